@@ -1,0 +1,1 @@
+//! Compiles rules into eBPF maps, and loads and attaches the programs.

@@ -1,0 +1,1 @@
+//! Translates Rw and Gx messages to and from the session model.

@@ -1,0 +1,1 @@
+//! Diameter codec, dictionary, peer state machine and transports.

@@ -1,0 +1,1 @@
+//! The map layouts that the eBPF programs and the agent share.

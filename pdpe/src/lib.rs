@@ -1,0 +1,1 @@
+//! A small Rw policy server for demos, tests and load.
