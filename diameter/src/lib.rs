@@ -1,1 +1,31 @@
-//! Diameter codec, dictionary, peer state machine and transports.
+//! Diameter (RFC 6733) for Rw and Gx. This crate knows no policy.
+//!
+//! ```
+//! use rwgate_diameter::{Builder, Origin, ResultCode, application, avp, command};
+//!
+//! let server = Origin::new("pd.lab.example", "lab.example")?;
+//! let mut request = Builder::request(command::POLICY_INSTALL, application::RW);
+//! request.text(avp::SESSION_ID, "pd.lab.example;1").origin(&server);
+//! request.group(avp::CHARGING_RULE_INSTALL, |install| {
+//!     install.text(avp::CHARGING_RULE_NAME, "voice");
+//! });
+//! let request = request.finish();
+//!
+//! request.validate()?;
+//! let install = request.require(avp::CHARGING_RULE_INSTALL)?;
+//! assert_eq!(install.members().require(avp::CHARGING_RULE_NAME)?.data(), b"voice");
+//!
+//! let gateway = Origin::new("pe.lab.example", "lab.example")?;
+//! let mut answer = Builder::answer(&request, &gateway);
+//! answer.result(ResultCode::SUCCESS);
+//! assert_eq!(answer.finish().result(), Some(ResultCode::SUCCESS));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+pub mod codec;
+pub mod dictionary;
+mod identity;
+
+pub use codec::{Avp, Avps, Builder, Fault, Flags, Header, Message};
+pub use dictionary::{AvpId, ResultCode, application, avp, command, vendor};
+pub use identity::{Identity, InvalidIdentity, Origin};

@@ -1,0 +1,4 @@
+//! Everything that runs on any kernel, in one binary.
+
+mod captures;
+mod codec;
