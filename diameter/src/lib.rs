@@ -22,10 +22,25 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod answer_cache;
 pub mod codec;
+mod config;
 pub mod dictionary;
+mod endpoint;
+mod event;
 mod identity;
+pub mod limits;
+mod node;
+pub mod router;
+mod status;
+mod transport;
 
+pub use answer_cache::AnswerCache;
 pub use codec::{Avp, Avps, Builder, Fault, Flags, Header, Message};
+pub use config::{Config, PeerConfig, SetupError, Timers, TlsFiles};
 pub use dictionary::{AvpId, ResultCode, application, avp, command, vendor};
+pub use endpoint::{Endpoint, InvalidEndpoint, Transport};
+pub use event::{Event, Failure, PeerInfo};
 pub use identity::{Identity, InvalidIdentity, Origin};
+pub use node::{BoundNode, Events, Node, Reply};
+pub use status::{Counters, PeerState, PeerStatus, Status};

@@ -1,4 +1,11 @@
 //! Everything that runs on any kernel, in one binary.
 
+mod admission;
 mod captures;
 mod codec;
+mod failover;
+mod liveness;
+mod node;
+mod requests;
+mod stage;
+mod tls;

@@ -1,0 +1,214 @@
+//! Sockets: TCP, TLS over TCP, and SCTP behind one pair of halves.
+
+mod sctp;
+mod tls;
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use socket2::{Domain, Socket, Type};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio_sctp::SctpStream;
+
+pub(crate) use self::sctp::check_support as check_sctp;
+pub(crate) use self::tls::{Tls, certificate_names};
+use crate::router::Connection;
+use crate::{Endpoint, Identity, Transport};
+
+const BACKLOG: i32 = 128;
+
+/// A listening socket that no runtime has taken yet.
+#[derive(Debug)]
+pub(crate) enum Unstarted {
+    Tcp(std::net::TcpListener),
+    Sctp(tokio_sctp::SctpSocket),
+}
+
+/// Listens, and returns the port, which the kernel picks if the endpoint's is 0.
+pub(crate) fn bind(endpoint: &Endpoint) -> io::Result<(Unstarted, u16)> {
+    if endpoint.transport() == Transport::Sctp {
+        let socket = sctp::listen(endpoint)?;
+        let port = socket.local_addr()?.port();
+        return Ok((Unstarted::Sctp(socket), port));
+    }
+    let address = endpoint.primary();
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        // So that 0.0.0.0 and [::] can both be listed.
+        socket.set_only_v6(true)?;
+    }
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    let listener = std::net::TcpListener::from(socket);
+    let port = listener.local_addr()?.port();
+    Ok((Unstarted::Tcp(listener), port))
+}
+
+pub(crate) enum Listener {
+    Tcp(TcpListener),
+    Sctp(sctp::Listener),
+}
+
+impl Listener {
+    pub(crate) fn start(socket: Unstarted) -> io::Result<Self> {
+        match socket {
+            Unstarted::Tcp(socket) => TcpListener::from_std(socket).map(Self::Tcp),
+            Unstarted::Sctp(socket) => sctp::Listener::new(socket).map(Self::Sctp),
+        }
+    }
+
+    pub(crate) async fn accept(&self) -> io::Result<(Accepted, SocketAddr)> {
+        let (accepted, from) = match self {
+            Self::Tcp(it) => it.accept().await.map(|(stream, from)| (Accepted::Tcp(stream), from)),
+            Self::Sctp(it) => {
+                it.accept().await.map(|(stream, from)| (Accepted::Sctp(stream), from))
+            }
+        }?;
+        Ok((accepted, SocketAddr::new(from.ip().to_canonical(), from.port())))
+    }
+}
+
+/// A connection before any TLS handshake.
+pub(crate) enum Accepted {
+    Tcp(TcpStream),
+    Sctp(SctpStream),
+}
+
+/// A connection that is ready for Diameter.
+pub(crate) struct Stream {
+    pub(crate) connection: Connection,
+    pub(crate) reader: Reader,
+    pub(crate) writer: Writer,
+}
+
+impl Stream {
+    pub(crate) async fn connect(
+        remote: Endpoint,
+        host: Option<Identity>,
+        tls: Option<Tls>,
+    ) -> io::Result<Self> {
+        if remote.transport() == Transport::Sctp {
+            let (stream, local) = sctp::connect(&remote).await?;
+            return Ok(Self::sctp(stream, remote, local));
+        }
+        let tcp = TcpStream::connect(remote.primary()).await?;
+        Self::tcp(tcp, remote, tls, host.as_ref()).await
+    }
+
+    pub(crate) async fn accept(
+        accepted: Accepted,
+        remote: Endpoint,
+        listening: Endpoint,
+        tls: Option<Tls>,
+    ) -> io::Result<Self> {
+        match accepted {
+            Accepted::Tcp(tcp) => Self::tcp(tcp, remote, tls, None).await,
+            Accepted::Sctp(stream) => {
+                let local = if listening.primary().ip().is_unspecified() {
+                    vec![stream.local_addr()?.ip().to_canonical()]
+                } else {
+                    listening.addresses().to_vec()
+                };
+                Ok(Self::sctp(stream, remote, local))
+            }
+        }
+    }
+
+    /// `server` is whom we called, and is absent if we were called.
+    async fn tcp(
+        tcp: TcpStream,
+        remote: Endpoint,
+        tls: Option<Tls>,
+        server: Option<&Identity>,
+    ) -> io::Result<Self> {
+        tcp.set_nodelay(true)?;
+        let local = vec![tcp.local_addr()?.ip()];
+        if remote.transport() == Transport::Tcp {
+            let connection = Connection { remote, local, certificate: None };
+            return Ok(Self::from_halves(connection, tcp.into_split()));
+        }
+        let tls = tls.ok_or_else(|| io::Error::other("TLS is not configured"))?;
+        let (stream, certificate) = tls.handshake(tcp, server).await?;
+        let connection = Connection { remote, local, certificate: Some(certificate) };
+        Ok(Self::from_halves(connection, tokio::io::split(stream)))
+    }
+
+    fn from_halves(
+        connection: Connection,
+        (reader, writer): (
+            impl AsyncRead + Send + Unpin + 'static,
+            impl AsyncWrite + Send + Unpin + 'static,
+        ),
+    ) -> Self {
+        let writer = Writer::Octets(Box::new(writer), Vec::new());
+        Self { connection, reader: Reader::Octets(Box::new(reader)), writer }
+    }
+
+    fn sctp(stream: SctpStream, remote: Endpoint, local: Vec<IpAddr>) -> Self {
+        let stream = Arc::new(stream);
+        Self {
+            connection: Connection { remote, local, certificate: None },
+            reader: Reader::Sctp(Arc::clone(&stream)),
+            writer: Writer::Sctp(stream),
+        }
+    }
+}
+
+pub(crate) enum Reader {
+    Octets(Box<dyn AsyncRead + Send + Unpin>),
+    Sctp(Arc<SctpStream>),
+}
+
+impl Reader {
+    /// Appends what has come to the spare capacity of `buffer`. Returns 0 at the end.
+    pub(crate) async fn read(&mut self, buffer: &mut BytesMut) -> io::Result<usize> {
+        match self {
+            Self::Octets(stream) => match stream.read_buf(buffer).await {
+                // Many stacks close TLS without notice. Messages carry their own length, so a cut
+                // one is never taken for a whole one.
+                Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => Ok(0),
+                result => result,
+            },
+            // Any stream and payload protocol id will do.
+            Self::Sctp(stream) => stream.recvmsg_buf(buffer).await.map(|(size, ..)| size),
+        }
+    }
+}
+
+pub(crate) enum Writer {
+    /// With the buffer in which a batch is joined.
+    Octets(Box<dyn AsyncWrite + Send + Unpin>, Vec<u8>),
+    Sctp(Arc<SctpStream>),
+}
+
+impl Writer {
+    pub(crate) async fn write(&mut self, batch: &[Bytes]) -> io::Result<()> {
+        match self {
+            Self::Octets(stream, joined) => {
+                joined.clear();
+                for frame in batch {
+                    joined.extend_from_slice(frame);
+                }
+                stream.write_all(joined).await?;
+                stream.flush().await
+            }
+            Self::Sctp(stream) => {
+                for frame in batch {
+                    sctp::send(stream, frame).await?;
+                }
+                Ok(())
+            }
+        }
+    }
+
+    pub(crate) async fn shutdown(&mut self) -> io::Result<()> {
+        match self {
+            Self::Octets(stream, _) => stream.shutdown().await,
+            Self::Sctp(stream) => stream.shutdown(std::net::Shutdown::Write),
+        }
+    }
+}
