@@ -278,3 +278,13 @@ pub trait Enforcer {
 pub fn is_known(endpoint: SocketAddr) -> bool {
     !IpAddr::is_unspecified(&endpoint.ip()) && endpoint.port() != 0
 }
+
+impl Timestamp {
+    pub fn after(self, wait: std::time::Duration) -> Self {
+        self.after_millis(u64::try_from(wait.as_millis()).unwrap_or(u64::MAX))
+    }
+
+    pub fn after_millis(self, wait: u64) -> Self {
+        Self(self.0.saturating_add(wait))
+    }
+}

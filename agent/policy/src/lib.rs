@@ -1,3 +1,72 @@
 //! The session model and the engine that decides on it.
+//!
+//! The [`Engine`] does no I/O, reads no clock and names no AVP. Its shell works in batches:
+//!
+//! 1. Feed inputs, each with the time. Those that change rules stage them through an
+//!    [`Enforcer`](enforce::Enforcer).
+//!
+//!    | From | Inputs |
+//!    |---|---|
+//!    | A PD-PE | [`request`](Engine::request), [`answer`](Engine::answer), [`peer_state`](Engine::peer_state) |
+//!    | The control socket | [`open`](Engine::open), [`update`](Engine::update), [`close`](Engine::close) |
+//!    | The kernel | [`first_packet`](Engine::first_packet), [`link_changed`](Engine::link_changed) |
+//!    | The clock | [`tick`](Engine::tick), when [`next_timer`](Engine::next_timer) says |
+//!    | The operator | [`reload`](Engine::reload) |
+//!
+//! 2. Make [`writes`](Engine::writes) durable.
+//! 3. Make the staged changes visible and [`commit`](Engine::commit), or discard them and
+//!    [`rollback`](Engine::rollback). Either gives the batch's [`Output`]s. Nothing leaves the
+//!    engine sooner, so a success answer always means enforced and stored.
+//! 4. Once no packet can reach a removed rule, hand its counters to
+//!    [`rule_retired`](Engine::rule_retired).
+//!
+//! [`Engine::restore`] starts from the stored records. [`sessions`](Engine::sessions),
+//! [`session`](Engine::session), [`rule`](Engine::rule) and [`totals`](Engine::totals) give the
+//! [`view`]s, and [`settings`] has the sections of the configuration file.
 
+mod access;
+mod binding;
+mod catalogue;
+mod compile;
+mod credit;
+mod decision;
 pub mod enforce;
+mod engine;
+pub mod filter;
+mod metering;
+mod name;
+mod outcome;
+mod ports;
+mod prefix;
+mod qos;
+mod recent;
+mod session;
+pub mod settings;
+mod table;
+pub mod view;
+
+pub use access::{
+    Access, AccessRequest, BearerOperation, BearerReport, Equipment, EquipmentKind, Event,
+    TftFilter,
+};
+pub use compile::MAX_JOINS_PER_SESSION;
+pub use credit::{
+    CreditAnswer, CreditKind, CreditRequest, RuleReport, RuleStatus, TerminationCause, Ticket,
+    TrafficReport,
+};
+pub use decision::{
+    Application, Charging, Decision, Definition, FirewallMode, FlowStatus, Install, Installed,
+    Latching, Lifetime, MeteringMethod, Placement, Procedure, ReportingLevel, Request, Sender,
+    Subject,
+};
+pub use engine::{
+    Engine, KernelCounters, ReloadError, RestoreError, Restored, Setup, Triggered, Writes,
+};
+pub use metering::{RecordReason, UsageRecord};
+pub use name::Name;
+pub use outcome::{
+    Accepted, BoundRule, Cause, ControlOutcome, ControlResult, Correlation, Output, Refusal, Token,
+};
+pub use prefix::{Prefix, PrefixError};
+pub use qos::{Qos, Rates};
+pub use session::{FORMAT, FormatError, Mode, Phase, Source};

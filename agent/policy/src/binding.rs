@@ -1,0 +1,168 @@
+//! Gives a rule's endpoints their gateway ports.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
+use rand::Rng;
+
+use crate::enforce::{Binding, Leg, MAX_BINDINGS_PER_RULE, Timestamp, is_known};
+use crate::ports::{Ports, Side};
+use crate::session::{Rule, Session};
+use crate::{BoundRule, Cause, Name, Refusal};
+
+/// Each endpoint, in the order of the input list, with the gateway port that answers it in the
+/// output list and the side that this port is on.
+pub(crate) fn legs(binding: &Binding) -> impl Iterator<Item = (Side, Leg)> + use<> {
+    let legs = match *binding {
+        Binding::Single { access, core_gateway } => {
+            [None, Some((Side::Core, Leg { endpoint: access, gateway: core_gateway }))]
+        }
+        Binding::Pair { access, core } => [Some((Side::Access, access)), Some((Side::Core, core))],
+    };
+    legs.into_iter().flatten()
+}
+
+pub(crate) fn bound_rule(name: &Name, rule: &Rule) -> Option<BoundRule> {
+    let legs = rule.bindings.iter().flat_map(legs);
+    let (input, output) = legs.map(|(_, leg)| (leg.endpoint, leg.gateway)).unzip();
+    (!rule.bindings.is_empty()).then(|| BoundRule { name: name.clone(), input, output })
+}
+
+pub(crate) fn crosses_families(binding: &Binding) -> bool {
+    matches!(binding, Binding::Pair { access, core }
+        if access.endpoint.is_ipv4() != core.endpoint.is_ipv4())
+}
+
+pub(crate) struct Binder<'a, R> {
+    pub ports: &'a mut Ports,
+    pub random: &'a mut R,
+    pub now: Timestamp,
+}
+
+impl<R: Rng> Binder<'_, R> {
+    /// The bindings of `rule` for a new input list. A port stays where its side and family do.
+    pub(crate) fn bind(
+        &mut self,
+        session: &Session,
+        rule: &Rule,
+        input: &[SocketAddr],
+    ) -> Result<Vec<Binding>, Refusal> {
+        check(input)?;
+        let mut bindings: Vec<Binding> = Vec::new();
+        for (index, endpoints) in input.chunks(2).enumerate() {
+            let earlier = rule.bindings.get(index);
+            let kept = |side, endpoint| port_for(earlier?, side, endpoint);
+            let partner = match earlier {
+                None => partner(session, rule, &bindings, endpoints),
+                Some(_) => None,
+            };
+            let mut leg = |side, endpoint: SocketAddr| {
+                let beside = partner.and_then(|partner| port_for(partner, side, endpoint));
+                let gateway = match (kept(side, endpoint), beside) {
+                    (Some(port), _) => port,
+                    (None, Some(port)) => other_of_pair(port),
+                    (None, None) => self.draw(side, endpoint, rule.rtcp)?,
+                };
+                Ok::<_, Refusal>(Leg { endpoint, gateway })
+            };
+            bindings.push(match *endpoints {
+                [access, core] => Binding::Pair {
+                    access: leg(Side::Access, access)?,
+                    core: leg(Side::Core, core)?,
+                },
+                _ => Binding::Single {
+                    access: endpoints[0],
+                    core_gateway: leg(Side::Core, endpoints[0])?.gateway,
+                },
+            });
+        }
+        Ok(bindings)
+    }
+
+    fn draw(&mut self, side: Side, endpoint: SocketAddr, odd: bool) -> Result<SocketAddr, Refusal> {
+        let ipv4 = endpoint.is_ipv4();
+        if let Some(even) = self.ports.draw(side, ipv4, self.now, self.random) {
+            return Ok(if odd { other_of_pair(even) } else { even });
+        }
+        let key = if side == Side::Access { "napt.access" } else { "napt.core" };
+        let family = if ipv4 { "IPv4" } else { "IPv6" };
+        Err(failure(match self.ports.addresses(side, ipv4).next() {
+            None => format!("the gateway has no {family} address in {key}"),
+            Some(_) => format!("no {family} port of {key} is free; widen napt.ports"),
+        }))
+    }
+}
+
+fn check(input: &[SocketAddr]) -> Result<(), Refusal> {
+    let length = input.len();
+    if length == 0 || (length > 1 && !length.is_multiple_of(2)) {
+        return Err(failure(format!(
+            "{length} endpoints cannot be bound; give one, or pairs of access and core side"
+        )));
+    }
+    if length > MAX_BINDINGS_PER_RULE * 2 {
+        return Err(failure(format!("a rule binds at most {MAX_BINDINGS_PER_RULE} pairs")));
+    }
+    match input.iter().find(|endpoint| endpoint.ip().is_multicast()) {
+        Some(group) => Err(failure(format!("{group} is a multicast address"))),
+        None => Ok(()),
+    }
+}
+
+fn failure(message: String) -> Refusal {
+    Refusal::new(Cause::Binding, message)
+}
+
+fn other_of_pair(port: SocketAddr) -> SocketAddr {
+    SocketAddr::new(port.ip(), port.port() ^ 1)
+}
+
+fn port_for(binding: &Binding, side: Side, endpoint: SocketAddr) -> Option<SocketAddr> {
+    legs(binding)
+        .find(|(on, leg)| *on == side && leg.gateway.is_ipv4() == endpoint.is_ipv4())
+        .map(|(_, leg)| leg.gateway)
+}
+
+/// The RTP binding that goes with a new RTCP one, or the reverse: the one whose endpoints are a
+/// port apart from these. Where no endpoint is known in both, the oldest that is still single.
+fn partner<'a>(
+    session: &'a Session,
+    rule: &Rule,
+    bound_so_far: &[Binding],
+    endpoints: &[SocketAddr],
+) -> Option<&'a Binding> {
+    let others = || session.rules.values().filter(|other| other.id != rule.id);
+    let mut candidates = others().filter(|other| other.rtcp != rule.rtcp).peekable();
+    candidates.peek()?;
+    let own = rule.bindings.iter().chain(bound_so_far).flat_map(legs).map(|(_, leg)| leg.gateway);
+    let in_use: HashSet<_> = others().flat_map(|other| other.gateway_ports()).chain(own).collect();
+
+    let rank = |binding: &Binding| {
+        if legs(binding).count() != endpoints.len() {
+            return None;
+        }
+        let (mut compared, mut adjacent) = (0, 0);
+        for ((_, leg), &endpoint) in legs(binding).zip(endpoints) {
+            let wanted = other_of_pair(leg.gateway);
+            if leg.endpoint.is_ipv4() != endpoint.is_ipv4()
+                || (wanted.port() % 2 == 1) != rule.rtcp
+                || in_use.contains(&wanted)
+            {
+                return None;
+            }
+            let (media, control) =
+                if rule.rtcp { (leg.endpoint, endpoint) } else { (endpoint, leg.endpoint) };
+            if is_known(media) && is_known(control) {
+                compared += 1;
+                let next = media.port().checked_add(1) == Some(control.port());
+                adjacent += u8::from(next && media.ip() == control.ip());
+            }
+        }
+        (adjacent > 0 || compared == 0).then_some(std::cmp::Reverse(adjacent))
+    };
+    candidates
+        .flat_map(|other| other.bindings.iter().map(|binding| (other.id, binding)))
+        .filter_map(|(id, binding)| Some(((rank(binding)?, id), binding)))
+        .min_by_key(|(order, _)| *order)
+        .map(|(_, binding)| binding)
+}

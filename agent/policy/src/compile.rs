@@ -1,0 +1,175 @@
+//! From a session's rule to what the kernel enforces: names, defaults and tables resolved.
+
+use std::collections::BTreeSet;
+
+use crate::catalogue::Catalogue;
+use crate::enforce::{
+    Binding, Direction, EnforcedRule, Firewall, Flow, Group, GroupId, Join, Lane, MaskedTos,
+    PerDirection, RuleId, is_known,
+};
+use crate::filter::{Address, Filter, FilterDirection};
+use crate::qos::bucket;
+use crate::session::{Bearer, Lease, Rule, Session, Terms};
+use crate::settings::Dscp;
+use crate::{Application, FirewallMode, Name, Prefix, Qos, Source};
+
+/// The most pairs of a source and a range of groups in one session.
+pub const MAX_JOINS_PER_SESSION: usize = 1024;
+
+/// What a session's sources may join. Any rule's groups are open to every rule's sources, so the
+/// whole set goes with one rule, the oldest.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Joins {
+    carrier: Option<RuleId>,
+    /// Cut off just past the limit.
+    pub list: Vec<Join>,
+}
+
+impl Joins {
+    pub(crate) fn of(session: &Session) -> Self {
+        let rules = || session.rules.values();
+        let groups = session.terms.multicast.iter().chain(rules().flat_map(|rule| &rule.multicast));
+        let groups: BTreeSet<Prefix> = groups.copied().collect();
+        if groups.is_empty() {
+            return Self::default();
+        }
+        let mut sources: BTreeSet<Prefix> = session.terms.addresses.iter().copied().collect();
+        // A pulled session's rules are narrowed to its address, so they add nothing.
+        for rule in rules().filter(|_| !session.is_pulled()) {
+            for filter in &rule.filters {
+                if let Address::Prefix(prefix) = filter.access_end().address {
+                    sources.insert(prefix);
+                }
+            }
+            for binding in &rule.bindings {
+                let endpoint = match binding {
+                    Binding::Single { access, .. } => *access,
+                    Binding::Pair { access, .. } => access.endpoint,
+                };
+                sources.extend(is_known(endpoint).then(|| Prefix::from(endpoint.ip())));
+            }
+        }
+        // A wildcard would let every other subscriber join too.
+        sources.retain(|source| source.length() > 0 && !source.first().is_multicast());
+        let joins = sources.iter().flat_map(|&source| {
+            let groups = groups.iter().filter(move |groups| groups.is_ipv4() == source.is_ipv4());
+            groups.map(move |&groups| Join { source: source.into(), groups: groups.into() })
+        });
+        Self {
+            carrier: rules().map(|rule| rule.id).min(),
+            list: joins.take(MAX_JOINS_PER_SESSION + 1).collect(),
+        }
+    }
+}
+
+/// `terms` and `joins` are apart from `session` so that its earlier state can be compiled too.
+pub(crate) struct Compiler<'a> {
+    pub key: u64,
+    pub session: &'a Session,
+    pub terms: &'a Terms,
+    pub joins: &'a Joins,
+    pub catalogue: &'a Catalogue,
+}
+
+impl Compiler<'_> {
+    pub(crate) fn rule(&self, name: &Name, rule: &Rule) -> EnforcedRule {
+        let on = |bearer: &&Bearer| Some(&bearer.name) == rule.placement.bearer.as_ref();
+        let bearer = self.terms.bearers.iter().find(on);
+        let flows = self.flows(rule);
+        // Otherwise a bound rule whose filters all miss the session would pass for unfiltered.
+        let reachable = !flows.is_empty() || rule.filters.is_empty();
+        EnforcedRule {
+            id: rule.id,
+            session_name: self.session.id.as_bytes().to_vec(),
+            name: name.as_bytes().to_vec(),
+            predefined: rule.source != Source::Dynamic,
+            precedence: self.precedence(rule),
+            flows,
+            lanes: each(|direction| Lane {
+                open: reachable && rule.is_open(direction),
+                ceiling: rule.qos.rates[direction].ceiling(),
+                committed: rule.qos.rates[direction].committed(),
+            }),
+            session: self.session_group(rule),
+            bearer: bearer.map(|bearer| Group {
+                id: bearer.id,
+                ceiling: each(|direction| bearer.qos.rates[direction].shared_ceiling()),
+            }),
+            mark: self.mark(rule, bearer),
+            bindings: rule.bindings.clone(),
+            latch_round: rule.latch_round.filter(|_| !rule.bindings.is_empty()),
+            firewall: match rule.firewall {
+                FirewallMode::Static | FirewallMode::Dynamic => Firewall::Filter,
+                FirewallMode::Stateful => Firewall::Stateful,
+                FirewallMode::Inspect => {
+                    Firewall::Inspect(self.catalogue.settings.firewall.payloads_of(name).to_vec())
+                }
+            },
+            metered: rule.charging.metering.is_some(),
+            path: self.catalogue.path(self.terms, &rule.placement).cloned(),
+            joins: if self.joins.carrier == Some(rule.id) {
+                self.joins.list.clone()
+            } else {
+                Vec::new()
+            },
+            expires: self.terms.lease.as_ref().map(Lease::expires),
+        }
+    }
+
+    /// The default bearer is installed first, yet must yield to every rule that follows.
+    fn precedence(&self, rule: &Rule) -> Option<u32> {
+        let yields = self.session.application == Application::Gx && rule.is_configured();
+        rule.precedence.or(yields.then_some(u32::MAX))
+    }
+
+    fn flows(&self, rule: &Rule) -> Vec<Flow> {
+        let mut flows = Vec::with_capacity(rule.filters.len() * 2);
+        for filter in &rule.filters {
+            let narrowed = self.session.is_pulled() || filter.uses_assigned();
+            if !narrowed || addresses_gateway(filter, rule) {
+                filter.extend_flows(None, &mut flows);
+                continue;
+            }
+            for &address in &self.terms.addresses {
+                filter.extend_flows(Some(address), &mut flows);
+            }
+        }
+        flows
+    }
+
+    fn session_group(&self, rule: &Rule) -> Group {
+        let ceiling = each(|direction| match self.terms.aggregate[direction] {
+            Some(_) if rule.qos.has_guarantee() && !rule.downgraded => None,
+            Some(rate) => Some(bucket(rate, None)),
+            None => self.terms.qos.as_ref()?.rates[direction].shared_ceiling(),
+        });
+        Group { id: GroupId(self.key), ceiling }
+    }
+
+    /// The nearest level that has a mark or a class decides.
+    fn mark(&self, rule: &Rule, bearer: Option<&Bearer>) -> Option<MaskedTos> {
+        if rule.downgraded {
+            return Some(Dscp::default().into());
+        }
+        let table = &self.catalogue.settings.qos;
+        let of = |qos: &Qos| {
+            qos.tos.or_else(|| Some(table.dscp(self.session.application, qos.class?).into()))
+        };
+        [Some(&rule.qos), bearer.map(|bearer| &bearer.qos), self.terms.qos.as_deref()]
+            .into_iter()
+            .find_map(|qos| of(qos?))
+    }
+}
+
+/// Downlink to the rule's own gateway address is bound for the session, though its destination
+/// does not say so.
+fn addresses_gateway(filter: &Filter, rule: &Rule) -> bool {
+    let is_gateway = |port: std::net::SocketAddr| {
+        filter.destination.address == Address::Prefix(port.ip().into())
+    };
+    filter.direction == FilterDirection::Out && rule.gateway_ports().any(is_gateway)
+}
+
+pub(crate) fn each<T>(mut value: impl FnMut(Direction) -> T) -> PerDirection<T> {
+    PerDirection { uplink: value(Direction::Uplink), downlink: value(Direction::Downlink) }
+}

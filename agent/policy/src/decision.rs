@@ -1,0 +1,253 @@
+//! What a PD-PE decides, whichever application carried it.
+//!
+//! `None` in any field means that the PD-PE left it out, so the earlier value stays.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::enforce::{BitsPerSecond, PerDirection};
+use crate::filter::Filter;
+use crate::{Event, Name, Prefix, Qos, Refusal};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Application {
+    Rw,
+    Gx,
+}
+
+/// Who sent a request or an answer.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sender {
+    pub application: Application,
+    /// The realm of the peer that delivered it. This owns a session, since a message could claim
+    /// any other.
+    pub peer_realm: Name,
+    /// The node that wrote it, which may be behind a relay, and that node's realm.
+    pub host: Name,
+    pub realm: Name,
+    /// Grows when that node has lost its state.
+    pub state_id: Option<u32>,
+}
+
+/// A request from a PD-PE.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub sender: Sender,
+    pub session_id: Name,
+    pub procedure: Procedure,
+    /// The request's number within its session, where the procedure has one.
+    pub number: Option<u32>,
+    pub decision: Decision,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Procedure {
+    /// Clause 6.1.2.1.
+    Initiate,
+    /// Clause 6.1.2.2.
+    Modify,
+    /// As `Modify`, but with nothing to do it makes the gateway ask (clause 7.4.5).
+    Reauthorize,
+    /// Clause 6.1.2.3. Nothing is sent afterwards.
+    Terminate,
+    /// The PD-PE tells the gateway to end the session, and expects a termination request (Gx).
+    Release,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Decision {
+    /// The PD-PE keeps no state, and `class` identifies the session.
+    pub stateless: bool,
+    pub class: Option<Name>,
+    pub remove: Vec<Subject>,
+    pub install: Vec<Install>,
+    /// Limits the sum of the session's rules, and gives its class to those that have none.
+    pub qos: Option<Qos>,
+    /// The same for the rules of one bearer each.
+    pub bearers: Vec<(Name, Qos)>,
+    /// Limits the sum of the rules that have no guaranteed rate (Gx).
+    pub aggregate: PerDirection<Option<BitsPerSecond>>,
+    pub priority: Option<u8>,
+    pub lifetime: Option<Lifetime>,
+    /// Replaces the subscribed events. Empty clears them.
+    pub events: Option<Vec<Event>>,
+    /// Asks for a report of the session's flows.
+    pub synchronize: bool,
+    /// The groups that the session's sources may join.
+    pub multicast: Option<Vec<Prefix>>,
+    pub bearer_control_mode: Option<u32>,
+    /// Whom a pushed session is for. Only the request that starts the session is read for these.
+    pub user_name: Option<Name>,
+    pub called_station: Option<Name>,
+    pub addresses: Vec<Prefix>,
+}
+
+impl Decision {
+    pub(crate) fn has_operation(&self) -> bool {
+        !(self.remove.is_empty() && self.install.is_empty() && self.bearers.is_empty())
+            || self.qos.is_some()
+            || self.aggregate != PerDirection::default()
+            || self.priority.is_some()
+            || self.lifetime.is_some()
+            || self.events.is_some()
+            || self.synchronize
+            || self.multicast.is_some()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lifetime {
+    Unlimited,
+    Limited { seconds: u32, grace_seconds: u32 },
+}
+
+/// A rule or a rule base, by name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Subject {
+    Rule(Name),
+    Base(Name),
+}
+
+impl Subject {
+    pub fn name(&self) -> &Name {
+        let (Self::Rule(name) | Self::Base(name)) = self;
+        name
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Install {
+    pub what: Installed,
+    pub placement: Placement,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Installed {
+    /// A dynamic rule, new or modified.
+    Definition(Box<Definition>),
+    /// A predefined rule or base.
+    Predefined(Subject),
+    /// A definition that could not be read, so that it fails in its turn like any other.
+    Unreadable(Refusal),
+}
+
+impl Installed {
+    pub fn subject(&self) -> Option<Subject> {
+        match self {
+            Self::Definition(definition) => Some(Subject::Rule(definition.name.clone())),
+            Self::Predefined(subject) => Some(subject.clone()),
+            Self::Unreadable(refusal) => refusal.subject.clone(),
+        }
+    }
+}
+
+/// The bearer and the access line that a rule is installed on.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Placement {
+    pub bearer: Option<Name>,
+    pub logical_access_id: Option<Name>,
+    pub physical_access_id: Option<Name>,
+}
+
+impl Placement {
+    pub(crate) fn merge(&mut self, newer: &Self) {
+        overwrite(&mut self.bearer, newer.bearer.as_ref());
+        overwrite(&mut self.logical_access_id, newer.logical_access_id.as_ref());
+        overwrite(&mut self.physical_access_id, newer.physical_access_id.as_ref());
+    }
+}
+
+/// Keeps `value` unless there is a newer one.
+pub(crate) fn overwrite<T: Clone>(value: &mut Option<T>, newer: Option<&T>) {
+    if newer.is_some() {
+        *value = newer.cloned();
+    }
+}
+
+/// Clause 7.3.3.39.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Definition {
+    pub name: Name,
+    /// Unless empty, these replace all earlier filters.
+    pub filters: Vec<Filter>,
+    pub status: Option<FlowStatus>,
+    pub rtcp: Option<bool>,
+    pub precedence: Option<u32>,
+    pub qos: Option<Qos>,
+    pub may_downgrade: Option<bool>,
+    pub priority: Option<u8>,
+    /// The endpoints to bind, in wire order.
+    pub binding: Option<Vec<SocketAddr>>,
+    pub latching: Option<Latching>,
+    pub firewall: Option<FirewallMode>,
+    pub charging: Charging,
+    pub multicast: Option<Vec<Prefix>>,
+}
+
+/// The gates of a rule.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FlowStatus {
+    EnabledUplink,
+    EnabledDownlink,
+    #[default]
+    Enabled,
+    Disabled,
+    Removed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Latching {
+    Latch,
+    Relatch,
+}
+
+/// Clause 7.3.3.10.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FirewallMode {
+    #[default]
+    Static,
+    Dynamic,
+    Stateful,
+    Inspect,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Charging {
+    /// A rule without one is not metered.
+    pub metering: Option<MeteringMethod>,
+    pub level: Option<ReportingLevel>,
+    pub rating_group: Option<u32>,
+    pub service: Option<u32>,
+    /// The service layer's charging identifier, such as an ICID.
+    pub application_id: Option<Name>,
+}
+
+impl Charging {
+    pub(crate) fn merge(&mut self, newer: &Self) {
+        self.metering = newer.metering.or(self.metering);
+        self.level = newer.level.or(self.level);
+        self.rating_group = newer.rating_group.or(self.rating_group);
+        self.service = newer.service.or(self.service);
+        overwrite(&mut self.application_id, newer.application_id.as_ref());
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MeteringMethod {
+    Duration,
+    Volume,
+    Both,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReportingLevel {
+    /// One record for each pair of rating group and service.
+    Service,
+    RatingGroup,
+}

@@ -1,0 +1,245 @@
+//! Sends a session's requests to its PD-PE, and takes the answers (clause 6.2.2).
+
+use rand::Rng;
+
+use super::decide::{bound_rules, installs};
+use super::draft::Draft;
+use super::{Engine, folded};
+use crate::enforce::{Enforcer, Timestamp};
+use crate::session::{Ask, Lease, Session};
+use crate::{
+    Application, ControlOutcome, ControlResult, CreditAnswer, CreditKind, CreditRequest, Decision,
+    Lifetime, Mode, Output, Phase, Refusal, Sender, Subject, Ticket,
+};
+
+/// Past this, a batch leaves its sessions' requests to their timers.
+const MAX_REQUESTS_PER_BATCH: usize = 1024;
+/// An ended session is forgotten after this many attempts to tell the PD-PE.
+pub(super) const MAX_TERMINATION_ATTEMPTS: u32 = 10;
+
+impl Engine {
+    /// Takes the answer to a [`CreditRequest`], or the news that there will be none.
+    pub fn answer(
+        &mut self,
+        now: Timestamp,
+        ticket: Ticket,
+        answer: CreditAnswer,
+        enforcer: &mut impl Enforcer,
+    ) {
+        if let CreditAnswer::Granted(sender, _) = &answer {
+            self.note_sender(now, sender);
+        }
+        let in_flight = |ask: &Ask| ask.number == ticket.number && ask.attempts > 0;
+        let session = self.table.get(ticket.session);
+        let Some(session) = session.filter(|session| session.asks.front().is_some_and(in_flight))
+        else {
+            self.counters.late_answers += u64::from(answer != CreditAnswer::Undelivered);
+            return;
+        };
+        let mut draft = self.draft(ticket.session, session, now);
+        match (answer, draft.session.phase) {
+            (CreditAnswer::Undelivered, _) => {
+                self.unanswered(&draft);
+                if let Some(ask) = draft.session.asks.front_mut() {
+                    ask.due = now.after_millis(self.back_off(ask.attempts));
+                }
+                self.keep(draft);
+            }
+            (_, Phase::Closing) => self.table.delete(draft.key),
+            (CreditAnswer::Granted(sender, decision), _) => {
+                self.granted(draft, &sender, *decision, enforcer);
+            }
+            (CreditAnswer::Refused(reason), Phase::Open) => {
+                draft.session.asks.pop_front();
+                self.tell_waiting(&draft, ticket.number, ControlResult::Refused, Some(reason));
+                self.keep(draft);
+            }
+            (CreditAnswer::Refused(reason), _) => self.disowned(draft, &reason, enforcer),
+            (CreditAnswer::UnknownSession, _) => {
+                self.disowned(draft, "the PD-PE does not know the session", enforcer);
+            }
+        }
+    }
+
+    /// The PD-PE has no such session, or will have none, so there is no one to tell of its end.
+    fn disowned(&mut self, draft: Draft, reason: &str, enforcer: &mut impl Enforcer) {
+        self.tell_all_waiting(&draft, ControlResult::Refused, reason);
+        if draft.session.phase == Phase::Pending {
+            self.counters.sessions_refused += 1;
+            let until = draft.now.after(self.settings().pull.remember_refusal.0);
+            if draft.session.mode == Mode::FirstPacket {
+                self.triggers.remember_refusal(&draft.session.terms.addresses, until);
+            }
+        }
+        // After a failure the request is still queued, so it is sent and refused again.
+        let _ = self.end(draft, None, enforcer);
+    }
+
+    fn granted(
+        &mut self,
+        mut draft: Draft,
+        sender: &Sender,
+        mut decision: Decision,
+        enforcer: &mut impl Enforcer,
+    ) {
+        let Some(ask) = draft.session.asks.pop_front() else { return };
+        let initial = ask.kind == CreditKind::Initial;
+        // An answer to a renewal that names no lifetime grants the earlier one again.
+        if let Some(Lease { seconds, grace_seconds, .. }) = draft.session.terms.lease
+            && ask.renews
+        {
+            decision.lifetime.get_or_insert(Lifetime::Limited { seconds, grace_seconds });
+        }
+        let bound_before = bound_rules(&draft.session, &decision);
+        let failures = self.take_rules(&mut draft, &decision, initial, enforcer);
+
+        let session = &mut draft.session;
+        if initial {
+            session.owner.peer_realm = folded(&sender.peer_realm);
+        }
+        self.note(session, sender, &decision);
+        session.stateless |= initial && decision.stateless && session.class.is_some();
+        session.phase = Phase::Open;
+        // A PCRF may repeat every rule in every answer. Reporting only news ends that exchange.
+        let mut report = Ask::new(CreditKind::Update, draft.now);
+        report
+            .reports
+            .extend(failures.iter().filter_map(|failure| session.assess(failure.clone()).report()));
+        report.reports.retain(|report| !ask.reports.contains(report));
+        report.bindings = bound_rules(session, &decision);
+        report.bindings.retain(|bound| !bound_before.contains(bound));
+        if !(report.reports.is_empty() && report.bindings.is_empty()) {
+            session.ask(report);
+        }
+
+        let message = failures.first().map(|first| match failures.len() {
+            1 => first.to_string(),
+            count => format!("{first} (and {} more failures)", count - 1),
+        });
+        self.tell_waiting(&draft, ask.number, ControlResult::Granted, message);
+        let (key, now) = (draft.key, draft.now);
+        self.keep(draft);
+        for (token, request) in self.held.remove(&key).into_iter().flatten() {
+            self.request(now, token, request, enforcer);
+        }
+    }
+
+    /// An answer cannot be refused, so whatever fails is a failure of its rules.
+    fn take_rules(
+        &mut self,
+        draft: &mut Draft,
+        decision: &Decision,
+        initial: bool,
+        enforcer: &mut impl Enforcer,
+    ) -> Vec<Refusal> {
+        let failures = match self.decide_each(draft, decision, enforcer) {
+            Ok(failures) => failures,
+            Err(refusal) => {
+                let installed =
+                    decision.install.iter().filter_map(|install| install.what.subject());
+                let subjects = decision.remove.iter().cloned().chain(installed).map(Some);
+                let of_rules = subjects.map(|subject| Refusal { subject, ..refusal.clone() });
+                let failures: Vec<_> = of_rules.collect();
+                return if failures.is_empty() { vec![refusal] } else { failures };
+            }
+        };
+        if initial
+            && draft.session.application == Application::Gx
+            && installs(decision).next().is_none()
+        {
+            let result = self.step(draft, enforcer, Self::install_default_bearer);
+            let name = Subject::Rule(Self::default_bearer_name());
+            return result.err().map(|refusal| refusal.about(name)).into_iter().collect();
+        }
+        failures
+    }
+
+    /// Sends the first request of the queue if it is new, or if its time to be repeated has come.
+    pub(super) fn send_due(&mut self, draft: &mut Draft) {
+        let Some(ask) = draft.session.asks.front() else { return };
+        let spent =
+            draft.session.phase == Phase::Closing && ask.attempts >= MAX_TERMINATION_ATTEMPTS;
+        if ask.due > draft.now || spent || self.batch.requests >= MAX_REQUESTS_PER_BATCH {
+            return;
+        }
+        let request = self.credit_request(draft.key, &draft.session, ask);
+        self.batch.outputs.push(Output::Request(Box::new(request)));
+        self.batch.requests += 1;
+        if let Some(ask) = draft.session.asks.front_mut() {
+            ask.attempts = ask.attempts.saturating_add(1);
+            let timeout = draft.now.after(self.settings().pull.answer_timeout.0);
+            ask.due = timeout.after_millis(self.back_off(ask.attempts));
+        }
+    }
+
+    /// Doubles with each attempt. Up to a quarter is taken off at random, so that the sessions
+    /// of one outage do not all ask at the same instant.
+    fn back_off(&mut self, attempts: u32) -> u64 {
+        let pull = &self.settings().pull;
+        let doubled = pull.retry.0.saturating_mul(1 << attempts.saturating_sub(1).min(20));
+        let millis = Timestamp(0).after(doubled.min(pull.max_retry.0)).0;
+        millis - self.random.random_range(0..=millis / 4)
+    }
+
+    fn credit_request(&self, key: u64, session: &Session, ask: &Ask) -> CreditRequest {
+        let mut access = session.access.as_deref().cloned().unwrap_or_default();
+        access.addresses.clone_from(&session.terms.addresses);
+        let mut traffic = ask.traffic.clone();
+        if ask.synchronization {
+            let mut rules: Vec<_> = session.rules.values().collect();
+            rules.sort_by_key(|rule| rule.id);
+            traffic.extend(rules.iter().map(|rule| rule.traffic_report(rule.status)));
+        }
+        let owner = &session.owner;
+        CreditRequest {
+            ticket: Ticket { session: key, number: ask.number },
+            application: session.application,
+            realm: owner
+                .realm
+                .clone()
+                .or_else(|| owner.host.as_ref().map(|_| owner.peer_realm.clone())),
+            host: owner.host.clone(),
+            session_id: session.id.clone(),
+            kind: ask.kind,
+            stateless: session.stateless,
+            class: session.class.clone(),
+            access,
+            bearer: ask.bearer.as_deref().cloned(),
+            events: ask.events.clone(),
+            synchronization: ask.synchronization,
+            traffic,
+            reports: ask.reports.clone(),
+            bindings: ask.bindings.clone(),
+            correlation: (ask.kind == CreditKind::Initial).then(|| self.correlation(key)),
+        }
+    }
+
+    /// No one waits through a retry: the request goes on without them.
+    pub(super) fn unanswered(&mut self, draft: &Draft) {
+        self.counters.requests_unanswered += 1;
+        let message = "no PD-PE answered; the gateway goes on asking";
+        self.tell_all_waiting(draft, ControlResult::Unanswered, message);
+        self.refuse_held(draft.key, &Self::still_pending());
+    }
+
+    pub(super) fn tell_all_waiting(&mut self, draft: &Draft, result: ControlResult, message: &str) {
+        let ticket = |number| Ticket { session: draft.key, number };
+        let waiting = self.waiting.range(ticket(0)..=ticket(u32::MAX));
+        for number in waiting.map(|(ticket, _)| ticket.number).collect::<Vec<_>>() {
+            self.tell_waiting(draft, number, result, Some(message.into()));
+        }
+    }
+
+    fn tell_waiting(
+        &mut self,
+        draft: &Draft,
+        number: u32,
+        result: ControlResult,
+        message: Option<String>,
+    ) {
+        if let Some(token) = self.waiting.remove(&Ticket { session: draft.key, number }) {
+            let id = Some(draft.session.id.clone());
+            self.batch.outputs.push(Output::Control(token, ControlOutcome { id, result, message }));
+        }
+    }
+}

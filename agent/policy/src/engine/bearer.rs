@@ -1,0 +1,113 @@
+//! Loss and recovery of bearer (clause 7.3.3.42), from a link's carrier and from silence.
+
+use super::Engine;
+use super::timers::SWEEP_PAUSE_MILLIS;
+use crate::enforce::{Enforcer, Timestamp};
+use crate::metering::last_packet;
+use crate::qos::DIRECTIONS;
+use crate::session::{Ask, Rule, Session};
+use crate::{CreditKind, Event, RuleReport, RuleStatus, Source, Subject};
+
+/// How many subscribed sessions one tick compares with the links.
+const SWEEP_STEP: usize = 128;
+
+impl Engine {
+    /// Takes an access link's carrier. Links count as up until told otherwise, and a rollback
+    /// does not forget this. The sessions that it affects are reported over the next ticks.
+    ///
+    /// A rule is on its path's interface, or else on the one that its session was opened with.
+    /// With neither it could be on any, so it is lost only when all access links are down.
+    pub fn link_changed(&mut self, now: Timestamp, interface: &str, up: bool) {
+        let changed = if up {
+            self.links_down.remove(interface)
+        } else {
+            self.links_down.insert(interface.into())
+        };
+        if changed {
+            self.link_sweep = Some((now, 0));
+        }
+    }
+
+    pub(super) fn sweep_links(&mut self, now: Timestamp) {
+        let Some((_, after)) = self.link_sweep.filter(|&(due, _)| due <= now) else { return };
+        let keys: Vec<u64> = self.table.watching_after(after).take(SWEEP_STEP).collect();
+        let resume = now.after_millis(SWEEP_PAUSE_MILLIS);
+        self.link_sweep = keys.get(SWEEP_STEP - 1).map(|&last| (resume, last));
+        self.batch.swept_links = true;
+        for key in keys {
+            if let Some(session) = self.table.get(key) {
+                self.keep(self.draft(key, session, now));
+            }
+        }
+    }
+
+    pub(super) fn compare_links(&self, session: &mut Session, now: Timestamp) {
+        if !session.watches_bearer() {
+            return;
+        }
+        let is_down = |link: &String| self.links_down.contains(link);
+        let links = &self.setup.access_links;
+        let own = session.access.as_ref().and_then(|access| access.interface.as_ref());
+        let session_lost = own.map_or(!links.is_empty() && links.iter().all(is_down), is_down);
+        let states = session.rules.values().map(|rule| {
+            let path = self.catalogue.path(&session.terms, &rule.placement);
+            (path.map_or(session_lost, |path| is_down(&path.interface)), rule.silent)
+        });
+        let states = states.collect();
+        report_changes(session, states, now);
+    }
+
+    pub(super) fn listen_for_silence(
+        &self,
+        session: &mut Session,
+        now: Timestamp,
+        enforcer: &impl Enforcer,
+    ) {
+        let Some(period) = self.settings().events.media_silence else { return };
+        if !session.watches_bearer() {
+            return;
+        }
+        let recent = |time: Timestamp| now < time.after(period.0);
+        let states = session.rules.values().map(|rule| {
+            if !carries_media(rule) {
+                return (rule.link_lost, rule.silent);
+            }
+            let heard = enforcer.usage(rule.id).as_ref().and_then(last_packet).is_some_and(recent);
+            // A gate that has just opened is given time, but only a packet is a recovery.
+            let excused = !rule.silent && recent(rule.since.max(self.counting_since));
+            (rule.link_lost, !heard && !excused)
+        });
+        let states = states.collect();
+        report_changes(session, states, now);
+    }
+}
+
+/// A call on hold is meant to be silent, and RTCP is too sparse to judge by.
+fn carries_media(rule: &Rule) -> bool {
+    rule.source == Source::Dynamic
+        && !rule.rtcp
+        && DIRECTIONS.iter().any(|&direction| rule.is_open(direction))
+}
+
+/// `states` says for each rule, in order, whether its link is lost and whether it is silent.
+fn report_changes(session: &mut Session, states: Vec<(bool, bool)>, now: Timestamp) {
+    let (mut lost, mut recovered) = (Vec::new(), Vec::new());
+    for ((name, rule), (link_lost, silent)) in session.rules.iter_mut().zip(states) {
+        let was_lost = rule.link_lost || rule.silent;
+        (rule.link_lost, rule.silent) = (link_lost, silent);
+        if was_lost != (link_lost || silent) {
+            let known = (rule.source != Source::DefaultBearer).then(|| name.clone());
+            if was_lost { &mut recovered } else { &mut lost }.push(known);
+        }
+    }
+    for (event, status, names) in [
+        (Event::LossOfBearer, RuleStatus::TemporarilyInactive, lost),
+        (Event::RecoveryOfBearer, RuleStatus::Active, recovered),
+    ] {
+        if !names.is_empty() && session.subscribes(event) {
+            let report = |name| RuleReport { subject: Subject::Rule(name), status, failure: None };
+            let reports = names.into_iter().flatten().map(report).collect();
+            session.ask(Ask { events: vec![event], reports, ..Ask::new(CreditKind::Update, now) });
+        }
+    }
+}

@@ -1,0 +1,316 @@
+//! Pull mode for an access system: open, update and close (clauses 6.2.2.1 to 6.2.2.3).
+
+use super::Engine;
+use super::draft::Draft;
+use crate::enforce::{Enforcer, Timestamp};
+use crate::session::{Ask, MAX_ASKS, Rule, Session};
+use crate::{
+    Access, AccessRequest, Application, BearerOperation, ControlOutcome, ControlResult, CreditKind,
+    Event, FlowStatus, Mode, Name, Output, Phase, Prefix, Refusal, RuleReport, RuleStatus, Subject,
+    TerminationCause, Ticket, Token,
+};
+
+/// The most callers that wait for a PD-PE's answer at once.
+const MAX_WAITING: usize = 16_384;
+/// The most sessions, started by first packets, that one `open` replaces.
+const MAX_REPLACED: usize = 64;
+
+/// An outcome that is known at once, or the request whose answer will decide it.
+enum Progress {
+    Done(ControlOutcome),
+    Asked(Ticket),
+}
+
+type Attempt = Result<Progress, (ControlResult, String)>;
+
+fn invalid(message: impl Into<String>) -> (ControlResult, String) {
+    (ControlResult::Invalid, message.into())
+}
+
+fn failed(refusal: Refusal) -> (ControlResult, String) {
+    (ControlResult::Failed, refusal.message)
+}
+
+fn done(id: &Name, result: ControlResult, message: Option<&str>) -> Progress {
+    Progress::Done(ControlOutcome {
+        id: Some(id.clone()),
+        result,
+        message: message.map(Into::into),
+    })
+}
+
+impl Engine {
+    /// Starts a session for an address, and asks a PD-PE for its policy.
+    ///
+    /// Opening again for the same address and subscriber changes nothing, as a DHCP renewal
+    /// needs. For another subscriber it ends the old session first.
+    pub fn open(
+        &mut self,
+        now: Timestamp,
+        token: Token,
+        request: &AccessRequest,
+        enforcer: &mut impl Enforcer,
+    ) {
+        let attempt = self.try_open(now, request, enforcer);
+        self.finish(token, attempt);
+    }
+
+    /// Tells the PD-PE of a change or an event. `id` is as for [`Engine::session`].
+    pub fn update(
+        &mut self,
+        now: Timestamp,
+        token: Token,
+        id: &Name,
+        request: &AccessRequest,
+        enforcer: &mut impl Enforcer,
+    ) {
+        let attempt =
+            self.named(id, now).and_then(|draft| self.try_update(draft, request, enforcer));
+        self.finish(token, attempt);
+    }
+
+    /// Ends a session, pulled or pushed. The outcome does not wait for the PD-PE.
+    pub fn close(
+        &mut self,
+        now: Timestamp,
+        token: Token,
+        id: &Name,
+        cause: TerminationCause,
+        enforcer: &mut impl Enforcer,
+    ) {
+        let attempt = self.named(id, now).and_then(|draft| self.try_close(draft, cause, enforcer));
+        self.finish(token, attempt);
+    }
+
+    fn finish(&mut self, token: Token, attempt: Attempt) {
+        let outcome = match attempt {
+            Ok(Progress::Asked(ticket)) => {
+                self.waiting.insert(ticket, token);
+                self.batch.waiting.push(ticket);
+                return;
+            }
+            Ok(Progress::Done(outcome)) => outcome,
+            Err((result, message)) => ControlOutcome { id: None, result, message: Some(message) },
+        };
+        self.batch.outputs.push(Output::Control(token, outcome));
+    }
+
+    fn named(&self, id: &Name, now: Timestamp) -> Result<Draft, (ControlResult, String)> {
+        let (key, session) = self.find(id).ok_or_else(|| {
+            (ControlResult::UnknownSession, format!("no session has the id `{}`", id.abridged()))
+        })?;
+        Ok(self.draft(key, session, now))
+    }
+
+    fn try_close(
+        &mut self,
+        draft: Draft,
+        cause: TerminationCause,
+        enforcer: &mut impl Enforcer,
+    ) -> Attempt {
+        let closed = done(&draft.session.id, ControlResult::Closed, None);
+        self.end(draft, Some(cause), enforcer).map_err(failed)?;
+        Ok(closed)
+    }
+
+    fn try_open(
+        &mut self,
+        now: Timestamp,
+        request: &AccessRequest,
+        enforcer: &mut impl Enforcer,
+    ) -> Attempt {
+        self.check_request(request)?;
+        let access = &request.access;
+        if access.addresses.is_empty() {
+            return Err(invalid("a session needs an address"));
+        }
+        let application = self
+            .application(request.application)
+            .ok_or_else(|| invalid("no [[diameter.peer]] has that application"))?;
+
+        let mut replaced = std::collections::BTreeMap::new();
+        for &address in &access.addresses {
+            for (held, key) in self.table.overlapping(address) {
+                let Some(session) = self.table.get(key) else { continue };
+                if (held != address && session.mode == Mode::Pull) || replaced.len() == MAX_REPLACED
+                {
+                    return Err(Self::taken(address, &session));
+                }
+                replaced.insert(key, session);
+            }
+        }
+        if let Some(session) = replaced.values().find(|old| is_renewal(old, application, access)) {
+            return Ok(match session.phase {
+                Phase::Open => done(&session.id, ControlResult::Unchanged, Some("open already")),
+                _ => done(&session.id, ControlResult::Unanswered, Some("being asked for already")),
+            });
+        }
+        self.check_pull_room().map_err(failed)?;
+        for (key, session) in replaced {
+            let draft = self.draft(key, session, now);
+            self.end(draft, Some(TerminationCause::Administrative), enforcer).map_err(failed)?;
+        }
+
+        let mut bearer = request.bearer.clone().map(Box::new);
+        if let Some(bearer) = bearer.as_mut().filter(|bearer| bearer.id.is_some()) {
+            // Clause 6.2.2.1.
+            bearer.operation.get_or_insert(BearerOperation::Establishment);
+        }
+        let ask =
+            Ask { bearer, events: request.events.clone(), ..Ask::new(CreditKind::Initial, now) };
+        Ok(Progress::Asked(self.pull(Mode::Pull, application, access.clone(), ask)))
+    }
+
+    fn try_update(
+        &mut self,
+        mut draft: Draft,
+        request: &AccessRequest,
+        enforcer: &mut impl Enforcer,
+    ) -> Attempt {
+        self.check_request(request)?;
+        if draft.session.asks.len() >= MAX_ASKS {
+            let message = format!("{MAX_ASKS} requests of this session wait for the PD-PE already");
+            return Err((ControlResult::Failed, message));
+        }
+        let mut access = draft.session.access.as_deref().cloned().unwrap_or_default();
+        access.addresses.clone_from(&draft.session.terms.addresses);
+        access.merge(&request.access);
+        for &address in access.addresses.iter().filter(|_| draft.session.is_pulled()) {
+            let other = self.table.overlapping(address).find(|&(_, key)| key != draft.key);
+            if let Some(other) = other.and_then(|(_, key)| self.table.get(key)) {
+                return Err(Self::taken(address, &other));
+            }
+        }
+
+        let ending = request.bearer.as_ref().and_then(|bearer| {
+            bearer.id.as_ref().filter(|_| bearer.operation == Some(BearerOperation::Termination))
+        });
+        let released = |name: &Name, rule: &Rule| {
+            request.released.contains(name)
+                || (ending.is_some() && rule.placement.bearer.as_ref() == ending)
+        };
+        let mut ask = Ask::new(CreditKind::Update, draft.now);
+        for (name, rule) in draft.session.rules.iter().filter(|(name, rule)| released(name, rule)) {
+            let subject = Subject::Rule(name.clone());
+            ask.reports.push(RuleReport { subject, status: RuleStatus::Inactive, failure: None });
+            ask.traffic.push(rule.traffic_report(FlowStatus::Removed));
+        }
+        // The end of the last flow is the end of the session (clause 6.1.2.3).
+        if !ask.reports.is_empty() && ask.reports.len() == draft.session.rules.len() {
+            return self.try_close(draft, TerminationCause::Logout, enforcer);
+        }
+
+        let addresses = std::mem::take(&mut access.addresses);
+        let moved = addresses != draft.session.terms.addresses;
+        self.step(&mut draft, enforcer, |_, draft| {
+            draft.remove_rules(released);
+            let terms = &mut draft.session.terms;
+            terms.bearers.retain(|bearer| Some(&bearer.name) != ending);
+            terms.set_access(addresses, &access);
+            Ok(())
+        })
+        .map_err(failed)?;
+        let session = &mut draft.session;
+        session.access = Some(Box::new(access));
+
+        ask.events.extend(request.events.iter().filter(|&&event| session.subscribes(event)));
+        ask.bearer = request.bearer.clone().map(Box::new);
+        let operation = ask.bearer.as_ref().and_then(|bearer| bearer.operation);
+        let only_events = !moved && ask.reports.is_empty() && operation.is_none();
+        let progress = if only_events && !request.events.is_empty() && ask.events.is_empty() {
+            done(
+                &session.id,
+                ControlResult::Unchanged,
+                Some("the PD-PE has not subscribed to that"),
+            )
+        } else {
+            report_bearer(session, &mut ask);
+            Progress::Asked(Ticket { session: draft.key, number: session.ask(ask) })
+        };
+        self.keep(draft);
+        Ok(progress)
+    }
+
+    fn check_request(&self, request: &AccessRequest) -> Result<(), (ControlResult, String)> {
+        request.check().map_err(invalid)?;
+        if let Some(interface) = &request.access.interface
+            && !self.setup.access_links.contains(interface)
+        {
+            let interface = Name::from(interface.as_str()).abridged();
+            return Err(invalid(format!("`{interface}` is not in dataplane.access")));
+        }
+        if self.waiting.len() >= MAX_WAITING {
+            let message = format!("{MAX_WAITING} callers wait for the PD-PE already");
+            return Err((ControlResult::Failed, message));
+        }
+        Ok(())
+    }
+
+    fn taken(address: Prefix, by: &Session) -> (ControlResult, String) {
+        invalid(format!("{address} overlaps the address of session `{}`; close it first", by.id))
+    }
+
+    /// What is wanted, or else configured, or else spoken by the first peer.
+    pub(super) fn application(&self, wanted: Option<Application>) -> Option<Application> {
+        let wanted = wanted.or(self.settings().pull.application);
+        let mut spoken = self.setup.applications.iter().copied();
+        spoken.find(|&application| wanted.is_none_or(|wanted| wanted == application))
+    }
+
+    pub(super) fn check_pull_room(&self) -> Result<(), Refusal> {
+        let limit = self.settings().pull.max_pending;
+        if self.table.census.pending >= limit {
+            return Err(Refusal::over_limit("unanswered sessions", limit, "pull.max_pending"));
+        }
+        self.check_room()
+    }
+
+    /// Starts a pulled session, whose addresses must be free, with its initial request.
+    pub(super) fn pull(
+        &mut self,
+        mode: Mode,
+        application: Application,
+        mut access: Access,
+        ask: Ask,
+    ) -> Ticket {
+        let (key, now) = (self.new_group_id(), ask.due);
+        // RFC 6733 section 8.8. The time keeps it unique even if the store was lost.
+        let id = format!("{};{};{key}", self.setup.origin_host, now.0 / 1000);
+        let mut session = Session::new(id.as_str().into(), application, mode, Name::default(), now);
+        let pull = &self.settings().pull;
+        session.owner.realm.clone_from(&pull.realm);
+        access.apn = access.apn.or_else(|| pull.apn.as_deref().map(Name::from));
+        session.terms.set_access(std::mem::take(&mut access.addresses), &access);
+        session.access = Some(Box::new(access));
+        let number = session.ask(ask);
+        self.keep(self.draft(key, session, now));
+        Ticket { session: key, number }
+    }
+}
+
+fn is_renewal(session: &Session, application: Application, access: &Access) -> bool {
+    session.mode == Mode::Pull
+        && session.application == application
+        && access.addresses.iter().all(|address| session.terms.addresses.contains(address))
+        && session.access.as_ref().is_some_and(|old| old.identities() == access.identities())
+}
+
+/// A loss or recovery names the rules that it affects (clause 7.3.3.42).
+fn report_bearer(session: &Session, ask: &mut Ask) {
+    let status = ask.events.iter().rev().find_map(|event| match event {
+        Event::LossOfBearer => Some(RuleStatus::TemporarilyInactive),
+        Event::RecoveryOfBearer => Some(RuleStatus::Active),
+        _ => None,
+    });
+    let Some(status) = status else { return };
+    let bearer = ask.bearer.as_ref().and_then(|bearer| bearer.id.as_ref());
+    for (name, rule) in session.reportable_rules() {
+        if bearer.is_none() || rule.placement.bearer.as_ref() == bearer {
+            ask.reports.push(RuleReport {
+                subject: Subject::Rule(name.clone()),
+                status,
+                failure: None,
+            });
+        }
+    }
+}

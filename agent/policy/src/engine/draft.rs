@@ -1,0 +1,193 @@
+//! A session being changed, in steps that each happen whole or not at all.
+
+use std::collections::BTreeMap;
+
+use super::Engine;
+use crate::catalogue::Catalogue;
+use crate::compile::{Compiler, Joins, MAX_JOINS_PER_SESSION, each};
+use crate::enforce::{Change, EnforceError, Enforcer, PerDirection, Timestamp};
+use crate::ports::PortMark;
+use crate::session::{Rule, Session, Terms};
+use crate::{Cause, Name, Refusal, Subject};
+
+pub(super) struct Draft {
+    pub key: u64,
+    /// Change its rules only through the draft, which notes what they were.
+    pub session: Session,
+    pub now: Timestamp,
+    /// What the table's total holds for this session.
+    pub stored_reservation: PerDirection<u64>,
+    /// The rest is the state at the start of the step.
+    pub reservation_before: PerDirection<u64>,
+    pub rules_before: BTreeMap<Name, Option<Box<Rule>>>,
+    terms_before: Terms,
+    joins_before: Joins,
+    ports_before: PortMark,
+}
+
+/// A step's effect on the data plane, not yet staged.
+pub(super) struct Plan {
+    pub change: Change,
+    pub joins: Joins,
+}
+
+impl Draft {
+    pub(super) fn put_rule(&mut self, name: &Name, rule: Box<Rule>) {
+        let old = self.session.rules.insert(name.clone(), rule);
+        self.rules_before.entry(name.clone()).or_insert(old);
+    }
+
+    pub(super) fn remove_rule(&mut self, name: &Name) {
+        if let Some((name, old)) = self.session.rules.remove_entry(name) {
+            self.rules_before.entry(name).or_insert(Some(old));
+        }
+    }
+
+    /// Removes the rules that `doomed` picks, and gives their names.
+    pub(super) fn remove_rules(&mut self, doomed: impl Fn(&Name, &Rule) -> bool) -> Vec<Name> {
+        let rules = self.session.rules.iter().filter(|(name, rule)| doomed(name, rule));
+        let names: Vec<Name> = rules.map(|(name, _)| name.clone()).collect();
+        for name in &names {
+            self.remove_rule(name);
+        }
+        names
+    }
+
+    fn blame(&self, error: EnforceError) -> Refusal {
+        let (EnforceError::Full { rule: id, .. } | EnforceError::Failed { rule: id, .. }) = error;
+        match self.session.rules.iter().find(|(_, rule)| rule.id == id) {
+            Some((name, _)) => Refusal::from(error).about(Subject::Rule(name.clone())),
+            None => error.into(),
+        }
+    }
+}
+
+impl Engine {
+    pub(super) fn draft(&self, key: u64, session: Session, now: Timestamp) -> Draft {
+        let reservation = each(|direction| session.reserved(direction));
+        Draft {
+            key,
+            now,
+            stored_reservation: reservation,
+            reservation_before: reservation,
+            rules_before: BTreeMap::new(),
+            terms_before: session.terms.clone(),
+            joins_before: Joins::of(&session),
+            ports_before: self.ports.mark(),
+            session,
+        }
+    }
+
+    /// Edits the draft's terms and rules, admits the result and stages it. After an error the
+    /// terms, the rules and the ports are as they were.
+    pub(super) fn step<E: Enforcer>(
+        &mut self,
+        draft: &mut Draft,
+        enforcer: &mut E,
+        edit: impl FnOnce(&mut Self, &mut Draft) -> Result<(), Refusal>,
+    ) -> Result<(), Refusal> {
+        draft.ports_before = self.ports.mark();
+        let staged = edit(self, draft).and_then(|()| {
+            self.admit(draft)?;
+            let plan = self.plan(draft, None)?;
+            if plan.change != Change::default() {
+                enforcer.stage(&plan.change).map_err(|error| draft.blame(error))?;
+            }
+            Ok(plan.joins)
+        });
+        match staged {
+            Ok(joins) => {
+                self.settle(draft, joins, enforcer);
+                Ok(())
+            }
+            Err(refusal) => {
+                self.revert(draft);
+                Err(refusal)
+            }
+        }
+    }
+
+    /// The rules whose enforced form differs from that at the start of the step, which was
+    /// compiled with `earlier` if the settings have changed since.
+    pub(super) fn plan(&self, draft: &Draft, earlier: Option<&Catalogue>) -> Result<Plan, Refusal> {
+        let Draft { key, ref session, .. } = *draft;
+        let joins = Joins::of(session);
+        if joins.list.len() > MAX_JOINS_PER_SESSION {
+            let message = format!(
+                "more than {MAX_JOINS_PER_SESSION} pairs of a source and a multicast range; \
+                 use wider ranges"
+            );
+            return Err(Refusal::new(Cause::Resources, message));
+        }
+        let catalogue = &*self.catalogue;
+        let after = Compiler { key, session, terms: &session.terms, joins: &joins, catalogue };
+        let before = Compiler {
+            terms: &draft.terms_before,
+            joins: &draft.joins_before,
+            catalogue: earlier.unwrap_or(catalogue),
+            ..after
+        };
+
+        let mut change = Change::default();
+        let mut compare = |name, old: Option<&Rule>, new: Option<&Rule>| {
+            let kept = old.filter(|old| new.is_some_and(|new| new.id == old.id));
+            change.remove.extend(old.filter(|_| kept.is_none()).map(|old| old.id));
+            let new = new.map(|new| after.rule(name, new));
+            if new.is_some() && new != kept.map(|old| before.rule(name, old)) {
+                change.put.extend(new);
+            }
+        };
+        for (name, old) in &draft.rules_before {
+            compare(name, old.as_deref(), session.rules.get(name).map(|rule| &**rule));
+        }
+        if earlier.is_some() || session.terms != draft.terms_before || joins != draft.joins_before {
+            for (name, rule) in &session.rules {
+                if !draft.rules_before.contains_key(name) {
+                    compare(name, Some(rule), Some(rule));
+                }
+            }
+        }
+        change.put.sort_by_key(|rule| rule.id);
+        Ok(Plan { change, joins })
+    }
+
+    /// Makes a planned step the draft's new start.
+    pub(super) fn settle(&mut self, draft: &mut Draft, joins: Joins, enforcer: &impl Enforcer) {
+        self.close_usage(draft, enforcer);
+        // Every hold that the step drew or found ends, and each rule that is left takes its own.
+        // So a port that was drawn and dropped within the step cannot leak.
+        self.ports.release_since(draft.ports_before);
+        for (name, old) in std::mem::take(&mut draft.rules_before) {
+            for port in old.iter().flat_map(|rule| rule.gateway_ports()) {
+                self.ports.release(port);
+            }
+            for port in draft.session.rules.get(&name).iter().flat_map(|rule| rule.gateway_ports())
+            {
+                self.ports.hold(port);
+            }
+        }
+        draft.ports_before = self.ports.mark();
+        draft.terms_before.clone_from(&draft.session.terms);
+        draft.joins_before = joins;
+        draft.reservation_before = each(|direction| draft.session.reserved(direction));
+    }
+
+    fn revert(&mut self, draft: &mut Draft) {
+        self.ports.undo_to(draft.ports_before);
+        draft.session.terms.clone_from(&draft.terms_before);
+        for (name, old) in std::mem::take(&mut draft.rules_before) {
+            match old {
+                Some(rule) => draft.session.rules.insert(name, rule),
+                None => draft.session.rules.remove(&name),
+            };
+        }
+    }
+
+    /// Puts the session into the table, and sends its next request if that is due.
+    pub(super) fn keep(&mut self, mut draft: Draft) {
+        self.batch.now = Some(draft.now);
+        self.compare_links(&mut draft.session, draft.now);
+        self.send_due(&mut draft);
+        self.table.put(draft.key, &draft.session, self.wake(&draft.session, draft.now));
+    }
+}

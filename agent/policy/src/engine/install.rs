@@ -1,0 +1,259 @@
+//! Installs, modifies and removes one rule or rule base in a draft.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::Engine;
+use super::draft::Draft;
+use crate::binding::{Binder, crosses_families};
+use crate::filter::Filter;
+use crate::session::{ActiveBase, Rule};
+use crate::settings::PredefinedRule;
+use crate::{
+    Cause, Definition, Install, Installed, Latching, Name, Placement, Prefix, Refusal, Source,
+    Subject,
+};
+
+impl Engine {
+    pub(super) fn install(&mut self, draft: &mut Draft, install: &Install) -> Result<(), Refusal> {
+        let placement = &install.placement;
+        let result = self.check_placement(placement).and_then(|()| match &install.what {
+            Installed::Definition(definition) => self.define(draft, definition, placement),
+            Installed::Predefined(Subject::Rule(name)) => {
+                self.activate(draft, name, Source::Predefined, placement)
+            }
+            Installed::Predefined(Subject::Base(name)) => {
+                self.activate_base(draft, name, placement)
+            }
+            Installed::Unreadable(refusal) => Err(refusal.clone()),
+        });
+        result.map_err(|refusal| match install.what.subject() {
+            Some(subject) => refusal.about(subject),
+            None => refusal,
+        })
+    }
+
+    /// Removing what is absent succeeds.
+    pub(super) fn remove(draft: &mut Draft, subject: &Subject) {
+        match subject {
+            Subject::Rule(name) => draft.remove_rule(name),
+            Subject::Base(name) => {
+                draft.session.terms.bases.retain(|base| base.name != *name);
+                Self::remove_orphans(draft);
+            }
+        }
+    }
+
+    /// Removes the rules that only a base had activated, and that no active base holds now.
+    pub(super) fn remove_orphans(draft: &mut Draft) -> Vec<Name> {
+        let members = draft.session.terms.bases.iter().flat_map(|base| &base.members);
+        let members: BTreeSet<Name> = members.cloned().collect();
+        draft.remove_rules(|name, rule| rule.source == Source::Base && !members.contains(name))
+    }
+
+    fn define(
+        &mut self,
+        draft: &mut Draft,
+        definition: &Definition,
+        placement: &Placement,
+    ) -> Result<(), Refusal> {
+        let Definition { name, filters, .. } = definition;
+        self.check_name("a rule's name", Some(name))?;
+        self.check_name("a charging identifier", definition.charging.application_id.as_ref())?;
+        self.check_groups(definition.multicast.as_deref())?;
+        let limit = self.settings().limits.filters_per_rule;
+        if filters.len() > limit {
+            return Err(Refusal::over_limit("filters", limit, "limits.filters_per_rule"));
+        }
+
+        let mut rule = match draft.session.rules.get(name) {
+            Some(rule) if rule.source == Source::Dynamic => rule.clone(),
+            _ if filters.is_empty() && definition.binding.is_none() => {
+                return Err(Refusal::new(
+                    Cause::NoFilter,
+                    "a new rule needs a filter or a binding",
+                ));
+            }
+            _ => self.new_rule(draft, name, Source::Dynamic)?,
+        };
+        merge(&mut rule, definition, draft);
+        rule.placement.merge(placement);
+        if let Some(input) = &definition.binding {
+            let mut binder =
+                Binder { ports: &mut self.ports, random: &mut self.random, now: draft.now };
+            rule.bindings = binder.bind(&draft.session, &rule, input)?;
+        }
+        if !rule.bindings.iter().any(crosses_families)
+            && let Some((filter, index)) =
+                rule.filters.iter().zip(0..).find(|(filter, _)| filter.mixes_families())
+        {
+            let message = format!("`{filter}` mixes IPv4 and IPv6, and no binding joins them");
+            return Err(Refusal::new(Cause::MixedFamilies(index), message));
+        }
+        draft.put_rule(name, rule);
+        Ok(())
+    }
+
+    /// Activates a predefined rule, or brings an active one into line with the configuration.
+    pub(super) fn activate(
+        &mut self,
+        draft: &mut Draft,
+        name: &Name,
+        source: Source,
+        placement: &Placement,
+    ) -> Result<(), Refusal> {
+        let existing = draft.session.rules.get(name);
+        // Clause 7.3.3.37 has a dynamic rule's name sent beside its definition.
+        if existing.is_some_and(|rule| !rule.is_configured()) {
+            return Ok(());
+        }
+        let catalogue = Arc::clone(&self.catalogue);
+        let predefined = catalogue.rule(name).ok_or_else(|| {
+            Refusal::new(Cause::UnknownName, "the gateway has no [[predefined]] of this name")
+        })?;
+        let needs_address = predefined.filters.iter().any(|filter| filter.0.uses_assigned());
+        if needs_address && draft.session.terms.addresses.is_empty() {
+            let message = "its filters use `assigned`, and the session has no address";
+            return Err(Refusal::new(Cause::NoAddress, message));
+        }
+        let mut rule = match existing {
+            Some(rule) => rule.clone(),
+            None => self.new_rule(draft, name, source)?,
+        };
+        if source == Source::Predefined {
+            rule.source = source;
+        }
+        configure(&mut rule, predefined);
+        rule.placement.merge(placement);
+        if draft.session.rules.get(name) != Some(&rule) {
+            draft.put_rule(name, rule);
+        }
+        Ok(())
+    }
+
+    fn activate_base(
+        &mut self,
+        draft: &mut Draft,
+        name: &Name,
+        placement: &Placement,
+    ) -> Result<(), Refusal> {
+        let base = self.catalogue.base(name).ok_or_else(|| {
+            Refusal::new(Cause::UnknownName, "the gateway has no [[rule_base]] of this name")
+        })?;
+        let members = base.rules.clone();
+        for member in &members {
+            self.activate(draft, member, Source::Base, placement)?;
+        }
+        let bases = &mut draft.session.terms.bases;
+        let limit = self.settings().limits.rules_per_session;
+        if let Some(base) = bases.iter_mut().find(|base| base.name == *name) {
+            base.placement.merge(placement);
+        } else if bases.len() < limit {
+            bases.push(ActiveBase { name: name.clone(), placement: placement.clone(), members });
+        } else {
+            return Err(Refusal::over_limit("rule bases", limit, "limits.rules_per_session"));
+        }
+        Ok(())
+    }
+
+    /// Lets all of a Gx session's traffic pass, in the class of its default bearer.
+    pub(super) fn install_default_bearer(&mut self, draft: &mut Draft) -> Result<(), Refusal> {
+        let name = Self::default_bearer_name();
+        let mut rule = self.new_rule(draft, &name, Source::DefaultBearer)?;
+        rule.filters.push(Filter::everything());
+        draft.put_rule(&name, rule);
+        Ok(())
+    }
+
+    pub(super) fn default_bearer_name() -> Name {
+        "(default bearer)".into()
+    }
+
+    fn new_rule(
+        &mut self,
+        draft: &Draft,
+        name: &Name,
+        source: Source,
+    ) -> Result<Box<Rule>, Refusal> {
+        let (rules, limit) = (&draft.session.rules, self.settings().limits.rules_per_session);
+        if rules.len() >= limit && !rules.contains_key(name) {
+            return Err(Refusal::over_limit(
+                "rules in a session",
+                limit,
+                "limits.rules_per_session",
+            ));
+        }
+        Ok(Box::new(Rule::new(self.new_rule_id(), source, draft.now)))
+    }
+
+    fn check_placement(&self, placement: &Placement) -> Result<(), Refusal> {
+        let ids = [&placement.logical_access_id, &placement.physical_access_id];
+        self.check_name("a bearer's id", placement.bearer.as_ref())?;
+        ids.iter().try_for_each(|id| self.check_name("an access id", id.as_ref()))?;
+        if self.catalogue.lacks_path(placement) {
+            let ids: Vec<_> = ids.into_iter().flatten().map(Name::abridged).collect();
+            let message = format!("the gateway has no [[path]] for `{}`", ids.join("` with `"));
+            return Err(Refusal::new(Cause::UnknownPath, message));
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_name(&self, what: &str, name: Option<&Name>) -> Result<(), Refusal> {
+        let limit = self.settings().limits.name_length;
+        if name.is_some_and(|name| name.as_bytes().len() > limit) {
+            return Err(Refusal::over_limit(
+                &format!("octets in {what}"),
+                limit,
+                "limits.name_length",
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_groups(&self, groups: Option<&[Prefix]>) -> Result<(), Refusal> {
+        let limit = self.settings().limits.multicast_groups;
+        if groups.is_some_and(|groups| groups.len() > limit) {
+            return Err(Refusal::over_limit("multicast ranges", limit, "limits.multicast_groups"));
+        }
+        Ok(())
+    }
+}
+
+/// What a definition leaves out keeps its value (clause 7.3.3.39).
+fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
+    if !definition.filters.is_empty() {
+        rule.filters.clone_from(&definition.filters);
+    }
+    if let Some(status) = definition.status.filter(|&status| status != rule.status) {
+        (rule.status, rule.since) = (status, draft.now);
+    }
+    if let Some(qos) = &definition.qos {
+        rule.qos.merge(qos);
+    }
+    if let Some(groups) = &definition.multicast {
+        rule.multicast.clone_from(groups);
+    }
+    rule.rtcp = definition.rtcp.unwrap_or(rule.rtcp);
+    rule.precedence = definition.precedence.or(rule.precedence);
+    rule.may_downgrade = definition.may_downgrade.unwrap_or(rule.may_downgrade);
+    rule.priority = definition.priority.or(rule.priority);
+    rule.firewall = definition.firewall.unwrap_or(rule.firewall);
+    rule.charging.merge(&definition.charging);
+    rule.latch_round = match (definition.latching, rule.latch_round) {
+        (Some(_), None) => Some(1),
+        (Some(Latching::Relatch), Some(round)) => Some(round.saturating_add(1)),
+        (Some(Latching::Latch) | None, round) => round,
+    };
+}
+
+fn configure(rule: &mut Rule, predefined: &PredefinedRule) {
+    rule.filters = predefined.filters.iter().map(|filter| filter.0.clone()).collect();
+    rule.status = predefined.status.unwrap_or_default();
+    rule.rtcp = predefined.rtcp;
+    rule.precedence = predefined.precedence;
+    rule.qos = predefined.qos();
+    rule.may_downgrade = predefined.may_downgrade;
+    rule.firewall = predefined.firewall;
+    rule.charging = predefined.charging();
+    rule.multicast.clone_from(&predefined.multicast);
+}

@@ -1,0 +1,289 @@
+//! The engine's state, and the batch that changes it.
+
+mod admission;
+mod asking;
+mod bearer;
+mod control;
+mod decide;
+mod draft;
+mod install;
+mod push;
+mod reload;
+mod restarts;
+mod restore;
+mod timers;
+mod trigger;
+mod usage;
+mod views;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use serde::{Deserialize, Serialize};
+
+pub use self::reload::ReloadError;
+use self::restarts::Servers;
+pub use self::restore::{KernelCounters, RestoreError, Restored};
+pub use self::trigger::Triggered;
+use self::trigger::Triggers;
+use crate::catalogue::Catalogue;
+use crate::enforce::{RuleId, Timestamp};
+use crate::metering::{Retiring, Tally};
+use crate::ports::{PortMark, Ports};
+use crate::recent::Recent;
+use crate::session::encode;
+use crate::settings::{Settings, SettingsError};
+use crate::table::Table;
+use crate::view::Counters;
+use crate::{
+    Application, Cause, ControlOutcome, ControlResult, Correlation, Name, Output, Refusal, Request,
+    Ticket, Token,
+};
+
+/// How long work that failed is left alone, so that a full disk is no busy loop.
+const RETRY_MILLIS: u64 = 1000;
+/// How many terminations are remembered, to answer their repeats.
+const MAX_REMEMBERED_ENDS: usize = 16_384;
+
+/// What the engine must know of the rest of the configuration.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    /// Starts the Session-Id of a pulled session.
+    pub origin_host: String,
+    /// What the configured peers speak, in their order of preference.
+    pub applications: Vec<Application>,
+    pub access_links: Vec<String>,
+    /// Gateway ports are drawn with it, so outside tests it must be unguessable.
+    pub seed: [u8; 32],
+}
+
+/// What the store must hold before a batch is committed.
+#[derive(Debug, Default)]
+pub struct Writes<'a> {
+    /// By key, which is below 2^63. `None` deletes.
+    pub sessions: Vec<(u64, Option<&'a [u8]>)>,
+    /// `None` if the batch changed nothing at all.
+    pub meta: Option<Vec<u8>>,
+}
+
+/// The part of the meta record that a rollback leaves alone, so that no id is ever used twice.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Ids {
+    last_rule: u64,
+    last_group: u64,
+    /// Counts the times that the kernel's counters started afresh.
+    counter_epoch: u32,
+}
+
+/// All policy state. See the crate's documentation for how to drive it.
+pub struct Engine {
+    setup: Setup,
+    catalogue: Arc<Catalogue>,
+    table: Table,
+    ports: Ports,
+    random: StdRng,
+    ids: Ids,
+    /// The counter epoch has changed, and is not yet stored.
+    epoch_unsaved: bool,
+    /// Silence before this instant proves nothing, since the counters do not reach back.
+    counting_since: Timestamp,
+    servers: Servers,
+    triggers: Triggers,
+    links_down: BTreeSet<String>,
+    /// When to go on comparing sessions with the links, and after which key.
+    link_sweep: Option<(Timestamp, u64)>,
+    /// Requests that overtook their session's first answer.
+    held: BTreeMap<u64, Vec<(Token, Request)>>,
+    /// Callers that wait for an answer from the PD-PE.
+    waiting: BTreeMap<Ticket, Token>,
+    ended: Recent<u64>,
+    retiring: Retiring,
+    counters: Counters,
+    timers_resume: Timestamp,
+    batch: Batch,
+}
+
+#[derive(Default)]
+struct Batch {
+    /// The time of the latest input that changed a session.
+    now: Option<Timestamp>,
+    outputs: Vec<Output>,
+    requests: usize,
+    retiring: Vec<Tally>,
+    ended: Vec<u64>,
+    waiting: Vec<Ticket>,
+    servers_before: Option<Servers>,
+    catalogue_before: Option<Arc<Catalogue>>,
+    swept_links: bool,
+}
+
+/// A point in the batch to go back to.
+#[derive(Clone, Copy, Default)]
+struct Savepoint {
+    table: usize,
+    ports: PortMark,
+    outputs: usize,
+    retiring: usize,
+}
+
+impl Engine {
+    /// An engine with no sessions. After a restart use [`Engine::restore`].
+    pub fn new(settings: Settings, setup: Setup) -> Result<Self, SettingsError> {
+        let catalogue = Arc::new(Catalogue::new(settings)?);
+        Ok(Self {
+            table: Table::default(),
+            ports: Ports::new(&catalogue.settings.napt),
+            random: StdRng::from_seed(setup.seed),
+            ids: Ids::default(),
+            epoch_unsaved: false,
+            counting_since: Timestamp(0),
+            servers: Servers::default(),
+            triggers: Triggers::default(),
+            links_down: BTreeSet::new(),
+            link_sweep: None,
+            held: BTreeMap::new(),
+            waiting: BTreeMap::new(),
+            ended: Recent::new(MAX_REMEMBERED_ENDS),
+            retiring: Retiring::default(),
+            counters: Counters::default(),
+            timers_resume: Timestamp(0),
+            batch: Batch::default(),
+            catalogue,
+            setup,
+        })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.catalogue.settings
+    }
+
+    /// What the batch so far has changed.
+    pub fn writes(&self) -> Writes<'_> {
+        let changed = self.table.changed();
+        let dirty =
+            !changed.is_empty() || self.epoch_unsaved || self.batch.servers_before.is_some();
+        Writes {
+            sessions: changed.into_iter().map(|key| (key, self.table.record(key))).collect(),
+            meta: dirty.then(|| encode(&(&self.ids, &self.servers))),
+        }
+    }
+
+    /// Ends the batch, once its writes are durable and its staged changes visible.
+    #[must_use = "the outputs hold the batch's answers"]
+    pub fn commit(&mut self) -> Vec<Output> {
+        let batch = std::mem::take(&mut self.batch);
+        self.table.commit();
+        self.ports.commit(batch.now.unwrap_or(Timestamp(0)));
+        self.epoch_unsaved = false;
+        for tally in batch.retiring {
+            self.retiring.push(tally);
+        }
+        for end in batch.ended {
+            self.ended.insert(end, Timestamp(u64::MAX));
+        }
+        self.count(batch.outputs)
+    }
+
+    /// Ends a batch that could not be stored, and whose staged changes are discarded.
+    ///
+    /// Every request of the batch is refused with `reason`. Answers from a PD-PE are forgotten,
+    /// so their requests are sent again. Timers are as they were, but wait for a second.
+    #[must_use = "the outputs hold the batch's refusals"]
+    pub fn rollback(&mut self, now: Timestamp, reason: &str) -> Vec<Output> {
+        let batch = std::mem::take(&mut self.batch);
+        self.undo_to(Savepoint::default());
+        if let Some(servers) = batch.servers_before {
+            self.servers = servers;
+        }
+        if let Some(catalogue) = batch.catalogue_before {
+            self.reinstate(catalogue, now);
+        }
+        if batch.swept_links {
+            self.link_sweep = Some((now, 0));
+        }
+        self.timers_resume = now.after_millis(RETRY_MILLIS);
+        self.counters.rollbacks += 1;
+
+        let message = format!("the gateway cannot store this, so nothing was changed: {reason}");
+        let refused = |token| Output::Answer(token, Err(Refusal::new(Cause::Store, &*message)));
+        let failed = |token| {
+            let (result, message) = (ControlResult::Failed, Some(message.clone()));
+            Output::Control(token, ControlOutcome { id: None, result, message })
+        };
+        let mut outputs = Vec::new();
+        for output in batch.outputs {
+            match output {
+                Output::Answer(token, _) => outputs.push(refused(token)),
+                Output::Control(token, _) => outputs.push(failed(token)),
+                Output::Request(_) | Output::Usage(_) => {}
+            }
+        }
+        let held = std::mem::take(&mut self.held).into_values().flatten();
+        outputs.extend(held.map(|(token, _)| refused(token)));
+        let waiting = batch.waiting.iter().filter_map(|ticket| self.waiting.remove(ticket));
+        outputs.extend(waiting.map(failed));
+        self.count(outputs)
+    }
+
+    fn count(&mut self, outputs: Vec<Output>) -> Vec<Output> {
+        for output in &outputs {
+            match output {
+                Output::Answer(_, Ok(_)) => self.counters.accepted += 1,
+                Output::Answer(_, Err(_)) => self.counters.refused += 1,
+                Output::Request(_) => self.counters.requests_sent += 1,
+                Output::Control(..) | Output::Usage(_) => {}
+            }
+        }
+        outputs
+    }
+
+    fn savepoint(&self) -> Savepoint {
+        Savepoint {
+            table: self.table.mark(),
+            ports: self.ports.mark(),
+            outputs: self.batch.outputs.len(),
+            retiring: self.batch.retiring.len(),
+        }
+    }
+
+    fn undo_to(&mut self, savepoint: Savepoint) {
+        self.table.undo_to(savepoint.table);
+        self.ports.undo_to(savepoint.ports);
+        self.batch.outputs.truncate(savepoint.outputs);
+        self.batch.retiring.truncate(savepoint.retiring);
+    }
+
+    fn new_rule_id(&mut self) -> RuleId {
+        self.ids.last_rule += 1;
+        RuleId(self.ids.last_rule)
+    }
+
+    /// A session's key is also its group id, and its charging identifier.
+    fn new_group_id(&mut self) -> u64 {
+        self.ids.last_group += 1;
+        self.ids.last_group
+    }
+
+    fn correlation(&self, key: u64) -> Correlation {
+        Correlation { address: self.settings().metering.charging_address, id: key.to_be_bytes() }
+    }
+
+    fn check_room(&self) -> Result<(), Refusal> {
+        let limit = self.settings().limits.sessions;
+        if self.table.len() < limit {
+            return Ok(());
+        }
+        Err(Refusal::over_limit("sessions", limit, "limits.sessions"))
+    }
+}
+
+/// Hosts and realms are the same in any letter case.
+fn folded(identity: &Name) -> Name {
+    identity.as_bytes().to_ascii_lowercase().into()
+}
+
+fn is_same(one: &Name, other: &Name) -> bool {
+    one.as_bytes().eq_ignore_ascii_case(other.as_bytes())
+}

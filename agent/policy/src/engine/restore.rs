@@ -1,0 +1,177 @@
+//! Rebuilds the engine from its stored records.
+
+use super::draft::Draft;
+use super::reload::{inactive, report};
+use super::{Engine, Setup};
+use crate::binding::legs;
+use crate::compile::{Compiler, Joins};
+use crate::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Timestamp, Usage};
+use crate::session::{FormatError, Rule, Session, decode};
+use crate::settings::{Settings, SettingsError};
+use crate::{Cause, Name, Subject};
+
+/// The most notes that a restore keeps.
+const MAX_NOTES: usize = 20;
+
+/// What became of the kernel's counters while the agent was down.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KernelCounters {
+    Kept,
+    /// They start from zero, as after a reboot.
+    Reset,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RestoreError {
+    #[error(transparent)]
+    Settings(#[from] SettingsError),
+    #[error("the stored meta record cannot be read: {0}")]
+    Meta(FormatError),
+    #[error("stored session {key} cannot be read: {error}")]
+    Session { key: u64, error: FormatError },
+}
+
+/// What a changed configuration did to the stored sessions.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Restored {
+    /// Rules that are no longer enforced. Retire each after the first commit.
+    pub removed: Vec<RuleId>,
+    /// Why, for the first few. Safe to log.
+    pub notes: Vec<String>,
+}
+
+/// Stands in for the data plane, which the shell reconciles as a whole afterwards.
+struct Deferred<'a>(&'a mut Vec<RuleId>);
+
+impl Enforcer for Deferred<'_> {
+    fn stage(&mut self, change: &Change) -> Result<(), EnforceError> {
+        self.0.extend(&change.remove);
+        Ok(())
+    }
+
+    fn usage(&self, _: RuleId) -> Option<Usage> {
+        None
+    }
+}
+
+impl Engine {
+    /// Rebuilds sessions, ids, ports, reservations, timers and unanswered requests.
+    ///
+    /// A batch is left open: store its [`writes`](Self::writes), make the maps equal to
+    /// [`enforced_rules`](Self::enforced_rules), and [`commit`](Self::commit). If that fails, drop
+    /// the engine rather than roll back.
+    ///
+    /// Where the configuration has changed, predefined rules follow it as in a reload. A rule
+    /// that is gone from it, that no longer fits, or whose port has left the pool is removed and
+    /// reported to the PD-PE. Sessions over a lowered limit or capacity stay.
+    pub fn restore(
+        settings: Settings,
+        setup: Setup,
+        now: Timestamp,
+        counters: KernelCounters,
+        meta: Option<&[u8]>,
+        sessions: impl IntoIterator<Item = (u64, Vec<u8>)>,
+    ) -> Result<(Self, Restored), RestoreError> {
+        let mut engine = Self::new(settings, setup)?;
+        if let Some(meta) = meta {
+            (engine.ids, engine.servers) = decode(meta).map_err(RestoreError::Meta)?;
+        }
+        if counters == KernelCounters::Reset {
+            engine.ids.counter_epoch = engine.ids.counter_epoch.wrapping_add(1);
+            (engine.epoch_unsaved, engine.counting_since) = (true, now);
+        }
+        let mut doubtful = Vec::new();
+        for (key, record) in sessions {
+            let session: Session =
+                decode(&record).map_err(|error| RestoreError::Session { key, error })?;
+            engine.adopt(key, &session, now);
+            if session.uses_configuration() || session.rules.values().any(|r| engine.is_stranded(r))
+            {
+                doubtful.push(key);
+            }
+            let wake = engine.wake(&session, now);
+            engine.table.load(key, record.into(), &session, wake);
+        }
+        engine.ports.commit(now);
+
+        let mut restored = Restored::default();
+        for key in doubtful {
+            if let Some(session) = engine.table.get(key) {
+                engine.adapt(engine.draft(key, session, now), &mut restored);
+            }
+        }
+        Ok((engine, restored))
+    }
+
+    /// Every rule of every session, as the kernel should have it.
+    pub fn enforced_rules(&self) -> impl Iterator<Item = EnforcedRule> {
+        self.table.after(0).flat_map(|(key, session)| self.compile(key, &session))
+    }
+
+    /// In the order of the session's rules.
+    pub(super) fn compile(&self, key: u64, session: &Session) -> Vec<EnforcedRule> {
+        let (joins, catalogue) = (&Joins::of(session), &*self.catalogue);
+        let compiler = Compiler { key, session, terms: &session.terms, joins, catalogue };
+        session.rules.iter().map(|(name, rule)| compiler.rule(name, rule)).collect()
+    }
+
+    fn adopt(&mut self, key: u64, session: &Session, now: Timestamp) {
+        // The meta record says the same, unless it was lost.
+        let bearers = session.terms.bearers.iter().map(|bearer| bearer.id.0);
+        self.ids.last_group = bearers.fold(self.ids.last_group.max(key), u64::max);
+        for rule in session.rules.values() {
+            self.ids.last_rule = self.ids.last_rule.max(rule.id.0);
+            for port in rule.gateway_ports() {
+                self.ports.hold(port);
+            }
+            // Its link may have come back meanwhile, and then no change will be told.
+            if rule.link_lost {
+                self.link_sweep = Some((now, 0));
+            }
+        }
+    }
+
+    fn is_stranded(&self, rule: &Rule) -> bool {
+        rule.bindings.iter().flat_map(legs).any(|(side, leg)| !self.ports.serves(side, leg.gateway))
+    }
+
+    fn adapt(&mut self, mut draft: Draft, restored: &mut Restored) {
+        let mut enforcer = Deferred(&mut restored.removed);
+        let mut reports = Vec::new();
+        let mut why = "it is no longer configured".to_owned();
+        let followed = self.step(&mut draft, &mut enforcer, |engine, draft| {
+            reports = engine.refresh_predefined(draft)?;
+            Ok(())
+        });
+        if let Err(refusal) = &followed {
+            reports.clear();
+            why = format!("the predefined rules have changed, and {refusal}");
+        }
+        let removed = self.step(&mut draft, &mut enforcer, |engine, draft| {
+            let mut lose = |names: Vec<Name>, cause| {
+                reports.extend(names.into_iter().map(|name| inactive(Subject::Rule(name), cause)));
+            };
+            if let Err(refusal) = &followed {
+                draft.session.terms.bases.clear();
+                lose(draft.remove_rules(|_, rule| rule.is_configured()), refusal.cause);
+            }
+            lose(draft.remove_rules(|_, rule| engine.is_stranded(rule)), Cause::Binding);
+            Ok(())
+        });
+        debug_assert!(removed.is_ok(), "removing rules asks for nothing");
+
+        for lost in reports.iter().take(MAX_NOTES - restored.notes.len()) {
+            let why = if lost.failure == Some(Cause::Binding) {
+                "its port has left [napt]"
+            } else {
+                &why
+            };
+            let (id, name) = (draft.session.id.abridged(), lost.subject.name().abridged());
+            restored.notes.push(format!("session `{id}` loses `{name}`: {why}"));
+        }
+        report(&mut draft, reports);
+        // Links are not known yet, so they are not compared, and requests wait for the timers.
+        self.batch.now = Some(draft.now);
+        self.table.put(draft.key, &draft.session, self.wake(&draft.session, draft.now));
+    }
+}

@@ -1,0 +1,162 @@
+//! Read-only questions. Within a batch they see its uncommitted changes.
+
+use std::collections::BTreeSet;
+
+use super::Engine;
+use crate::compile::each;
+use crate::enforce::{
+    Binding, BitsPerSecond, Direction, EnforcedRule, Enforcer, PerDirection, RuleId,
+};
+use crate::session::{Lease, Rule, Session};
+use crate::table::Lookup;
+use crate::view::{
+    BindingView, LaneView, Page, RuleOwner, RuleView, SessionSummary, SessionView, Totals,
+};
+use crate::{Event, Name, Phase, Prefix};
+
+impl Engine {
+    /// Looks at up to `limit` sessions after `cursor`, which starts at 0, oldest first. A page
+    /// can be short, or empty, without being the last. Paging is safe while sessions change.
+    pub fn sessions(&self, cursor: u64, limit: usize) -> Page {
+        let mut page = Page { sessions: Vec::new(), next: None };
+        for (count, (key, session)) in (1..=limit.max(1)).zip(self.table.after(cursor)) {
+            page.sessions.extend((session.phase != Phase::Closing).then(|| summary(&session)));
+            page.next = (count >= limit).then_some(key);
+        }
+        page
+    }
+
+    /// The session with this Session-Id, else this Class, else this pulled address.
+    /// Read an operator's text with [`Name::from_text`].
+    pub fn session(&self, id: &Name, enforcer: &impl Enforcer) -> Option<SessionView> {
+        let (key, session) = self.find(id)?;
+        let compiled = session.rules.iter().zip(self.compile(key, &session));
+        let mut compiled: Vec<_> = compiled.collect();
+        compiled.sort_by_key(|(_, rule)| {
+            (rule.predefined, rule.precedence.is_none(), rule.precedence, rule.id)
+        });
+        let rules = compiled.into_iter();
+        let terms = &session.terms;
+        let groups =
+            session.rules.values().flat_map(|rule| &rule.multicast).chain(&terms.multicast);
+        Some(SessionView {
+            summary: summary(&session),
+            realm: session.owner.peer_realm.clone(),
+            class: session.class.clone().filter(|_| session.stateless),
+            charging_id: format!("{key:016x}"),
+            events: Event::ALL.into_iter().filter(|&event| session.subscribes(event)).collect(),
+            max_bps: each(|direction| {
+                let own = || Some(terms.qos.as_ref()?.rates[direction].shared_ceiling()?.rate);
+                terms.aggregate[direction].or_else(own)
+            }),
+            reserved_bps: each(|direction| BitsPerSecond(session.reserved(direction))),
+            multicast: groups.copied().collect::<BTreeSet<_>>().into_iter().collect(),
+            rules: rules
+                .map(|((name, rule), enforced)| view(name, rule, enforced, enforcer))
+                .collect(),
+        })
+    }
+
+    /// The names behind a rule's id, for logs.
+    pub fn rule_owner(&self, id: RuleId) -> Option<RuleOwner> {
+        let session = self.table.get(self.table.owner_of(id)?)?;
+        let (rule, _) = session.rules.into_iter().find(|(_, rule)| rule.id == id)?;
+        Some(RuleOwner { session: session.id, rule })
+    }
+
+    /// A rule by its id, with its session.
+    pub fn rule(&self, id: RuleId, enforcer: &impl Enforcer) -> Option<(SessionSummary, RuleView)> {
+        let key = self.table.owner_of(id)?;
+        let session = self.table.get(key)?;
+        let mut compiled = session.rules.iter().zip(self.compile(key, &session));
+        let ((name, rule), resolved) = compiled.find(|(_, resolved)| resolved.id == id)?;
+        Some((summary(&session), view(name, rule, resolved, enforcer)))
+    }
+
+    /// Costs the same however many sessions there are.
+    pub fn totals(&self) -> Totals {
+        let (census, admission) = (&self.table.census, &self.settings().admission);
+        let (port_pairs_used, port_pairs) = self.ports.occupancy();
+        let capacity = PerDirection { uplink: admission.uplink, downlink: admission.downlink };
+        Totals {
+            sessions: census.open,
+            pending: census.pending,
+            closing: census.closing,
+            rules: self.table.rules(),
+            port_pairs_used,
+            port_pairs,
+            reserved_bps: each(|direction| {
+                BitsPerSecond(census.reserved[direction].try_into().unwrap_or(u64::MAX))
+            }),
+            capacity_bps: each(|direction| capacity[direction].map(|rate| BitsPerSecond(rate.0))),
+            counters: self.counters,
+        }
+    }
+
+    pub(super) fn find(&self, id: &Name) -> Option<(u64, Session)> {
+        let by_address = || {
+            let address: Prefix = str::from_utf8(id.as_bytes()).ok()?.parse().ok()?;
+            let covers = |(held, _): &(Prefix, u64)| held.length() <= address.length();
+            let (_, key) = self.table.overlapping(address).next().filter(covers)?;
+            Some((key, self.table.get(key)?))
+        };
+        [Lookup::Id(id), Lookup::Label(id), Lookup::Class(id)]
+            .into_iter()
+            .find_map(|lookup| self.table.find(lookup).next())
+            .or_else(by_address)
+    }
+}
+
+fn summary(session: &Session) -> SessionSummary {
+    SessionSummary {
+        id: session.id.clone(),
+        application: session.application,
+        mode: session.mode,
+        state: session.phase,
+        peer: session.owner.host.clone(),
+        subscriber: session.subscriber().cloned(),
+        addresses: session.terms.addresses.clone(),
+        rule_count: session.rules.len(),
+        started_ms: session.started,
+        expires_ms: session.terms.lease.as_ref().map(Lease::expires),
+    }
+}
+
+fn view(name: &Name, rule: &Rule, enforced: EnforcedRule, counters: &impl Enforcer) -> RuleView {
+    let lane = |direction: Direction| LaneView {
+        open: enforced.lanes[direction].open,
+        max_bps: rule.qos.rates[direction].maximum,
+        committed_bps: rule.qos.rates[direction].committed,
+        guaranteed_bps: rule.qos.rates[direction].guaranteed,
+    };
+    let binding = |binding: &Binding| match *binding {
+        Binding::Single { access, core_gateway } => {
+            BindingView { access, access_gateway: None, core_gateway, core: None }
+        }
+        Binding::Pair { access, core } => BindingView {
+            access: access.endpoint,
+            access_gateway: Some(access.gateway),
+            core_gateway: core.gateway,
+            core: Some(core.endpoint),
+        },
+    };
+    RuleView {
+        id: rule.id,
+        name: name.clone(),
+        source: rule.source,
+        precedence: rule.precedence,
+        filters: rule.filters.iter().map(ToString::to_string).collect(),
+        uplink: lane(Direction::Uplink),
+        downlink: lane(Direction::Downlink),
+        dscp: enforced.mark.map(|mark| (mark.value & mark.mask) >> 2),
+        downgraded: rule.downgraded,
+        bearer: rule.placement.bearer.clone(),
+        bearer_lost: rule.link_lost || rule.silent,
+        bindings: rule.bindings.iter().map(binding).collect(),
+        latching: enforced.latch_round.is_some(),
+        firewall: rule.firewall,
+        metering: rule.charging.metering,
+        path: enforced.path,
+        usage: counters.usage(rule.id),
+    }
+}

@@ -1,0 +1,186 @@
+//! Usage records: what metered rules carried since their last record.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::compile::each;
+use crate::enforce::{RuleId, Timestamp, Usage};
+use crate::qos::DIRECTIONS;
+use crate::session::{Reported, Rule, Session};
+use crate::{MeteringMethod, Name, Prefix, ReportingLevel};
+
+/// The most records that wait for the final counters of removed rules.
+const MAX_RETIRING: usize = 1 << 21;
+
+/// One line of the usage file.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UsageRecord {
+    pub session: Name,
+    pub subscriber: Option<Name>,
+    pub addresses: Vec<Prefix>,
+    /// In hexadecimal, what the PD-PE was given as the access network's charging identifier.
+    pub charging_id: String,
+    pub af_charging_ids: Vec<Name>,
+    pub rating_group: Option<u32>,
+    pub service: Option<u32>,
+    pub rules: Vec<Name>,
+    pub reason: RecordReason,
+    pub from_ms: Timestamp,
+    pub until_ms: Timestamp,
+    /// Without IP and transport headers (clause 5.1.1). Null unless volume is metered.
+    pub uplink_octets: Option<u64>,
+    pub downlink_octets: Option<u64>,
+    /// The time from the first packet to the last that no earlier record covers. Null unless
+    /// duration is metered.
+    pub duration_ms: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RecordReason {
+    Interval,
+    /// The rule's charging parameters changed. The record has the old ones.
+    Change,
+    End,
+}
+
+/// A record in the making.
+pub(crate) struct Tally {
+    record: UsageRecord,
+    span: Option<(Timestamp, Timestamp)>,
+    /// The rules whose counters are still to be added.
+    pub members: Vec<(RuleId, Option<Reported>)>,
+}
+
+impl Reported {
+    pub(crate) fn at(usage: &Usage, epoch: u32) -> Self {
+        Self {
+            epoch,
+            packets: each(|direction| usage.traffic[direction].packets),
+            octets: each(|direction| usage.traffic[direction].payload_octets),
+            until: last_packet(usage),
+        }
+    }
+}
+
+pub(crate) fn last_packet(usage: &Usage) -> Option<Timestamp> {
+    usage.traffic.uplink.last_packet.max(usage.traffic.downlink.last_packet)
+}
+
+/// Gathers the metered ones of `rules` by their reporting level. Without one, a rule is alone.
+pub(crate) fn gather<'a>(
+    key: u64,
+    session: &Session,
+    rules: impl Iterator<Item = (&'a Name, &'a Rule)>,
+    reason: RecordReason,
+    now: Timestamp,
+) -> Vec<Tally> {
+    let mut tallies = BTreeMap::new();
+    for (name, rule) in rules {
+        let charging = &rule.charging;
+        let Some(method) = charging.metering else { continue };
+        let service =
+            charging.service.filter(|_| charging.level != Some(ReportingLevel::RatingGroup));
+        let alone = charging.level.is_none().then_some(rule.id);
+        let group = (method, charging.level, charging.rating_group, service, alone);
+        let tally = tallies.entry(group).or_insert_with(|| {
+            let octets = (method != MeteringMethod::Duration).then_some(0);
+            let record = UsageRecord {
+                session: session.id.clone(),
+                subscriber: session.subscriber().cloned(),
+                addresses: session.terms.addresses.clone(),
+                charging_id: format!("{key:016x}"),
+                af_charging_ids: Vec::new(),
+                rating_group: charging.rating_group,
+                service,
+                rules: Vec::new(),
+                reason,
+                from_ms: session.metered_since,
+                until_ms: now,
+                uplink_octets: octets,
+                downlink_octets: octets,
+                duration_ms: (method != MeteringMethod::Volume).then_some(0),
+            };
+            Tally { record, span: None, members: Vec::new() }
+        });
+        tally.record.rules.push(name.clone());
+        let ids = &mut tally.record.af_charging_ids;
+        if let Some(id) = charging.application_id.as_ref().filter(|id| !ids.contains(id)) {
+            ids.push(id.clone());
+        }
+        tally.members.push((rule.id, rule.reported));
+    }
+    tallies.into_values().collect()
+}
+
+impl Tally {
+    /// Adds what `usage` has beyond `reported`, and says whether any packet was new.
+    pub(crate) fn add(&mut self, reported: Option<Reported>, usage: &Usage, epoch: u32) -> bool {
+        let present = Reported::at(usage, epoch);
+        // Counters from before a reboot, or higher than the present ones, were started afresh.
+        let comparable = |reported: &Reported| {
+            reported.epoch == epoch
+                && DIRECTIONS.iter().all(|&direction| {
+                    reported.packets[direction] <= present.packets[direction]
+                        && reported.octets[direction] <= present.octets[direction]
+                })
+        };
+        let reported = reported.filter(comparable).unwrap_or_default();
+        if reported.packets == present.packets && reported.octets == present.octets {
+            return false;
+        }
+        let totals = [&mut self.record.uplink_octets, &mut self.record.downlink_octets];
+        for (total, direction) in totals.into_iter().zip(DIRECTIONS) {
+            let added = present.octets[direction] - reported.octets[direction];
+            *total = total.map(|total| total.saturating_add(added));
+        }
+        if let (Some(first), Some(last)) = (usage.first_packet.max(reported.until), present.until) {
+            let (start, end) = self.span.unwrap_or((first, last));
+            self.span = Some((start.min(first), end.max(last)));
+        }
+        true
+    }
+
+    pub(crate) fn finish(self) -> UsageRecord {
+        let duration = self.span.map_or(0, |(start, end)| end.0.saturating_sub(start.0));
+        UsageRecord { duration_ms: self.record.duration_ms.map(|_| duration), ..self.record }
+    }
+}
+
+/// The last records of removed rules, until their final counters come.
+#[derive(Default)]
+pub(crate) struct Retiring {
+    /// By the id of a tally's first rule.
+    tallies: BTreeMap<RuleId, Tally>,
+    tally_of: BTreeMap<RuleId, RuleId>,
+}
+
+impl Retiring {
+    pub(crate) fn push(&mut self, tally: Tally) {
+        let Some(&(first, _)) = tally.members.first() else { return };
+        if self.tallies.len() >= MAX_RETIRING
+            && let Some((_, oldest)) = self.tallies.pop_first()
+        {
+            for (rule, _) in oldest.members {
+                self.tally_of.remove(&rule);
+            }
+        }
+        self.tally_of.extend(tally.members.iter().map(|&(rule, _)| (rule, first)));
+        self.tallies.insert(first, tally);
+    }
+
+    pub(crate) fn retire(
+        &mut self,
+        rule: RuleId,
+        usage: &Usage,
+        epoch: u32,
+    ) -> Option<UsageRecord> {
+        let first = self.tally_of.remove(&rule)?;
+        let tally = self.tallies.get_mut(&first)?;
+        let index = tally.members.iter().position(|&(member, _)| member == rule)?;
+        let (_, reported) = tally.members.swap_remove(index);
+        tally.add(reported, usage, epoch);
+        if tally.members.is_empty() { self.tallies.remove(&first).map(Tally::finish) } else { None }
+    }
+}

@@ -1,0 +1,237 @@
+//! The sessions, in their stored form, and every index over them.
+//!
+//! Each index and total follows from the sessions alone. So a change is undone by putting the
+//! old record back, and a restart needs nothing but the records.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::ops::Bound;
+
+use crate::enforce::{PerDirection, RuleId, Timestamp};
+use crate::qos::DIRECTIONS;
+use crate::session::{Session, decode, encode};
+use crate::{Mode, Name, Phase, Prefix};
+
+#[derive(Default)]
+pub(crate) struct Table {
+    slots: BTreeMap<u64, Slot>,
+    /// Hashes rather than names, to keep a session small. A hit is checked against its record.
+    by_name: BTreeSet<(u64, u64)>,
+    hasher: RandomState,
+    by_rule: HashMap<RuleId, u64>,
+    /// The addresses of live pulled sessions, which never overlap, by their first address.
+    by_address: BTreeMap<IpAddr, (Prefix, u64)>,
+    timers: BTreeSet<(Timestamp, u64)>,
+    /// Sessions subscribed to loss or recovery of bearer.
+    watching: BTreeSet<u64>,
+    /// Sessions that use the configuration's rules or bases.
+    configured: BTreeSet<u64>,
+    pub census: Census,
+    /// What each change of this batch replaced.
+    journal: Vec<(u64, Option<Slot>)>,
+}
+
+struct Slot {
+    record: Box<[u8]>,
+    wake: Option<Timestamp>,
+}
+
+#[derive(Default)]
+pub(crate) struct Census {
+    pub open: usize,
+    pub pending: usize,
+    pub closing: usize,
+    pub reserved: PerDirection<u128>,
+}
+
+#[derive(Clone, Copy, Hash)]
+pub(crate) enum Lookup<'a> {
+    Id(&'a Name),
+    /// The arbitrary Session-Id of a pushed stateless session. Only an operator looks by it.
+    Label(&'a Name),
+    Class(&'a Name),
+}
+
+impl Slot {
+    fn session(&self) -> Session {
+        decode(&self.record).expect("a record is read or written before it enters the table")
+    }
+}
+
+impl Table {
+    pub(crate) fn len(&self) -> usize {
+        self.slots.len()
+    }
+
+    pub(crate) fn rules(&self) -> usize {
+        self.by_rule.len()
+    }
+
+    pub(crate) fn get(&self, key: u64) -> Option<Session> {
+        self.slots.get(&key).map(Slot::session)
+    }
+
+    pub(crate) fn record(&self, key: u64) -> Option<&[u8]> {
+        self.slots.get(&key).map(|slot| &*slot.record)
+    }
+
+    /// In the order of their keys, which is the order of their start.
+    pub(crate) fn after(&self, key: u64) -> impl Iterator<Item = (u64, Session)> {
+        let slots = self.slots.range((Bound::Excluded(key), Bound::Unbounded));
+        slots.map(|(&key, slot)| (key, slot.session()))
+    }
+
+    pub(crate) fn keys(&self) -> impl Iterator<Item = u64> {
+        self.slots.keys().copied()
+    }
+
+    pub(crate) fn find(&self, lookup: Lookup<'_>) -> impl Iterator<Item = (u64, Session)> {
+        let hash = self.hasher.hash_one(lookup);
+        self.by_name
+            .range((hash, 0)..=(hash, u64::MAX))
+            .filter_map(|&(_, key)| Some((key, self.get(key)?)))
+            .filter(move |(_, session)| match lookup {
+                Lookup::Id(id) | Lookup::Label(id) => session.id == *id,
+                Lookup::Class(class) => session.class.as_ref() == Some(class),
+            })
+    }
+
+    pub(crate) fn owner_of(&self, rule: RuleId) -> Option<u64> {
+        self.by_rule.get(&rule).copied()
+    }
+
+    pub(crate) fn overlapping(&self, prefix: Prefix) -> impl Iterator<Item = (Prefix, u64)> {
+        let candidates = self.by_address.range(..=prefix.last()).rev().map(|(_, &entry)| entry);
+        candidates.take_while(move |(other, _)| other.intersection(prefix).is_some())
+    }
+
+    pub(crate) fn watching_after(&self, key: u64) -> impl Iterator<Item = u64> {
+        self.watching.range((Bound::Excluded(key), Bound::Unbounded)).copied()
+    }
+
+    pub(crate) fn configured(&self) -> impl Iterator<Item = u64> {
+        self.configured.iter().copied()
+    }
+
+    pub(crate) fn next_timer(&self) -> Option<(Timestamp, u64)> {
+        self.timers.first().copied()
+    }
+
+    /// Takes a record that the store holds already.
+    pub(crate) fn load(
+        &mut self,
+        key: u64,
+        record: Box<[u8]>,
+        session: &Session,
+        wake: Option<Timestamp>,
+    ) {
+        self.replace(key, Some((Slot { record, wake }, session)));
+    }
+
+    pub(crate) fn put(&mut self, key: u64, session: &Session, wake: Option<Timestamp>) {
+        let record = encode(session);
+        if self.record(key) == Some(&record) {
+            return self.rearm(key, wake);
+        }
+        // Copying leaves no hole in the heap, as shrinking the buffer would.
+        let old = self.replace(key, Some((Slot { record: record[..].into(), wake }, session)));
+        self.journal.push((key, old));
+    }
+
+    pub(crate) fn delete(&mut self, key: u64) {
+        let old = self.replace(key, None);
+        self.journal.push((key, old));
+    }
+
+    /// Moves a session's timer, which is not stored.
+    pub(crate) fn rearm(&mut self, key: u64, wake: Option<Timestamp>) {
+        let Some(slot) = self.slots.get_mut(&key) else { return };
+        if let Some(old) = std::mem::replace(&mut slot.wake, wake) {
+            self.timers.remove(&(old, key));
+        }
+        self.timers.extend(wake.map(|wake| (wake, key)));
+    }
+
+    pub(crate) fn changed(&self) -> BTreeSet<u64> {
+        self.journal.iter().map(|&(key, _)| key).collect()
+    }
+
+    pub(crate) fn mark(&self) -> usize {
+        self.journal.len()
+    }
+
+    pub(crate) fn undo_to(&mut self, mark: usize) {
+        for (key, slot) in self.journal.split_off(mark).into_iter().rev() {
+            let session = slot.as_ref().map(Slot::session);
+            self.replace(key, slot.zip(session.as_ref()));
+        }
+    }
+
+    pub(crate) fn commit(&mut self) {
+        self.journal = Vec::new();
+    }
+
+    fn replace(&mut self, key: u64, new: Option<(Slot, &Session)>) -> Option<Slot> {
+        let old = self.slots.remove(&key);
+        if let Some(slot) = &old {
+            self.index(key, &slot.session(), slot.wake, false);
+        }
+        if let Some((slot, session)) = new {
+            self.index(key, session, slot.wake, true);
+            self.slots.insert(key, slot);
+        }
+        old
+    }
+
+    /// One function both enters and withdraws a session, so that the two cannot drift apart.
+    fn index(&mut self, key: u64, session: &Session, wake: Option<Timestamp>, enter: bool) {
+        fn set<T: Ord>(set: &mut BTreeSet<T>, member: T, enter: bool) {
+            let _ = if enter { set.insert(member) } else { set.remove(&member) };
+        }
+
+        if let Some(wake) = wake {
+            set(&mut self.timers, (wake, key), enter);
+        }
+        let count = match session.phase {
+            Phase::Open => &mut self.census.open,
+            Phase::Pending => &mut self.census.pending,
+            Phase::Closing => &mut self.census.closing,
+        };
+        *count = if enter { *count + 1 } else { *count - 1 };
+        if session.phase == Phase::Closing {
+            return;
+        }
+
+        let labelled = session.stateless && session.mode == Mode::Push;
+        let id = if labelled { Lookup::Label(&session.id) } else { Lookup::Id(&session.id) };
+        let class = session.class.as_ref().filter(|_| session.stateless).map(Lookup::Class);
+        for lookup in [Some(id), class].into_iter().flatten() {
+            set(&mut self.by_name, (self.hasher.hash_one(lookup), key), enter);
+        }
+        for rule in session.rules.values() {
+            if enter {
+                self.by_rule.insert(rule.id, key);
+            } else {
+                self.by_rule.remove(&rule.id);
+            }
+        }
+        for &address in session.terms.addresses.iter().filter(|_| session.is_pulled()) {
+            if enter {
+                self.by_address.insert(address.first(), (address, key));
+            } else {
+                self.by_address.remove(&address.first());
+            }
+        }
+        if session.watches_bearer() {
+            set(&mut self.watching, key, enter);
+        }
+        if session.uses_configuration() {
+            set(&mut self.configured, key, enter);
+        }
+        for direction in DIRECTIONS {
+            let (total, own) = (&mut self.census.reserved[direction], session.reserved(direction));
+            *total = if enter { *total + u128::from(own) } else { *total - u128::from(own) };
+        }
+    }
+}
