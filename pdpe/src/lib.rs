@@ -1,1 +1,30 @@
-//! A small Rw policy server for demos, tests and load.
+//! A small Rw policy server (PD-PE) for demos, tests and load.
+//!
+//! ```no_run
+//! use rwgate_pdpe::Client;
+//!
+//! let server = Client::connect("tcp://127.0.0.1:3868")?;
+//! let answer = server.send(
+//!     r#"
+//!     send = "pir"
+//!     session = "call"
+//!     [[rule]]
+//!     name = "voice"
+//!     filters = ["permit in 17 from 198.18.0.2 to 198.19.0.2 6004"]
+//!     qos = { max = "64 kbit/s", dscp = 46 }
+//!     "#,
+//! )?;
+//! assert!(answer.is_success(), "{answer}");
+//! # Ok::<(), rwgate_pdpe::Error>(())
+//! ```
+
+mod client;
+mod error;
+pub mod load;
+mod received;
+pub mod script;
+
+pub use client::{Client, IntoStep, MAX_WINDOW, Options, Pending};
+pub use error::Error;
+pub use received::{Answer, Binding, CreditRequest, RequestType, RuleReport, Subscriber};
+pub use script::{Command, Grant, Outcome, Policy, Qos, Rule, Scenario, Step};

@@ -97,11 +97,12 @@ async fn both_ends_pipeline_past_every_buffer_without_deadlock() {
             config.timers.request = PATIENCE;
             config
         };
-        let (pe, mut pe_events, at) = serve(patient(listening("pe", "pd", "tcp://127.0.0.1:0")));
-        let (pd, mut pd_events) = start(patient(connecting("pd", "pe", &at)));
+        let (pe, mut gateway_events, at) =
+            serve(patient(listening("pe", "pd", "tcp://127.0.0.1:0")));
+        let (pd, mut server_events) = start(patient(connecting("pd", "pe", &at)));
         tokio::join!(
-            pipeline("pe", &pe, &mut pe_events, count, size),
-            pipeline("pd", &pd, &mut pd_events, count, size),
+            pipeline("pe", &pe, &mut gateway_events, count, size),
+            pipeline("pd", &pd, &mut server_events, count, size),
         );
         assert_eq!(pe.status().peers[0].counters.answers_sent, count);
     }
@@ -109,37 +110,37 @@ async fn both_ends_pipeline_past_every_buffer_without_deadlock() {
 
 #[tokio::test]
 async fn shutdown_delivers_queued_answers_then_a_dpr_and_frees_the_port() {
-    let (pe, mut pe_events, at) = serve(listening("pe", "pd", "tcp://127.0.0.1:0"));
-    let (pd, mut pd_events) = start(connecting("pd", "pe", &at));
-    next(&mut pe_events).await;
-    next(&mut pd_events).await;
+    let (pe, mut gateway_events, at) = serve(listening("pe", "pd", "tcp://127.0.0.1:0"));
+    let (pd, mut server_events) = start(connecting("pd", "pe", &at));
+    next(&mut gateway_events).await;
+    next(&mut server_events).await;
     pd.send(7, request(command::RE_AUTH, "pd", |b| b)).unwrap();
-    let Event::Request { request, reply, .. } = next(&mut pe_events).await else { panic!() };
+    let Event::Request { request, reply, .. } = next(&mut gateway_events).await else { panic!() };
     reply.send(answer(&request, "pe", ResultCode::SUCCESS).finish());
     pe.shutdown().await;
-    assert!(matches!(next(&mut pe_events).await, Event::PeerDown { .. }));
-    assert!(pe_events.recv().await.is_none());
+    assert!(matches!(next(&mut gateway_events).await, Event::PeerDown { .. }));
+    assert!(gateway_events.recv().await.is_none());
 
-    assert!(matches!(next(&mut pd_events).await, Event::Answer { token: 7, .. }));
-    let Event::PeerDown { reason, .. } = next(&mut pd_events).await else { panic!() };
+    assert!(matches!(next(&mut server_events).await, Event::Answer { token: 7, .. }));
+    let Event::PeerDown { reason, .. } = next(&mut server_events).await else { panic!() };
     assert!(reason.contains("REBOOTING"), "{reason}");
     let _again = serve(listening("pe", "pd", &at.to_string()));
-    assert!(matches!(next(&mut pd_events).await, Event::PeerUp(_)));
+    assert!(matches!(next(&mut server_events).await, Event::PeerUp(_)));
 }
 
 #[tokio::test]
 async fn a_request_in_flight_survives_the_death_of_its_peer() {
-    let (pe, mut pe_events, at) = serve(listening("pe", "pd", "tcp://127.0.0.1:0"));
-    let (pd, mut pd_events) = start(connecting("pd", "pe", &at));
-    next(&mut pd_events).await;
+    let (pe, mut gateway_events, at) = serve(listening("pe", "pd", "tcp://127.0.0.1:0"));
+    let (pd, mut server_events) = start(connecting("pd", "pe", &at));
+    next(&mut server_events).await;
     pd.send(7, request(command::RE_AUTH, "pd", |b| b)).unwrap();
-    while !matches!(next(&mut pe_events).await, Event::Request { .. }) {}
-    drop((pe, pe_events));
-    assert!(matches!(next(&mut pd_events).await, Event::PeerDown { .. }));
+    while !matches!(next(&mut gateway_events).await, Event::Request { .. }) {}
+    drop((pe, gateway_events));
+    assert!(matches!(next(&mut server_events).await, Event::PeerDown { .. }));
 
-    let (_pe, mut pe_events, _) = serve(listening("pe", "pd", &at.to_string()));
-    next(&mut pe_events).await;
-    let Event::Request { request, .. } = next(&mut pe_events).await else { panic!() };
+    let (_pe, mut gateway_events, _) = serve(listening("pe", "pd", &at.to_string()));
+    next(&mut gateway_events).await;
+    let Event::Request { request, .. } = next(&mut gateway_events).await else { panic!() };
     assert!(request.header().flags.contains(rwgate_diameter::Flags::RETRANSMITTED));
 }
 

@@ -45,12 +45,12 @@ fn with(files: TlsFiles, config: Config) -> Config {
 #[tokio::test]
 async fn peers_with_good_certificates_exchange_requests() {
     let ca = Authority::new("ours");
-    let (pe, mut pe_events, at) =
+    let (pe, mut gateway_events, at) =
         serve(with(ca.issue(PE, 2999), listening(PE, PD, "tls://127.0.0.1:0")));
-    let (pd, mut pd_events) = start(with(ca.issue(PD, 2999), connecting(PD, PE, &at)));
+    let (pd, mut server_events) = start(with(ca.issue(PD, 2999), connecting(PD, PE, &at)));
     tokio::join!(
-        pipeline(PE, &pe, &mut pe_events, 100, 40_000),
-        pipeline(PD, &pd, &mut pd_events, 100, 40_000),
+        pipeline(PE, &pe, &mut gateway_events, 100, 40_000),
+        pipeline(PD, &pd, &mut server_events, 100, 40_000),
     );
     assert_eq!(pd.status().peers[0].counters.answers_received, 100);
 }
