@@ -1,0 +1,198 @@
+//! The tuple-merge classifier: shapes, the digest that picks a list, and the filters in the lists.
+
+use crate::{Address, Direction, Family, Tuple, bucket::Rate};
+
+/// The shapes that one table may use for one family.
+pub const MAX_SHAPES: usize = 64;
+/// The filters that a packet walks in one list, those of past and coming generations included.
+pub const MAX_LIST_WALK: usize = 512;
+/// A generation that never comes.
+pub const NEVER: u64 = u64::MAX;
+
+/// The sets of filters that share the lists.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Table {
+    Uplink,
+    Downlink,
+    /// Packets to gateway ports.
+    UplinkPorts,
+    DownlinkPorts,
+    UplinkDeny,
+    DownlinkDeny,
+    /// Which sources may join which groups.
+    Joins,
+    /// Sources whose first packet asks the PD-PE.
+    Pull,
+}
+
+impl Table {
+    /// One entry of the `shapes` map for each table and family.
+    pub const SHAPE_SETS: usize = 16;
+
+    #[inline(always)]
+    pub fn rules(direction: Direction) -> Self {
+        if direction == Direction::Uplink { Self::Uplink } else { Self::Downlink }
+    }
+
+    #[inline(always)]
+    pub fn ports(direction: Direction) -> Self {
+        if direction == Direction::Uplink { Self::UplinkPorts } else { Self::DownlinkPorts }
+    }
+
+    #[inline(always)]
+    pub fn deny(direction: Direction) -> Self {
+        if direction == Direction::Uplink { Self::UplinkDeny } else { Self::DownlinkDeny }
+    }
+
+    #[inline(always)]
+    pub fn shape_set(self, family: Family) -> u32 {
+        self as u32 * 2 + family as u32
+    }
+}
+
+record! {
+    /// The bits of a tuple that pick a list.
+    pub struct Shape {
+        pub source: Address,
+        pub destination: Address,
+        pub source_port: u16,
+        pub destination_port: u16,
+        /// Tells this shape's lists from those of other shapes.
+        pub salt: u32,
+    }
+}
+
+record! {
+    pub struct ShapeSet {
+        /// Bit `n` is set while `shapes[n]` has filters.
+        pub in_use: u64,
+        pub shapes: [Shape; MAX_SHAPES],
+    }
+}
+
+/// One round of the digest. The shift brings the high bits, where an address's last octets lie,
+/// back down.
+#[inline(always)]
+pub fn stir(state: u64, word: u64) -> u64 {
+    let product = (state ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ (product >> 32)
+}
+
+impl Shape {
+    /// The list, out of `lists`, that holds this shape's filters for `tuple`.
+    #[inline(always)]
+    pub fn list(&self, tuple: &Tuple, seed: u64, lists: u32) -> u32 {
+        let (source, source_mask) = (tuple.source.words(), self.source.words());
+        let (destination, destination_mask) = (tuple.destination.words(), self.destination.words());
+        let ports = u64::from(tuple.source_port & self.source_port) << 16
+            | u64::from(tuple.destination_port & self.destination_port);
+        let mut digest = stir(seed, ports | u64::from(self.salt) << 32);
+        let (from, to) = (source[0] & source_mask[0], destination[0] & destination_mask[0]);
+        if tuple.family == Family::V4 {
+            digest = stir(digest, from | to.rotate_left(32));
+        } else {
+            digest = stir(stir(digest, from), source[1] & source_mask[1]);
+            digest = stir(stir(digest, to), destination[1] & destination_mask[1]);
+        }
+        (((stir(digest, 0) >> 32) * u64::from(lists)) >> 32) as u32
+    }
+}
+
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Gate {
+    Closed,
+    Open,
+    /// The last filter of a gateway port: it takes the sources that the rule does not permit.
+    WrongSource,
+}
+
+/// Which kind of filter comes first. Lower wins.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Tier {
+    Dynamic,
+    DynamicWithoutPrecedence,
+    Predefined,
+    PredefinedWithoutPrecedence,
+    Last,
+}
+
+record! {
+    /// The packets that a filter takes.
+    pub struct Pattern {
+        pub source: Address,
+        pub destination: Address,
+        pub source_port_first: u16,
+        pub source_port_last: u16,
+        pub destination_port_first: u16,
+        pub destination_port_last: u16,
+        pub table: Table,
+        pub family: Family,
+        pub source_prefix: u8,
+        pub destination_prefix: u8,
+        pub protocol: u8,
+        /// 0 for any protocol, else 255.
+        pub protocol_mask: u8,
+        pub tos: u8,
+        pub tos_mask: u8,
+    }
+}
+
+record! {
+    /// One entry of a list, with all that a plain packet needs of its rule.
+    ///
+    /// Once linked, only `next` and `dies` change: a modification links a new filter.
+    pub struct Filter {
+        pub pattern: Pattern,
+        pub next: u32,
+        pub precedence: u32,
+        /// The rule's id. The rule installed first has the lowest.
+        pub rule: u64,
+        /// Packets of generations `born..dies` see this filter.
+        pub born: u64,
+        pub dies: u64,
+        pub ceiling: Rate,
+        /// Indexes into `counters`, `treatments` and `translations`.
+        pub counters: u32,
+        pub treatment: u32,
+        pub translation: u32,
+        /// The filter's place among those of its rule.
+        pub ordinal: u32,
+        pub tier: Tier,
+        pub gate: Gate,
+        pub needs_ports: bool,
+        pub latching: bool,
+        pub metered: bool,
+        pub mark: u8,
+        pub mark_mask: u8,
+        pub shape: u8,
+        pub reserved: u64,
+    }
+}
+
+const _: () = assert!(size_of::<Filter>() == 128, "two cache lines");
+
+impl Filter {
+    /// Lower wins.
+    #[inline(always)]
+    pub fn rank(&self) -> (u64, u64) {
+        ((self.tier as u64) << 32 | u64::from(self.precedence), self.rule)
+    }
+
+    #[inline(always)]
+    pub fn takes(&self, table: Table, tuple: &Tuple) -> bool {
+        let pattern = &self.pattern;
+        pattern.table == table
+            && pattern.family == tuple.family
+            && (pattern.source_port_first..=pattern.source_port_last).contains(&tuple.source_port)
+            && (pattern.destination_port_first..=pattern.destination_port_last)
+                .contains(&tuple.destination_port)
+            && (tuple.has_ports || !self.needs_ports)
+            && tuple.protocol & pattern.protocol_mask == pattern.protocol
+            && tuple.tos & pattern.tos_mask == pattern.tos
+            && pattern.source.shares_prefix(&tuple.source, pattern.source_prefix)
+            && pattern.destination.shares_prefix(&tuple.destination, pattern.destination_prefix)
+    }
+}

@@ -1,0 +1,92 @@
+//! What the programs know of the gateway itself.
+
+use crate::{Address, Family, bucket::Rate, stir};
+
+record! {
+    /// `layout_version` is the first field in every version.
+    pub struct Settings {
+        pub layout_version: u32,
+        pub lists: u32,
+        /// A packet reads this once. Raising it makes a batch of changes visible at one instant.
+        pub generation: u64,
+        pub seed: u64,
+        pub first_gateway_port: u16,
+        pub last_gateway_port: u16,
+        pub forward_direct: bool,
+        pub pass_unmatched: bool,
+        pub has_deny_list: bool,
+        pub reserved: [u8; 5],
+        pub connections_per_session: u32,
+        pub tcp_timeout_ns: u64,
+        pub udp_timeout_ns: u64,
+        /// Drops are sampled until then.
+        pub trace_until_ns: u64,
+    }
+}
+
+pub const LOCAL_HINTS: usize = 1 << 14;
+pub const NEIGHBOUR_SLOTS: usize = 1 << 12;
+
+record! {
+    /// Gateway-wide scratch state. Losing it changes no verdict for long.
+    pub struct Runtime {
+        pub icmp_bucket: u64,
+        pub pull_bucket: u64,
+        pub trace_bucket: u64,
+        pub next_datagram_id: u64,
+        pub reserved: [u64; 4],
+        /// False proves that an address is not in `local_addresses`, without a hash look-up.
+        pub maybe_local: [bool; LOCAL_HINTS],
+        /// The last second in which a neighbour in this slot was shown to the kernel.
+        pub neighbour_seen: [u16; NEIGHBOUR_SLOTS],
+    }
+}
+
+/// Events a second and their burst, as rates for packets of one octet.
+pub const ICMP_RATE: Rate = Rate::of_events(1000, 100);
+pub const ICMP_RATE_PER_RULE: Rate = Rate::of_events(100, 50);
+pub const PULL_RATE: Rate = Rate::of_events(10_000, 2000);
+pub const TRACE_RATE: Rate = Rate::of_events(100, 100);
+
+record! {
+    pub struct HostAddress {
+        pub address: Address,
+        pub family: Family,
+        pub reserved: [u8; 7],
+    }
+}
+
+impl HostAddress {
+    pub fn new(address: core::net::IpAddr) -> Self {
+        Self { address: address.into(), family: Family::of(address), reserved: [0; 7] }
+    }
+}
+
+/// The address's place in [`Runtime::maybe_local`].
+#[inline(always)]
+pub fn local_hint(address: &Address) -> usize {
+    let [high, low] = address.words();
+    (stir(stir(high, 0), low) >> 50) as usize
+}
+
+record! {
+    pub struct Local {
+        /// The host has this address.
+        pub assigned: bool,
+        /// Its gateway ports belong to the bindings.
+        pub in_pool: bool,
+    }
+}
+
+pub const MAX_LOCAL_ADDRESSES: u32 = 16384;
+pub const XDP_PORTS: u32 = 1024;
+
+record! {
+    /// An interface that runs our XDP program, at index `ifindex % XDP_PORTS`. XDP leaves the
+    /// packets of any other interface to TC.
+    pub struct XdpPort {
+        pub ifindex: u32,
+        pub mac: [u16; 3],
+        pub reserved: [u16; 3],
+    }
+}

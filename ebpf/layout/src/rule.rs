@@ -1,0 +1,109 @@
+//! The settings of a rule that only some packets need. None changes once a filter points at it.
+
+use crate::{Endpoint, Gate, bucket::Rate};
+
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Excess {
+    Drop,
+    UpToCeiling,
+    Burst,
+}
+
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Firewall {
+    Filter,
+    Stateful,
+    Inspect,
+}
+
+/// Bits of [`Treatment::payloads`].
+pub mod payload {
+    pub const RTP: u8 = 1;
+    pub const STUN: u8 = 2;
+    pub const DTLS: u8 = 4;
+    pub const ANY_UDP: u8 = 8;
+    pub const HTTP: u8 = 16;
+    pub const TLS: u8 = 32;
+    pub const ANY_TCP: u8 = 64;
+}
+
+record! {
+    /// For one direction of a rule: rates beyond its ceiling, firewall and path.
+    pub struct Treatment {
+        pub committed: Rate,
+        pub excess_burst_ticks: u64,
+        pub session_ceiling: Rate,
+        pub bearer_ceiling: Rate,
+        /// Indexes into `groups`.
+        pub session: u32,
+        pub bearer: u32,
+        /// An index into `paths`.
+        pub path: u32,
+        pub excess: Excess,
+        pub firewall: Firewall,
+        pub payloads: u8,
+        pub reserved: u8,
+    }
+}
+
+record! {
+    /// One direction of a binding.
+    pub struct Translation {
+        /// The endpoint that these packets were signalled to come from.
+        pub signalled: Endpoint,
+        pub new_source: Endpoint,
+        pub new_destination: Endpoint,
+        /// An index into `latches`. The latch stands for the access-side endpoint.
+        pub latch: u32,
+        pub latch_round: u16,
+        pub rewrites_destination: bool,
+        /// The other direction's gate, which decides on ICMP errors about its packets.
+        pub reverse_gate: Gate,
+    }
+}
+
+record! {
+    /// Where a downlink leaves. The agent rewrites `ifindex` as the interface comes and goes.
+    pub struct Path {
+        pub name: [i8; 16],
+        pub ifindex: u32,
+        /// The configured tag, or 0.
+        pub vlan: u16,
+        /// False where `ifindex` is a VLAN device, which adds the tag itself.
+        pub pushes_tag: bool,
+        pub reserved: u8,
+    }
+}
+
+pub const MAX_PATHS: u32 = 8192;
+
+record! {
+    pub struct LaneLabel {
+        /// The first filter, cut to fit.
+        pub flow: [i8; 44],
+        /// The index in `filters` of that filter.
+        pub filter: u32,
+        /// 0 also where there is no ceiling.
+        pub ceiling_kbit: u32,
+        pub filter_count: u16,
+        pub gate: Gate,
+        pub dscp: u8,
+    }
+}
+
+record! {
+    /// A rule as bpftool shows it. The key is its index in `counters`.
+    ///
+    /// Packets never read this. Text is printable ASCII, and `i8` marks it as text.
+    pub struct Label {
+        pub session: [i8; 52],
+        pub name: [i8; 24],
+        pub precedence: u32,
+        pub uplink: LaneLabel,
+        pub downlink: LaneLabel,
+    }
+}
+
+const _: () = assert!(size_of::<Label>() <= 192, "with its header, an element fits 256 bytes");

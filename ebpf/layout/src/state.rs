@@ -1,0 +1,135 @@
+//! What packets write. It lives apart from the settings, so a modification resets none of it.
+
+use crate::{Address, Endpoint, Family};
+
+record! {
+    /// One cache line: all that a plain packet writes.
+    pub struct Lane {
+        pub packets: u64,
+        pub octets: u64,
+        pub payload_octets: u64,
+        pub gate_drops: u64,
+        pub rate_drops: u64,
+        pub last_packet_ns: u64,
+        /// When the gate closes by itself, on the monotonic clock. 0 is never.
+        pub expires_ns: u64,
+        pub ceiling_bucket: u64,
+    }
+}
+
+record! {
+    pub struct Counters {
+        pub uplink: Lane,
+        pub downlink: Lane,
+        /// The id of the rule that owns this slot, or 0.
+        pub rule: u64,
+        pub first_packet_ns: u64,
+        pub refused: u64,
+        pub icmp_bucket: u64,
+        /// By direction.
+        pub committed_bucket: [u64; 2],
+        pub excess_bucket: [u64; 2],
+    }
+}
+
+record! {
+    /// A session or a bearer.
+    pub struct Group {
+        pub id: u64,
+        pub connections: u64,
+        /// By direction.
+        pub bucket: [u64; 2],
+    }
+}
+
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Latched {
+    No,
+    ToFirst,
+    ToSecond,
+}
+
+record! {
+    /// The word that CPUs race for.
+    #[repr(align(8))]
+    pub struct LatchState {
+        /// While `moving`: a digest of the source that won.
+        pub claim: u32,
+        /// The latest LATCH or RELATCH that a packet has answered.
+        pub round: u16,
+        pub latched: Latched,
+        pub moving: bool,
+    }
+}
+
+record! {
+    /// An endpoint is wider than any atomic write. So the winner of `state` writes the endpoint
+    /// that is not in use, and then points `state` at it.
+    pub struct Latch {
+        /// The rule's id times 65536, plus its core-side gateway port. 0 in a free slot.
+        pub owner: u64,
+        pub state: LatchState,
+        pub first: Endpoint,
+        pub second: Endpoint,
+    }
+}
+
+impl Latch {
+    #[inline(always)]
+    pub fn endpoint(&self, state: LatchState) -> Option<&Endpoint> {
+        match state.latched {
+            Latched::No => None,
+            Latched::ToFirst => Some(&self.first),
+            Latched::ToSecond => Some(&self.second),
+        }
+    }
+}
+
+record! {
+    pub struct ConnectionKey {
+        pub session: u64,
+        pub access: Address,
+        pub core: Address,
+        pub access_port: u16,
+        pub core_port: u16,
+        pub protocol: u32,
+    }
+}
+
+record! {
+    pub struct Connection {
+        pub expires_ns: u64,
+        /// TCP: the sequence number of the first uplink data.
+        pub first_sequence: u32,
+        pub answered: bool,
+        pub inspected: bool,
+        /// By direction.
+        pub finished: [bool; 2],
+    }
+}
+
+record! {
+    pub struct DatagramKey {
+        pub source: Address,
+        pub destination: Address,
+        pub id: u32,
+        pub family: Family,
+        /// 0 in IPv6, where only the first fragment names the protocol.
+        pub protocol: u8,
+        pub reserved: u16,
+    }
+}
+
+record! {
+    /// What a first fragment leaves for the later ones.
+    pub struct Datagram {
+        pub expires_ns: u64,
+        /// The id after translation, where many senders share one address.
+        pub new_id: u32,
+        pub source_port: u16,
+        pub destination_port: u16,
+        pub protocol: u8,
+        pub reserved: [u8; 7],
+    }
+}

@@ -1,0 +1,78 @@
+//! Finds the first filter that takes a flow: one list for each shape in use.
+
+use rwgate_layout::{MAX_LIST_WALK, MAX_SHAPES, Table};
+
+use crate::{atomic::once, job::Job, latch, maps};
+
+/// Sets `job.found`, and tells whether there is one.
+#[inline(always)]
+pub fn find(job: &mut Job, table: Table) -> bool {
+    classify(job, table as u32)
+}
+
+stage!(
+    fn classify(job: &mut Job, table: u32) -> bool {
+        (job.found, job.passed_over, job.best) = (0, 0, (u64::MAX, u64::MAX));
+        let Ok(settings) = maps::current_settings() else { return false };
+        let Ok(set) = maps::shape_set(as_table(table).shape_set(job.flow.family)) else {
+            return false;
+        };
+        let mut in_use = once(&set.in_use);
+        for index in 0..MAX_SHAPES {
+            if in_use == 0 {
+                break;
+            }
+            if in_use & 1 != 0 {
+                let list = set.shapes[index].list(&job.flow, settings.seed, settings.lists);
+                let first =
+                    maps::list_pair(list / 2).map_or(0, |pair| once(&pair[list as usize % 2]));
+                if first != 0 {
+                    walk(job, table, first);
+                }
+            }
+            in_use >>= 1;
+        }
+        job.found != 0
+    }
+);
+
+#[inline(always)]
+fn as_table(table: u32) -> Table {
+    // SAFETY: `find` made the number from a `Table`.
+    unsafe { core::mem::transmute(table as u8) }
+}
+
+stage!(
+    fn walk(job: &mut Job, table: u32, first: u32) -> bool {
+        let mut next = first;
+        for _ in 0..MAX_LIST_WALK {
+            next = consider(job, table, next);
+            if next == 0 {
+                return true;
+            }
+        }
+        false
+    }
+);
+
+stage!(
+    /// Returns the next filter worth a look. A list is in rank order, so the walk ends at its
+    /// first match, or at a filter that could not beat an earlier list's match.
+    fn consider(job: &mut Job, table: u32, index: u32) -> u32 {
+        let Ok(filter) = maps::filter(index) else { return 0 };
+        if filter.rank() >= job.best {
+            return 0;
+        }
+        if filter.takes(as_table(table), &job.flow)
+            && (filter.born..once(&filter.dies)).contains(&job.generation)
+        {
+            // The latch stands in for the filter's source, so other sources do not match.
+            if !filter.latching || latch::latch_admits(job, filter.translation) {
+                (job.found, job.best) = (index, filter.rank());
+                return 0;
+            }
+            job.passed_over = index;
+        }
+        once(&filter.next)
+    }
+);

@@ -1,0 +1,213 @@
+//! Firewall modes 2 and 3: connection tracking, and a look at the start of the payload.
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use rwgate_layout::{
+    Connection, ConnectionKey, Direction, Firewall, Treatment, Verdict, bucket::Word, payload,
+    protocol,
+};
+
+use crate::{
+    atomic::Atomic,
+    frame::Frame,
+    headers::{TCP_ACK, TCP_FIN, TCP_RST, TCP_SYN},
+    job::{Job, Part},
+    maps,
+    stage::Step,
+};
+
+/// For a TCP connection that is not yet answered, or that has ended.
+const SHORT_TIMEOUT_NS: u64 = 10_000_000_000;
+const INSPECTED_OCTETS: u32 = 8;
+
+/// Puts the first octets of the payload in `job.buffer`, or zeros if there are too few.
+#[inline(always)]
+pub fn load_payload<F: Frame>(frame: F, job: &mut Job) -> Step {
+    let mut start = [0; 2];
+    if job.payload_length >= INSPECTED_OCTETS && job.packet.part != Part::LaterFragment {
+        let offset = job.packet.ip + job.packet.length - job.payload_length;
+        match frame.tc() {
+            Ok(tc) => tc.load(offset, &mut start, INSPECTED_OCTETS)?,
+            Err(_) => start = *frame.header(offset)?,
+        }
+    }
+    [job.buffer[0], job.buffer[1]] = start;
+    Ok(())
+}
+
+#[inline(always)]
+fn payload_start(job: &Job) -> [u32; 2] {
+    [u32::from_be(job.buffer[0]), u32::from_be(job.buffer[1])]
+}
+
+stage!(
+    /// The first octet tells RTP, STUN and DTLS apart (RFC 7983).
+    pub fn inspect_datagram(job: &mut Job, treatment: u32) -> Step {
+        if job.flow.protocol != protocol::UDP
+            || job.packet.part == Part::LaterFragment
+            || job.dry_run
+        {
+            return Ok(());
+        }
+        let [first, second] = payload_start(job);
+        let is_rtcp = (192..=223).contains(&(first >> 16 & 0xff));
+        let rtp_header = 12 + 4 * (first >> 24 & 0xf);
+        let kind = match first >> 24 {
+            128..=191 if is_rtcp || job.payload_length >= rtp_header => payload::RTP,
+            0..=3 if second == 0x2112_a442 => payload::STUN,
+            20..=63 => payload::DTLS,
+            _ => 0,
+        };
+        let admitted = maps::treatment(treatment)?.payloads & (kind | payload::ANY_UDP) != 0;
+        if admitted { Ok(()) } else { Err(Verdict::Payload) }
+    }
+);
+
+#[inline(always)]
+fn kind_of_stream(job: &Job) -> u8 {
+    let [first, second] = payload_start(job);
+    let start = u64::from(first) << 32 | u64::from(second);
+    let begins =
+        |text: &[u8; 8], length: u32| (start ^ u64::from_be_bytes(*text)) >> (64 - 8 * length) == 0;
+    let is_request = begins(b"GET     ", 4)
+        || begins(b"PUT     ", 4)
+        || begins(b"PRI *   ", 5)
+        || begins(b"POST    ", 5)
+        || begins(b"HEAD    ", 5)
+        || begins(b"PATCH   ", 6)
+        || begins(b"TRACE   ", 6)
+        || begins(b"DELETE  ", 7)
+        || begins(b"OPTIONS ", 8)
+        || begins(b"CONNECT ", 8);
+    // A handshake record of version 3.x that holds a ClientHello.
+    let is_hello = first >> 16 == 0x1603 && second >> 16 & 0xff == 1;
+    match (is_request, is_hello) {
+        (true, _) => payload::HTTP,
+        (_, true) => payload::TLS,
+        _ => 0,
+    }
+}
+
+#[inline(always)]
+fn key(job: &Job, session: u64) -> ConnectionKey {
+    let flow = &job.flow;
+    let (access, core, access_port, core_port) = if job.direction == Direction::Uplink {
+        (&flow.source, &flow.destination, flow.source_port, flow.destination_port)
+    } else {
+        (&flow.destination, &flow.source, flow.destination_port, flow.source_port)
+    };
+    let protocol = flow.protocol.into();
+    ConnectionKey { session, access: *access, core: *core, access_port, core_port, protocol }
+}
+
+#[inline(always)]
+fn is_tcp(job: &Job) -> bool {
+    job.flow.protocol == protocol::TCP
+}
+
+/// An acknowledgement opens a connection too, so that one which began before the rule asked for
+/// tracking goes on. That lets nobody in: a downlink SYN is refused whatever the state.
+#[inline(always)]
+fn may_open(job: &Job) -> bool {
+    job.direction == Direction::Uplink
+        && job.packet.part != Part::LaterFragment
+        && (!is_tcp(job)
+            || (job.tcp_flags & TCP_RST == 0
+                && job.tcp_flags & (TCP_SYN | TCP_ACK) != TCP_SYN | TCP_ACK))
+}
+
+#[inline(always)]
+fn opened(job: &Job) -> Connection {
+    Connection {
+        expires_ns: job.now_ns + SHORT_TIMEOUT_NS,
+        first_sequence: job.tcp_sequence.wrapping_add((job.tcp_flags & TCP_SYN != 0).into()),
+        ..Connection::default()
+    }
+}
+
+stage!(
+    pub fn track(job: &mut Job, treatment: u32) -> Step {
+        if !matches!(job.flow.protocol, protocol::TCP | protocol::UDP) {
+            return Ok(());
+        }
+        let treatment = &*maps::treatment(treatment)?;
+        let session = maps::group(treatment.session)?;
+        let key = key(job, session.id);
+        let live = maps::connections.get_ptr_mut(&key);
+        // SAFETY: the agent deletes only entries that expired a while ago.
+        let live = live.map(|connection| unsafe { &mut *connection });
+        let expired = live.as_ref().is_none_or(|connection| connection.expires_ns <= job.now_ns);
+        if expired && !may_open(job) {
+            return Err(Verdict::NoConnection);
+        }
+        if job.dry_run || job.packet.part == Part::LaterFragment {
+            return Ok(());
+        }
+        let connection = match live {
+            Some(connection) => connection,
+            None => insert(job, &key, Atomic::of(&mut session.connections))?,
+        };
+        let is_syn = is_tcp(job) && job.tcp_flags & (TCP_SYN | TCP_ACK) == TCP_SYN;
+        if is_syn && job.direction == Direction::Downlink {
+            return Err(Verdict::NoConnection);
+        }
+        if expired || is_syn {
+            *connection = opened(job);
+        }
+        follow(job, treatment, connection)
+    }
+);
+
+#[inline(always)]
+fn insert(
+    job: &Job,
+    key: &ConnectionKey,
+    count: Atomic,
+) -> Result<&'static mut Connection, Verdict> {
+    let limit = maps::current_settings()?.connections_per_session.into();
+    let inserted = count.fetch_add(1) < limit
+        && maps::connections.insert(key, opened(job), BPF_NOEXIST.into()).is_ok();
+    if !inserted {
+        count.add(u64::MAX);
+    }
+    // Another CPU may have inserted it first.
+    let connection = maps::connections.get_ptr_mut(key).ok_or(Verdict::ConnectionLimit)?;
+    // SAFETY: as in `track`.
+    Ok(unsafe { &mut *connection })
+}
+
+#[inline(always)]
+fn follow(job: &Job, treatment: &Treatment, connection: &mut Connection) -> Step {
+    let settings = maps::current_settings()?;
+    if !is_tcp(job) {
+        connection.expires_ns = job.now_ns + settings.udp_timeout_ns;
+        return Ok(());
+    }
+    let uplink = job.direction == Direction::Uplink;
+    if job.payload_length != 0 && !connection.inspected {
+        // Only the stream's very first octets count, or a later segment could pose as them.
+        let fits = uplink
+            && job.tcp_sequence.wrapping_add((job.tcp_flags & TCP_SYN != 0).into())
+                == connection.first_sequence
+            && treatment.payloads & kind_of_stream(job) != 0;
+        let inspects =
+            treatment.firewall == Firewall::Inspect && treatment.payloads & payload::ANY_TCP == 0;
+        if inspects && !fits {
+            return Err(Verdict::Payload);
+        }
+        connection.inspected = true;
+    }
+    if !uplink {
+        connection.answered = true;
+    }
+    // A reset from the core may be forged, so it ends only a connection that carried no data.
+    if job.tcp_flags & TCP_RST != 0 && (uplink || !connection.inspected) {
+        connection.finished = [true; 2];
+    } else if job.tcp_flags & TCP_FIN != 0 {
+        connection.finished[job.side()] = true;
+    }
+    let lasts = connection.answered && !(connection.finished[0] && connection.finished[1]);
+    let timeout =
+        if lasts { settings.tcp_timeout_ns } else { SHORT_TIMEOUT_NS.min(settings.tcp_timeout_ns) };
+    connection.expires_ns = job.now_ns + timeout;
+    Ok(())
+}

@@ -1,0 +1,385 @@
+//! The packet accessor: all that differs between XDP and TC, and every call into the kernel that
+//! touches a packet.
+
+use core::{ffi::c_long, mem::offset_of, ptr};
+
+use aya_ebpf::{
+    bindings::{
+        __sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR,
+        bpf_adj_room_mode::BPF_ADJ_ROOM_NET, xdp_md,
+    },
+    helpers::generated as kernel,
+};
+use rwgate_layout::{Family, Verdict, checksum::Sum};
+
+use crate::{
+    atomic::{once, opaque},
+    headers::{self, ETHER_IPV4, ETHER_IPV6},
+    job::{Job, Route},
+    stage::Step,
+};
+
+/// What an interface puts in front of IP.
+#[repr(u8)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Link {
+    Ethernet,
+    /// Nothing, as on PPP, tun and WireGuard.
+    Ip,
+}
+
+#[derive(Clone, Copy)]
+pub struct Xdp(pub *mut xdp_md);
+
+#[derive(Clone, Copy)]
+pub struct Tc(pub *mut __sk_buff);
+
+/// No header is looked for beyond this offset.
+const FARTHEST: u32 = 16384;
+
+/// The bounds check, in assembly because the compiler would rearrange it into a form that the
+/// verifier cannot follow. `START` and `END` are the offsets of the limits in the context.
+///
+/// The reference is good until the packet's size changes; the verifier refuses a later use.
+#[inline(always)]
+fn within<C, T, const START: usize, const END: usize>(
+    context: *mut C,
+    offset: u32,
+) -> Option<&'static mut T> {
+    let found: *mut T;
+    // SAFETY: the result is null or lies within the packet. eBPF loads need no alignment.
+    unsafe {
+        core::arch::asm!(
+            "if {offset} > {farthest} goto +6",
+            "{found} = *(u32 *)({context} + {start})",
+            "{limit} = *(u32 *)({context} + {end})",
+            "{found} += {offset}",
+            "{past} = {found}",
+            "{past} += {size}",
+            "if {past} <= {limit} goto +1",
+            "{found} = 0",
+            context = in(reg) context,
+            offset = in(reg) u64::from(offset),
+            found = out(reg) found,
+            limit = out(reg) _,
+            past = out(reg) _,
+            farthest = const FARTHEST,
+            start = const START,
+            end = const END,
+            size = const size_of::<T>(),
+            options(nostack),
+        );
+        found.as_mut()
+    }
+}
+
+#[inline(always)]
+fn done(result: c_long) -> Step {
+    if result == 0 { Ok(()) } else { Err(Verdict::Internal) }
+}
+
+pub trait Frame: Copy {
+    fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict>;
+
+    /// `Err` where the hook is XDP: the packet goes on, untouched, to the TC program.
+    fn tc(self) -> Result<Tc, Verdict>;
+
+    /// Whether the frame is at least `length` long.
+    fn holds(self, length: u32) -> Step;
+
+    fn ifindex(self) -> u32;
+
+    fn context(self) -> *mut core::ffi::c_void;
+
+    /// Resizes the IP headers to `new_length` of `family`, and leaves their contents undefined.
+    fn reshape(self, job: &Job, family: Family, new_length: u32) -> Step;
+
+    /// Updates a TCP or UDP checksum by the change in the pseudo-header and in the ports.
+    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Step;
+
+    #[inline(always)]
+    fn look_up_route(self, route: &mut Route, flags: u32) -> c_long {
+        // SAFETY: `Route` has the layout of `bpf_fib_lookup`.
+        unsafe { kernel::bpf_fib_lookup(self.context(), ptr::from_mut(route).cast(), 64, flags) }
+    }
+}
+
+impl Frame for Xdp {
+    #[inline(always)]
+    fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict> {
+        const START: usize = offset_of!(xdp_md, data);
+        const END: usize = offset_of!(xdp_md, data_end);
+        // The rest may be in a further buffer, which TC can pull in.
+        within::<_, T, START, END>(self.0, offset).ok_or(Verdict::HandedToTc)
+    }
+
+    #[inline(always)]
+    fn tc(self) -> Result<Tc, Verdict> {
+        Err(Verdict::HandedToTc)
+    }
+
+    #[inline(always)]
+    fn holds(self, length: u32) -> Step {
+        self.header::<u8>(length.wrapping_sub(1)).map(|_| ())
+    }
+
+    #[inline(always)]
+    fn ifindex(self) -> u32 {
+        // SAFETY: the kernel passed this context.
+        once(unsafe { &(*self.0).ingress_ifindex })
+    }
+
+    #[inline(always)]
+    fn context(self) -> *mut core::ffi::c_void {
+        self.0.cast()
+    }
+
+    #[inline(always)]
+    fn reshape(self, job: &Job, _: Family, new_length: u32) -> Step {
+        let shrink = job.packet.ip_header_length().wrapping_sub(new_length).cast_signed();
+        // SAFETY: the kernel checks the room.
+        done(unsafe { kernel::bpf_xdp_adjust_head(self.0, shrink) })
+    }
+
+    #[inline(always)]
+    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Step {
+        let checksum = self.header::<u16>(offset).map_err(|_| Verdict::Internal)?;
+        let sum = Sum::behind(*checksum) + pseudo + ports;
+        if !udp {
+            *checksum = sum.checksum();
+        } else if *checksum != 0 {
+            *checksum = sum.udp_checksum();
+        }
+        Ok(())
+    }
+}
+
+impl Frame for Tc {
+    #[inline(always)]
+    fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict> {
+        const START: usize = offset_of!(__sk_buff, data);
+        const END: usize = offset_of!(__sk_buff, data_end);
+        if let Some(header) = within::<_, T, START, END>(self.0, offset) {
+            return Ok(header);
+        }
+        // SAFETY: the kernel checks the length.
+        unsafe { kernel::bpf_skb_pull_data(self.0, offset + size_of::<T>() as u32) };
+        within::<_, T, START, END>(self.0, offset).ok_or(Verdict::Malformed)
+    }
+
+    #[inline(always)]
+    fn tc(self) -> Result<Tc, Verdict> {
+        Ok(self)
+    }
+
+    #[inline(always)]
+    fn holds(self, length: u32) -> Step {
+        if length <= self.length() { Ok(()) } else { Err(Verdict::Malformed) }
+    }
+
+    #[inline(always)]
+    fn ifindex(self) -> u32 {
+        once(&self.fields().ifindex)
+    }
+
+    #[inline(always)]
+    fn context(self) -> *mut core::ffi::c_void {
+        self.0.cast()
+    }
+
+    #[inline(always)]
+    fn reshape(self, job: &Job, family: Family, new_length: u32) -> Step {
+        self.reshape_from(
+            job.packet.tuple.family,
+            job.packet.ip_header_length(),
+            family,
+            new_length,
+        )
+    }
+
+    /// The kernel does this, since only it knows whether the field is still to be finished.
+    #[inline(always)]
+    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Step {
+        let flags = if udp { BPF_F_MARK_MANGLED_0 } else { 0 };
+        self.add_to_checksum(offset, pseudo, flags | BPF_F_PSEUDO_HDR)?;
+        self.add_to_checksum(offset, ports, flags)
+    }
+}
+
+const PACKET_HOST: u32 = 0;
+const PACKET_OTHERHOST: u32 = 3;
+
+impl Tc {
+    #[inline(always)]
+    fn fields(self) -> &'static __sk_buff {
+        // SAFETY: the kernel passed this context.
+        unsafe { &*self.0 }
+    }
+
+    #[inline(always)]
+    pub fn length(self) -> u32 {
+        once(&self.fields().len)
+    }
+
+    #[inline(always)]
+    pub fn ether_type(self) -> u16 {
+        once(&self.fields().protocol) as u16
+    }
+
+    /// The payload size and number of the packets in a merged frame. Either may be 0.
+    #[inline(always)]
+    pub fn segments(self) -> (u32, u32) {
+        (once(&self.fields().gso_size), once(&self.fields().gso_segs))
+    }
+
+    #[inline(always)]
+    pub fn has_tag(self) -> bool {
+        once(&self.fields().vlan_present) != 0
+    }
+
+    /// Whether the frame is addressed to the interface's own MAC address.
+    #[inline(always)]
+    pub fn is_unicast_to_us(self) -> bool {
+        once(&self.fields().pkt_type) == PACKET_HOST
+    }
+
+    #[inline(always)]
+    pub fn mark(self) -> u32 {
+        once(&self.fields().mark)
+    }
+
+    #[inline(always)]
+    pub fn set_mark(self, mark: u32) {
+        // SAFETY: the kernel passed this context, and lets TC write this field.
+        unsafe { (&raw mut (*self.0).mark).write_volatile(mark) }
+    }
+
+    /// Packet sockets still get the frame, but IP neither delivers nor forwards it.
+    #[inline(always)]
+    pub fn hide_from_ip(self) -> Step {
+        // SAFETY: the kernel checks the type.
+        done(unsafe { kernel::bpf_skb_change_type(self.0, PACKET_OTHERHOST) })
+    }
+
+    #[inline(always)]
+    fn add_to_checksum(self, offset: u32, change: Sum, flags: u32) -> Step {
+        let change = change.fold().into();
+        // SAFETY: the kernel checks the offset.
+        done(unsafe { kernel::bpf_l4_csum_replace(self.0, offset, 0, change, flags.into()) })
+    }
+
+    /// Whether a device is still to finish the checksum at `offset`. No call tells, but the kernel
+    /// then ignores updates for the payload.
+    #[inline(always)]
+    pub fn checksum_is_unfinished(self, offset: u32) -> Result<bool, Verdict> {
+        let before = *self.header::<u16>(offset)?;
+        self.add_to_checksum(offset, Sum::of(1_u16), 0)?;
+        Ok(core::mem::replace(self.header::<u16>(offset)?, before) == before)
+    }
+
+    /// Copies `length` octets, or as many as fit, into `buffer`.
+    #[inline(always)]
+    pub fn load<T>(self, offset: u32, buffer: &mut T, length: u32) -> Step {
+        let length =
+            (opaque(opaque(length).saturating_sub(1) as u32)).min(size_of::<T>() as u64 - 1) + 1;
+        let buffer = ptr::from_mut(buffer).cast();
+        // SAFETY: the length is within the buffer, which holds plain integers.
+        done(unsafe { kernel::bpf_skb_load_bytes(self.0.cast(), offset, buffer, length as u32) })
+    }
+
+    #[inline(always)]
+    pub fn reshape_from(self, from: Family, length: u32, to: Family, new_length: u32) -> Step {
+        let mut length = length;
+        if from != to {
+            const GROWTH: u32 = headers::IPV6 - headers::IPV4;
+            let ether_type = if to == Family::V6 { ETHER_IPV6 } else { ETHER_IPV4 };
+            // SAFETY: the kernel checks the protocols and the room.
+            done(unsafe { kernel::bpf_skb_change_proto(self.0, ether_type, 0) })?;
+            length = if to == Family::V6 { length + GROWTH } else { length - GROWTH };
+        }
+        self.grow_after_ip_header(new_length.wrapping_sub(length).cast_signed())
+    }
+
+    /// Inserts or removes octets behind the fixed part of the IP header.
+    #[inline(always)]
+    pub fn grow_after_ip_header(self, growth: i32) -> Step {
+        if growth == 0 {
+            return Ok(());
+        }
+        let flags = BPF_F_ADJ_ROOM_FIXED_GSO.into();
+        // SAFETY: the kernel checks the room.
+        done(unsafe { kernel::bpf_skb_adjust_room(self.0, growth, BPF_ADJ_ROOM_NET, flags) })
+    }
+
+    /// Cuts the frame to `length`. It then no longer stands for several packets.
+    #[inline(always)]
+    pub fn trim(self, length: u32) -> Step {
+        // SAFETY: the kernel checks the length.
+        done(unsafe { kernel::bpf_skb_change_tail(self.0, length, 0) })
+    }
+
+    #[inline(always)]
+    pub fn add_ethernet_header(self) -> Step {
+        // SAFETY: the kernel makes the room.
+        done(unsafe { kernel::bpf_skb_change_head(self.0, headers::ETHERNET, 0) })
+    }
+
+    #[inline(always)]
+    pub fn pop_tag(self) -> Step {
+        // SAFETY: the kernel checks the frame.
+        done(unsafe { kernel::bpf_skb_vlan_pop(self.0) })
+    }
+
+    #[inline(always)]
+    pub fn push_tag(self, id: u16) -> Step {
+        // SAFETY: the kernel checks the frame.
+        done(unsafe { kernel::bpf_skb_vlan_push(self.0, headers::ETHER_VLAN, id) })
+    }
+
+    /// Queues a copy, which arrives on the same interface after this packet has gone.
+    #[inline(always)]
+    pub fn receive_copy(self) -> Step {
+        // SAFETY: the kernel checks the interface.
+        done(unsafe { kernel::bpf_clone_redirect(self.0, self.ifindex(), BPF_F_INGRESS.into()) })
+    }
+}
+
+/// The action that sends the frame, as it is, out of `ifindex`.
+#[inline(always)]
+pub fn redirect(ifindex: u32) -> c_long {
+    // SAFETY: the kernel checks the interface.
+    unsafe { kernel::bpf_redirect(ifindex, 0) }
+}
+
+/// The action that lets the kernel resolve the next hop, holding the packet meanwhile.
+#[inline(always)]
+pub fn redirect_to_neighbour(route: &Route) -> c_long {
+    let [a, b] = route.destination.words();
+    let word = |pair: u64, index: u32| ((u64::from_be(pair) >> (32 - 32 * index)) as u32).to_be();
+    let mut next_hop = [route.family.into(), word(a, 0), word(a, 1), word(b, 0), word(b, 1)];
+    // SAFETY: the array has the layout of `bpf_redir_neigh`.
+    unsafe { kernel::bpf_redirect_neigh(route.ifindex, next_hop.as_mut_ptr().cast(), 20, 0) }
+}
+
+/// The sum of `words`.
+#[inline(always)]
+pub fn sum_of<const N: usize>(words: &mut [u32; N], count: u32) -> Sum {
+    let length = opaque(count).min(N as u64) as u32 * 4;
+    // SAFETY: the length is within the array.
+    Sum::of(
+        unsafe { kernel::bpf_csum_diff(ptr::null_mut(), 0, words.as_mut_ptr(), length, 0) } as u32
+    )
+}
+
+/// The monotonic clock, as of the last timer tick: a tenth of the cost of the exact one.
+#[inline(always)]
+pub fn coarse_ns() -> u64 {
+    // SAFETY: it only reads the clock.
+    unsafe { kernel::bpf_ktime_get_coarse_ns() }
+}
+
+#[inline(always)]
+pub fn exact_ns() -> u64 {
+    // SAFETY: it only reads the clock.
+    unsafe { kernel::bpf_ktime_get_ns() }
+}

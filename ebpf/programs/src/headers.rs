@@ -1,0 +1,136 @@
+//! Wire headers, in network order. Fields are whole words, so that each is one load.
+
+use rwgate_layout::checksum::Sum;
+
+pub const ETHERNET: u32 = 14;
+pub const IPV4: u32 = 20;
+pub const IPV6: u32 = 40;
+pub const FRAGMENT: u32 = 8;
+pub const ICMP: u32 = 8;
+pub const UDP: u32 = 8;
+pub const TCP: u32 = 20;
+/// Every IPv6 link carries this much.
+pub const IPV6_MIN_MTU: u32 = 1280;
+
+pub const ETHER_IPV4: u16 = 0x0800_u16.to_be();
+pub const ETHER_IPV6: u16 = 0x86dd_u16.to_be();
+pub const ETHER_VLAN: u16 = 0x8100_u16.to_be();
+pub const ETHER_QINQ: u16 = 0x88a8_u16.to_be();
+pub const ETHER_OLD_QINQ: u16 = 0x9100_u16.to_be();
+pub const ETHER_MPLS: u16 = 0x8847_u16.to_be();
+
+pub const DONT_FRAGMENT: u16 = 0x4000;
+pub const MORE_FRAGMENTS: u16 = 0x2000;
+
+pub const TCP_FIN: u8 = 1;
+pub const TCP_SYN: u8 = 2;
+pub const TCP_RST: u8 = 4;
+pub const TCP_ACK: u8 = 16;
+
+#[repr(C)]
+pub struct Ethernet {
+    pub destination: [u16; 3],
+    pub source: [u16; 3],
+    pub ether_type: u16,
+}
+
+#[repr(C)]
+pub struct VlanTag {
+    pub id: u16,
+    pub ether_type: u16,
+}
+
+#[repr(C)]
+pub struct Ipv4 {
+    pub version_and_length: u8,
+    pub tos: u8,
+    pub total_length: u16,
+    pub id: u16,
+    pub fragment: u16,
+    pub ttl: u8,
+    pub protocol: u8,
+    pub checksum: u16,
+    pub source: u32,
+    pub destination: u32,
+}
+
+impl Ipv4 {
+    /// The sum of all but the options and the checksum.
+    #[inline(always)]
+    pub fn sum(&self) -> Sum {
+        Sum::of(u16::from_ne_bytes([self.version_and_length, self.tos]))
+            + Sum::of(self.total_length)
+            + Sum::of(self.id)
+            + Sum::of(self.fragment)
+            + Sum::of(u16::from_ne_bytes([self.ttl, self.protocol]))
+            + Sum::of(self.source)
+            + Sum::of(self.destination)
+    }
+
+    /// Changes fields, and updates the checksum so that a wrong one stays wrong.
+    #[inline(always)]
+    pub fn edit(&mut self, change: impl FnOnce(&mut Self)) {
+        let rest = Sum::behind(self.checksum) - self.sum();
+        change(self);
+        self.checksum = (rest + self.sum()).checksum();
+    }
+}
+
+#[repr(C)]
+pub struct Ipv6 {
+    pub version_class_flow: u32,
+    pub payload_length: u16,
+    pub next_header: u8,
+    pub hop_limit: u8,
+    pub source: [u64; 2],
+    pub destination: [u64; 2],
+}
+
+/// The start of any IPv6 extension header, and the whole of a fragment header.
+#[repr(C)]
+pub struct Extension {
+    pub next_header: u8,
+    pub length: u8,
+    /// In a routing header, the type and the segments left.
+    pub fragment: u16,
+    pub id: u32,
+}
+
+#[repr(C)]
+pub struct Ports {
+    pub source: u16,
+    pub destination: u16,
+}
+
+#[repr(C)]
+pub struct Udp {
+    pub ports: Ports,
+    pub length: u16,
+    pub checksum: u16,
+}
+
+#[repr(C)]
+pub struct Tcp {
+    pub ports: Ports,
+    pub sequence: u32,
+    pub acknowledgement: u32,
+    pub data_offset: u8,
+    pub flags: u8,
+    pub window: u16,
+    pub checksum: u16,
+    pub urgent: u16,
+}
+
+#[repr(C)]
+pub struct Icmp {
+    pub kind: u8,
+    pub code: u8,
+    pub checksum: u16,
+    pub rest: u32,
+}
+
+/// Where TCP or UDP keeps its checksum.
+#[inline(always)]
+pub fn checksum_offset(protocol: u8) -> u32 {
+    if protocol == rwgate_layout::protocol::TCP { 16 } else { 6 }
+}

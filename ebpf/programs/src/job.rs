@@ -1,0 +1,192 @@
+//! All that the stages know of the packet in hand.
+//!
+//! It lives in a per-CPU map and not on the stack, so that the verifier does not track its
+//! contents. A field holds the last packet's value until a stage sets it.
+
+use rwgate_layout::{
+    Address, Direction, Family, Tuple,
+    bucket::{Demand, TICKS_PER_NS},
+};
+
+use crate::{
+    atomic::{once, opaque},
+    frame, maps,
+    stage::Step,
+};
+
+#[repr(u8)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    Whole,
+    FirstFragment,
+    LaterFragment,
+}
+
+/// An IP packet. Offsets count from the start of the frame.
+#[repr(C)]
+pub struct Packet {
+    pub tuple: Tuple,
+    pub ip: u32,
+    /// Past the options or extension headers.
+    pub transport: u32,
+    pub length: u32,
+    pub id: u32,
+    /// In octets.
+    pub fragment_offset: u32,
+    /// Where the IPv6 fragment header is.
+    pub fragment_header: u32,
+    pub ttl: u8,
+    pub part: Part,
+    pub more_fragments: bool,
+    pub may_fragment: bool,
+    /// Routers on the way must read its options or its hop-by-hop header.
+    pub for_routers: bool,
+    /// It has headers that translation would break.
+    pub untranslatable: bool,
+}
+
+impl Packet {
+    #[inline(always)]
+    pub fn ip_header_length(&self) -> u32 {
+        self.transport - self.ip
+    }
+
+    /// The length of all that follows the IP headers.
+    #[inline(always)]
+    pub fn transport_length(&self) -> u32 {
+        self.length - self.ip_header_length()
+    }
+
+    #[inline(always)]
+    pub fn is_v4(&self) -> bool {
+        self.tuple.family == Family::V4
+    }
+}
+
+/// `bpf_fib_lookup`, without its unions.
+#[repr(C)]
+pub struct Route {
+    pub family: u8,
+    pub protocol: u8,
+    pub source_port: u16,
+    pub destination_port: u16,
+    /// In: the packet's length. Out, if that is too big: the MTU.
+    pub length: u16,
+    pub ifindex: u32,
+    pub tos: u32,
+    pub source: Address,
+    /// Out: the next hop.
+    pub destination: Address,
+    pub table: u32,
+    pub source_mac: [u16; 3],
+    pub destination_mac: [u16; 3],
+}
+
+const _: () = assert!(size_of::<Route>() == size_of::<aya_ebpf::bindings::bpf_fib_lookup>());
+
+/// How a permitted packet leaves.
+#[repr(u8)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Exit {
+    Stack,
+    /// Straight out of the route's interface.
+    Redirect,
+    /// The same, but the kernel fills in the MAC addresses.
+    Neighbour,
+}
+
+/// The ICMP error being written.
+#[repr(C)]
+pub struct Complaint {
+    pub source: Address,
+    pub rest: u32,
+    pub kind: u8,
+    pub code: u8,
+}
+
+#[repr(C)]
+pub struct Job {
+    pub packet: Packet,
+    /// What the classifier is asked about. Each binding rewrites it, so it ends as the tuple
+    /// that the packet leaves with.
+    pub flow: Tuple,
+    pub generation: u64,
+    pub now_ns: u64,
+    /// The rank of `found`.
+    pub best: (u64, u64),
+    pub demand: Demand,
+    /// The filter that the classifier found, or 0.
+    pub found: u32,
+    /// A filter that would have matched, but for its latch.
+    pub passed_over: u32,
+    /// The filter that took the packet, and a second where it goes on to another gateway port.
+    pub first_filter: u32,
+    pub second_filter: u32,
+    pub path: u32,
+    pub ifindex: u32,
+    /// The packets that the frame stands for.
+    pub segments: u32,
+    pub payload_length: u32,
+    pub tcp_sequence: u32,
+    /// The id that a translated fragment leaves with.
+    pub new_id: u32,
+    pub tcp_flags: u8,
+    /// The direction in which the packet arrived, and that of the hop being decided.
+    pub arrival: Direction,
+    pub direction: Direction,
+    pub exit: Exit,
+    pub tagged: bool,
+    /// Set by `explain`: nothing may be written.
+    pub dry_run: bool,
+    pub would_latch: bool,
+    pub to_gateway_port: bool,
+    pub is_icmp_error: bool,
+    pub needs_payload: bool,
+    pub translated: bool,
+    pub marked: bool,
+    pub route: Route,
+    /// The packet inside an ICMP error.
+    pub quoted: Packet,
+    pub complaint: Complaint,
+    /// The start of the payload, or a piece of the packet being summed.
+    pub buffer: [u32; 128],
+}
+
+impl Job {
+    #[inline(always)]
+    pub fn begin(&mut self, direction: Direction) -> Step {
+        self.generation = once(&maps::current_settings()?.generation);
+        self.now_ns = frame::coarse_ns();
+        (self.first_filter, self.second_filter, self.path) = (0, 0, 0);
+        (self.segments, self.demand.octets) = (1, 0);
+        (self.arrival, self.direction, self.exit) = (direction, direction, Exit::Stack);
+        (self.tagged, self.dry_run, self.would_latch) = (false, false, false);
+        (self.to_gateway_port, self.is_icmp_error) = (false, false);
+        (self.translated, self.marked) = (false, false);
+        Ok(())
+    }
+
+    /// Forgets what was found for the quote of an ICMP error.
+    #[inline(always)]
+    pub fn begin_again(&mut self) {
+        (self.first_filter, self.second_filter) = (0, 0);
+        (self.direction, self.translated) = (self.arrival, false);
+    }
+
+    /// One event, for a rate of events.
+    #[inline(always)]
+    pub fn one_event(&self) -> Demand {
+        Demand { now_ticks: self.now_ns * TICKS_PER_NS, octets: 1, needed: 1 }
+    }
+
+    /// The hop's direction as an index.
+    #[inline(always)]
+    pub fn side(&self) -> usize {
+        opaque(self.direction as u32) as usize % 2
+    }
+
+    #[inline(always)]
+    pub fn changes_family(&self) -> bool {
+        self.flow.family != self.packet.tuple.family
+    }
+}

@@ -1,0 +1,106 @@
+//! Latching: the first uplink packet fixes a binding's access-side endpoint.
+
+use rwgate_layout::{
+    Endpoint, EventKind, Latch, LatchState, Latched, Translation, Tuple, Verdict, bucket::Word,
+    stir,
+};
+
+use crate::{atomic::Atomic, job::Job, maps, report, stage::Step};
+
+#[inline(always)]
+fn word(state: LatchState) -> u64 {
+    // SAFETY: the state is 8 bytes without padding.
+    unsafe { core::mem::transmute(state) }
+}
+
+#[inline(always)]
+fn read(latch: &mut Latch) -> LatchState {
+    // SAFETY: only values from `word` are ever stored.
+    unsafe { core::mem::transmute(Atomic::of(&mut latch.state).load()) }
+}
+
+/// Keyed, so that a stranger cannot choose a source that passes for the winner's.
+#[inline(always)]
+fn claim(flow: &Tuple) -> u32 {
+    let seed = maps::current_settings().map_or(0, |settings| settings.seed);
+    let [high, low] = flow.source.words();
+    stir(stir(stir(seed, high), low), flow.source_port.into()) as u32
+}
+
+/// Whether the flow's source is the latched endpoint, or is just becoming it on another CPU.
+#[inline(always)]
+fn holds(latch: &Latch, state: LatchState, flow: &Tuple) -> bool {
+    latch.endpoint(state).is_some_and(|endpoint| flow.is_from(endpoint))
+        || (state.moving && state.claim == claim(flow))
+}
+
+/// Whether the PD-PE has asked for a latch that no packet has yet answered. A packet in flight
+/// may carry an older round than the latch.
+#[inline(always)]
+fn is_open(state: LatchState, translation: &Translation) -> bool {
+    state.latched == Latched::No
+        || translation.latch_round.wrapping_sub(state.round).cast_signed() > 0
+}
+
+#[inline(always)]
+fn is_signalled(flow: &Tuple, translation: &Translation) -> bool {
+    translation.signalled.known && flow.is_from(&translation.signalled)
+}
+
+/// The latched endpoint, if the translation has one.
+#[inline(always)]
+pub fn endpoint(translation: &Translation) -> Option<&'static Endpoint> {
+    let latch = maps::latch(translation.latch).ok().filter(|_| translation.latch != 0)?;
+    let state = read(latch);
+    latch.endpoint(state)
+}
+
+stage!(
+    /// Whether the flow's source holds the latch or may take it.
+    pub fn latch_admits(job: &mut Job, translation: u32) -> bool {
+        let Ok(translation) = maps::translation(translation) else { return false };
+        let Ok(latch) = maps::latch(translation.latch) else { return false };
+        let state = read(latch);
+        holds(latch, state, &job.flow)
+            || is_signalled(&job.flow, translation)
+            || (!state.moving && is_open(state, translation))
+    }
+);
+
+stage!(
+    /// Moves the latch to the flow's source, unless it is there already. Of two CPUs that race,
+    /// the loser goes on only if it has the same source.
+    pub fn take_latch(job: &mut Job, translation: u32) -> Step {
+        let translation = maps::translation(translation)?;
+        let latch = maps::latch(translation.latch)?;
+        let state = read(latch);
+        if holds(latch, state, &job.flow) {
+            return Ok(());
+        }
+        let (open, signalled) = (is_open(state, translation), is_signalled(&job.flow, translation));
+        if job.dry_run {
+            job.would_latch = true;
+            return Ok(());
+        }
+        let cell = Atomic::of(&mut latch.state);
+        let claimed = LatchState { claim: claim(&job.flow), moving: true, ..state };
+        if state.moving || !(open || signalled) || !cell.replace_if(word(state), word(claimed)) {
+            let state = read(latch);
+            let admitted = signalled || holds(latch, state, &job.flow);
+            return if admitted { Ok(()) } else { Err(Verdict::WrongSource) };
+        }
+        let (latched, spare) = match state.latched {
+            Latched::ToFirst => (Latched::ToSecond, &mut latch.second),
+            _ => (Latched::ToFirst, &mut latch.first),
+        };
+        (spare.address, spare.port) = (job.flow.source, job.flow.source_port);
+        (spare.family, spare.known) = (job.flow.family, true);
+        let round = if open { translation.latch_round } else { state.round };
+        cell.replace_if(
+            word(claimed),
+            word(LatchState { claim: 0, round, latched, moving: false }),
+        );
+        report::event(job, EventKind::Latched, job.found, Verdict::Forwarded);
+        Ok(())
+    }
+);

@@ -1,0 +1,89 @@
+//! The XDP and TC programs. Start at [`pipeline`].
+//!
+//! A packet's direction is that of the interface it arrives on, so each hook has one entry point
+//! for access interfaces and one for core interfaces.
+
+#![no_std]
+#![no_main]
+#![feature(asm_experimental_arch, core_intrinsics)]
+#![expect(internal_features, reason = "`core` has no atomic types for this target")]
+
+#[macro_use]
+mod stage;
+
+mod atomic;
+mod classify;
+mod decide;
+mod explain;
+mod firewall;
+mod fragments;
+mod frame;
+mod headers;
+mod icmp;
+mod job;
+mod joins;
+mod latch;
+mod maps;
+mod parse;
+mod pipeline;
+mod police;
+mod report;
+mod rewrite;
+mod route;
+mod scope;
+mod split;
+
+use aya_ebpf::{
+    macros::{classifier, xdp},
+    programs::{TcContext, XdpContext},
+};
+use rwgate_layout::Direction;
+
+use frame::{Link, Tc, Xdp};
+
+#[xdp(frags)]
+pub fn rwgate_xdp_up(context: XdpContext) -> u32 {
+    pipeline::xdp(Xdp(context.ctx), Direction::Uplink)
+}
+
+#[xdp(frags)]
+pub fn rwgate_xdp_down(context: XdpContext) -> u32 {
+    pipeline::xdp(Xdp(context.ctx), Direction::Downlink)
+}
+
+#[classifier]
+pub fn rwgate_tc_up(context: TcContext) -> i32 {
+    pipeline::tc(Tc(context.skb.skb), Direction::Uplink, Link::Ethernet)
+}
+
+#[classifier]
+pub fn rwgate_tc_down(context: TcContext) -> i32 {
+    pipeline::tc(Tc(context.skb.skb), Direction::Downlink, Link::Ethernet)
+}
+
+#[classifier]
+pub fn rwgate_ip_up(context: TcContext) -> i32 {
+    pipeline::tc(Tc(context.skb.skb), Direction::Uplink, Link::Ip)
+}
+
+#[classifier]
+pub fn rwgate_ip_down(context: TcContext) -> i32 {
+    pipeline::tc(Tc(context.skb.skb), Direction::Downlink, Link::Ip)
+}
+
+/// Never attached: the agent runs it on a question.
+#[classifier]
+pub fn rwgate_explain(context: TcContext) -> i32 {
+    i32::from(explain::answer(Tc(context.skb.skb)).is_err())
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses this loop, so a program that can panic does not load.
+    loop {}
+}
+
+/// `bpf_fib_lookup` is only for programs under a GPL-compatible licence, which MIT is.
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

@@ -1,0 +1,99 @@
+//! The maps. The agent sets the sizes written here as 1 from the configuration.
+//!
+//! What every packet reads is in arrays, which the agent writes through shared memory. A slot is
+//! reused only after every packet that could have reached it has left.
+
+#![expect(non_upper_case_globals, reason = "these are the names that bpftool shows")]
+
+use aya_ebpf::{
+    bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC},
+    btf_maps::{Array, HashMap, LruHashMap, PerCpuArray, RingBuf},
+    macros::btf_map,
+};
+use rwgate_layout::{
+    Connection, ConnectionKey, Counters, Datagram, DatagramKey, Event, Filter, Group, HostAddress,
+    Label, Latch, Local, MAX_LOCAL_ADDRESSES, MAX_PATHS, Path, Runtime, Settings, ShapeSet, Table,
+    Tally, Translation, Treatment, VERDICT_SLOTS, Verdict, XDP_PORTS, XdpPort,
+};
+
+use crate::job::Job;
+
+const MMAPABLE: usize = BPF_F_MMAPABLE as usize;
+const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
+
+/// Declares an array that the agent maps, and the function that looks an index up in it.
+macro_rules! shared_array {
+    ($name:ident: [$value:ty; $entries:expr], $accessor:ident) => {
+        #[btf_map]
+        static $name: Array<$value, { $entries as usize }, MMAPABLE> = Array::new();
+
+        #[inline(always)]
+        pub fn $accessor(index: u32) -> Result<&'static mut $value, Verdict> {
+            // SAFETY: array values never move. Fields that race go through `atomic`.
+            $name.get_ptr_mut(index).map(|value| unsafe { &mut *value }).ok_or(Verdict::Internal)
+        }
+    };
+}
+
+shared_array!(settings: [Settings; 1], settings_at);
+shared_array!(runtime: [Runtime; 1], runtime_at);
+shared_array!(shapes: [ShapeSet; Table::SHAPE_SETS], shape_set);
+shared_array!(lists: [ListPair; 1], list_pair);
+shared_array!(filters: [Filter; 1], filter);
+shared_array!(treatments: [Treatment; 1], treatment);
+shared_array!(translations: [Translation; 1], translation);
+shared_array!(counters: [Counters; 1], rule_counters);
+shared_array!(groups: [Group; 1], group);
+shared_array!(latches: [Latch; 1], latch);
+shared_array!(paths: [Path; MAX_PATHS], path);
+shared_array!(xdp_ports: [XdpPort; XDP_PORTS], xdp_port);
+
+/// The first filters of two lists: the kernel pads an array value to 8 bytes.
+type ListPair = [u32; 2];
+
+#[btf_map]
+static rules: HashMap<u32, Label, 1, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+pub static local_addresses: HashMap<
+    HostAddress,
+    Local,
+    { MAX_LOCAL_ADDRESSES as usize },
+    ON_DEMAND,
+> = HashMap::new();
+
+#[btf_map]
+pub static connections: HashMap<ConnectionKey, Connection, 1, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+pub static datagrams: LruHashMap<DatagramKey, Datagram, 16384> = LruHashMap::new();
+
+/// When each source may next ask for a session.
+#[btf_map]
+pub static asked: LruHashMap<HostAddress, u64, 8192> = LruHashMap::new();
+
+#[btf_map]
+pub static verdicts: PerCpuArray<Tally, VERDICT_SLOTS> = PerCpuArray::new();
+
+#[btf_map]
+pub static events: RingBuf<Event, { 1 << 20 }> = RingBuf::new();
+
+#[btf_map]
+static jobs: PerCpuArray<Job, 1> = PerCpuArray::new();
+
+#[inline(always)]
+pub fn current_settings() -> Result<&'static Settings, Verdict> {
+    settings_at(0).map(|value| &*value)
+}
+
+#[inline(always)]
+pub fn current_runtime() -> Result<&'static mut Runtime, Verdict> {
+    runtime_at(0)
+}
+
+#[inline(always)]
+pub fn job() -> Option<&'static mut Job> {
+    // SAFETY: XDP, TC ingress and test runs all keep soft interrupts off, so a CPU runs one of
+    // our programs at a time.
+    jobs.get_ptr_mut(0).map(|job| unsafe { &mut *job })
+}

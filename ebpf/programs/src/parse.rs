@@ -1,0 +1,247 @@
+//! Finds the IP and transport headers, and what a frame weighs.
+
+use rwgate_layout::{Address, Family, Verdict, protocol};
+
+use crate::{
+    frame::{Frame, Link},
+    headers::{
+        self, DONT_FRAGMENT, ETHER_IPV4, ETHER_IPV6, ETHER_MPLS, ETHER_OLD_QINQ, ETHER_QINQ,
+        ETHER_VLAN, Ethernet, Extension, Icmp, Ipv4, Ipv6, MORE_FRAGMENTS, Ports, Tcp, VlanTag,
+    },
+    job::{Job, Packet, Part},
+    stage::Step,
+};
+
+const MAX_TAGS: u32 = 2;
+const MAX_EXTENSION_HEADERS: u32 = 8;
+const SCTP_HEADER: u32 = 12;
+
+#[inline(always)]
+pub fn frame<F: Frame>(frame: F, job: &mut Job, link: Link) -> Step {
+    let ether_type = match link {
+        Link::Ethernet => skip_link_headers(frame, job)?,
+        Link::Ip => {
+            job.packet.ip = 0;
+            frame.tc()?.ether_type()
+        }
+    };
+    match ether_type {
+        ETHER_IPV4 => ipv4(frame, &mut job.packet)?,
+        ETHER_IPV6 => ipv6(frame, &mut job.packet)?,
+        // These carry transit packets, and no filter can permit one.
+        ETHER_MPLS | ETHER_OLD_QINQ => return Err(Verdict::Unmatched),
+        _ => return Err(Verdict::Host),
+    }
+    // A merged frame of more than 64 KiB gives its length as 0.
+    if let Ok(tc) = frame.tc()
+        && tc.segments().0 != 0
+    {
+        job.packet.length = tc.length() - job.packet.ip;
+    }
+    frame.holds(job.packet.ip + job.packet.length)?;
+    if job.packet.length < job.packet.ip_header_length() {
+        return Err(Verdict::Malformed);
+    }
+    let header = transport(frame, job)?;
+    weigh(frame, job, header)
+}
+
+#[inline(always)]
+fn skip_link_headers<F: Frame>(frame: F, job: &mut Job) -> Result<u16, Verdict> {
+    let mut ether_type = frame.header::<Ethernet>(0)?.ether_type;
+    // The kernel takes the outer tag off before TC. XDP leaves tagged frames to it.
+    job.tagged = frame.tc().is_ok_and(crate::frame::Tc::has_tag);
+    job.packet.ip = headers::ETHERNET;
+    if matches!(ether_type, ETHER_VLAN | ETHER_QINQ) {
+        frame.tc()?;
+        job.tagged = true;
+        ether_type = frame.header::<VlanTag>(headers::ETHERNET)?.ether_type;
+        job.packet.ip = headers::ETHERNET + (MAX_TAGS - 1) * size_of::<VlanTag>() as u32;
+        if matches!(ether_type, ETHER_VLAN | ETHER_QINQ) {
+            return Err(Verdict::HeaderChain);
+        }
+    }
+    Ok(ether_type)
+}
+
+#[inline(always)]
+fn set_fragment(packet: &mut Packet, offset: u16, more: bool) {
+    (packet.fragment_offset, packet.more_fragments) = (offset.into(), more);
+    packet.part = match (offset, more) {
+        (0, false) => Part::Whole,
+        (0, true) => Part::FirstFragment,
+        _ => Part::LaterFragment,
+    };
+}
+
+#[inline(always)]
+fn ipv4<F: Frame>(frame: F, packet: &mut Packet) -> Step {
+    let ip = frame.header::<Ipv4>(packet.ip)?;
+    if !(0x45..=0x4f).contains(&ip.version_and_length) {
+        return Err(Verdict::Malformed);
+    }
+    let tuple = &mut packet.tuple;
+    (tuple.source, tuple.destination) =
+        (Address::from_v4(ip.source), Address::from_v4(ip.destination));
+    (tuple.family, tuple.protocol, tuple.tos) = (Family::V4, ip.protocol, ip.tos);
+    packet.transport = packet.ip + u32::from(ip.version_and_length & 0xf) * 4;
+    packet.length = u16::from_be(ip.total_length).into();
+    (packet.id, packet.ttl) = (u16::from_be(ip.id).into(), ip.ttl);
+    (packet.for_routers, packet.untranslatable) = (ip.version_and_length != 0x45, false);
+    let fragment = u16::from_be(ip.fragment);
+    packet.may_fragment = fragment & DONT_FRAGMENT == 0;
+    set_fragment(packet, fragment << 3, fragment & MORE_FRAGMENTS != 0);
+    Ok(())
+}
+
+#[inline(always)]
+fn is_extension(next_header: u8) -> bool {
+    use protocol::{AH, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING};
+    matches!(next_header, HOP_BY_HOP | ROUTING | FRAGMENT | AH | DESTINATION_OPTIONS)
+}
+
+#[inline(always)]
+fn ipv6<F: Frame>(frame: F, packet: &mut Packet) -> Step {
+    let ip = frame.header::<Ipv6>(packet.ip)?;
+    let first_word = u32::from_be(ip.version_class_flow);
+    if first_word >> 28 != 6 {
+        return Err(Verdict::Malformed);
+    }
+    let tuple = &mut packet.tuple;
+    tuple.source = Address::from_words(ip.source);
+    tuple.destination = Address::from_words(ip.destination);
+    (tuple.family, tuple.protocol, tuple.tos) =
+        (Family::V6, ip.next_header, (first_word >> 20) as u8);
+    packet.transport = packet.ip + headers::IPV6;
+    packet.length = headers::IPV6 + u32::from(u16::from_be(ip.payload_length));
+    (packet.id, packet.ttl, packet.may_fragment) = (0, ip.hop_limit, false);
+    (packet.for_routers, packet.untranslatable) = (ip.next_header == protocol::HOP_BY_HOP, false);
+    set_fragment(packet, 0, false);
+    if is_extension(ip.next_header) {
+        return crate::stage::Scalar::from_raw(extension_headers(frame, packet));
+    }
+    Ok(())
+}
+
+#[inline(never)]
+fn extension_headers<F: Frame>(frame: F, packet: &mut Packet) -> u32 {
+    for _ in 0..MAX_EXTENSION_HEADERS {
+        if let Err(verdict) = extension_header(frame, packet) {
+            return verdict as u32;
+        }
+        if packet.part == Part::LaterFragment || !is_extension(packet.tuple.protocol) {
+            return Verdict::Forwarded as u32;
+        }
+    }
+    Verdict::HeaderChain as u32
+}
+
+#[inline(always)]
+fn extension_header<F: Frame>(frame: F, packet: &mut Packet) -> Step {
+    let header = frame.header::<Extension>(packet.transport)?;
+    let fragment = u16::from_be(header.fragment);
+    // What follows a fragment header counts in the other fragments' offsets, so it cannot go.
+    packet.untranslatable |= packet.part != Part::Whole;
+    let length = match packet.tuple.protocol {
+        protocol::FRAGMENT if packet.part != Part::Whole => return Err(Verdict::Malformed),
+        protocol::FRAGMENT => {
+            (packet.fragment_header, packet.id) = (packet.transport, u32::from_be(header.id));
+            set_fragment(packet, fragment & !7, fragment & 1 != 0);
+            headers::FRAGMENT
+        }
+        protocol::AH => {
+            packet.untranslatable = true;
+            (u32::from(header.length) + 2) * 4
+        }
+        kind => {
+            // With segments left, the checksum covers an address that is not the destination.
+            packet.untranslatable |= kind == protocol::ROUTING && fragment & 0xff != 0;
+            (u32::from(header.length) + 1) * 8
+        }
+    };
+    packet.transport += length;
+    packet.tuple.protocol = header.next_header;
+    Ok(())
+}
+
+#[inline(always)]
+fn ports<F: Frame>(frame: F, packet: &mut Packet) -> Step {
+    let tuple = &mut packet.tuple;
+    tuple.has_ports = packet.part != Part::LaterFragment && protocol::has_ports(tuple.protocol);
+    (tuple.source_port, tuple.destination_port) = (0, 0);
+    if tuple.has_ports {
+        let ports = frame.header::<Ports>(packet.transport)?;
+        tuple.source_port = u16::from_be(ports.source);
+        tuple.destination_port = u16::from_be(ports.destination);
+    }
+    Ok(())
+}
+
+/// Returns the length of the transport header.
+#[inline(always)]
+fn transport<F: Frame>(frame: F, job: &mut Job) -> Result<u32, Verdict> {
+    let packet = &mut job.packet;
+    ports(frame, packet)?;
+    if packet.part == Part::LaterFragment {
+        // It would overwrite the flags that the first fragment was judged by (RFC 1858).
+        let overlaps =
+            packet.tuple.protocol == protocol::TCP && packet.fragment_offset < headers::TCP;
+        return if overlaps { Err(Verdict::Malformed) } else { Ok(0) };
+    }
+    Ok(match packet.tuple.protocol {
+        protocol::UDP | protocol::UDP_LITE | protocol::DCCP => headers::UDP,
+        protocol::TCP => {
+            let tcp = frame.header::<Tcp>(packet.transport)?;
+            (job.tcp_flags, job.tcp_sequence) = (tcp.flags, u32::from_be(tcp.sequence));
+            match u32::from(tcp.data_offset >> 4) * 4 {
+                ..headers::TCP => return Err(Verdict::Malformed),
+                length => length,
+            }
+        }
+        protocol::SCTP => SCTP_HEADER,
+        number @ (protocol::ICMP | protocol::ICMPV6) => {
+            let kind = frame.header::<Icmp>(packet.transport)?.kind;
+            job.is_icmp_error = packet.part == Part::Whole
+                && if packet.is_v4() {
+                    number == protocol::ICMP && matches!(kind, 3 | 11 | 12)
+                } else {
+                    number == protocol::ICMPV6 && matches!(kind, 1..=4)
+                };
+            headers::ICMP
+        }
+        _ => 0,
+    })
+}
+
+/// A merged frame weighs what its packets weighed on the wire, each with its own headers.
+#[inline(always)]
+fn weigh<F: Frame>(frame: F, job: &mut Job, transport_header: u32) -> Step {
+    let length = job.packet.length;
+    let headers = job.packet.ip_header_length() + transport_header;
+    job.payload_length = length.checked_sub(headers).ok_or(Verdict::Malformed)?;
+    (job.demand.octets, job.demand.needed) = (length, length);
+    if let Ok(tc) = frame.tc()
+        && let (size @ 1.., count) = tc.segments()
+    {
+        job.segments = if count == 0 { job.payload_length.div_ceil(size).max(1) } else { count };
+        job.demand.octets = length + (job.segments - 1) * headers;
+        job.demand.needed = length.min(headers + size);
+    }
+    Ok(())
+}
+
+/// Parses the packet inside an ICMP error.
+#[inline(always)]
+pub fn quote(frame: crate::frame::Tc, job: &mut Job) -> Step {
+    job.quoted.ip = job.packet.transport + headers::ICMP;
+    if job.packet.is_v4() {
+        ipv4(frame, &mut job.quoted)?;
+    } else {
+        ipv6(frame, &mut job.quoted)?;
+    }
+    // RFC 792 promises 8 octets of the transport header.
+    if job.quoted.transport + 8 > job.packet.ip + job.packet.length {
+        return Err(Verdict::Malformed);
+    }
+    ports(frame, &mut job.quoted)
+}

@@ -1,0 +1,168 @@
+//! Charges a permitted packet to its buckets, counts it, and works out its mark.
+
+use rwgate_layout::{
+    Counters, Excess, Filter, Treatment, Verdict,
+    bucket::{Demand, Rate, TICKS_PER_NS},
+};
+
+use crate::{atomic::Atomic, decide::lane, frame, job::Job, maps, stage::Step};
+
+const ECN_BITS: u8 = 3;
+
+#[inline(always)]
+pub fn admit(job: &mut Job) -> Step {
+    job.direction = job.arrival;
+    police(job, job.first_filter)?;
+    if job.second_filter != 0 {
+        job.direction = job.arrival.reverse();
+        police(job, job.second_filter)?;
+    }
+    Ok(())
+}
+
+/// Drops a packet that its rule's ceiling would refuse, and charges nothing.
+#[inline(always)]
+pub fn shed(job: &mut Job) -> Step {
+    let filter = maps::filter(job.first_filter)?;
+    if !filter.ceiling.is_limit() {
+        return Ok(());
+    }
+    let lane = lane(maps::rule_counters(filter.counters)?, job.arrival);
+    job.demand.now_ticks = frame::exact_ns() * TICKS_PER_NS;
+    if filter.ceiling.holds(Atomic::of(&mut lane.ceiling_bucket), &job.demand) {
+        return Ok(());
+    }
+    Atomic::of(&mut lane.rate_drops).add(job.segments);
+    Err(Verdict::RuleRate)
+}
+
+#[inline(always)]
+fn take(rate: &Rate, bucket: Atomic, demand: &Demand) -> bool {
+    !rate.is_limit() || rate.take(bucket, demand)
+}
+
+#[inline(always)]
+fn refund(rate: &Rate, bucket: Atomic, demand: &Demand) {
+    if rate.is_limit() {
+        rate.refund(bucket, demand);
+    }
+}
+
+stage!(
+    fn police(job: &mut Job, index: u32) -> Step {
+        let filter = &*maps::filter(index)?;
+        let counters = maps::rule_counters(filter.counters)?;
+        let lane = lane(counters, job.direction);
+        if filter.ceiling.is_limit() || filter.treatment != 0 {
+            job.demand.now_ticks = frame::exact_ns() * TICKS_PER_NS;
+        }
+        let ceiling = Atomic::of(&mut lane.ceiling_bucket);
+        let mut verdict = Err(Verdict::RuleRate);
+        if take(&filter.ceiling, ceiling, &job.demand) {
+            mark(job, filter);
+            verdict = if filter.treatment == 0 { Ok(()) } else { police_further(job, index) };
+            if verdict.is_err() {
+                refund(&filter.ceiling, ceiling, &job.demand);
+            }
+        }
+        if verdict.is_err() {
+            Atomic::of(&mut lane.rate_drops).add(job.segments);
+            return verdict;
+        }
+        Atomic::of(&mut lane.packets).add(job.segments);
+        Atomic::of(&mut lane.octets).add(job.demand.octets);
+        if filter.metered {
+            Atomic::of(&mut lane.payload_octets).add(job.payload_length);
+            if counters.first_packet_ns == 0 {
+                counters.first_packet_ns = job.now_ns;
+            }
+        }
+        Ok(())
+    }
+);
+
+#[inline(always)]
+pub fn mark(job: &mut Job, filter: &Filter) {
+    let mask = filter.mark_mask & !ECN_BITS;
+    job.flow.tos = job.flow.tos & !mask | filter.mark & mask;
+    job.marked |= mask != 0;
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Colour {
+    Unmetered,
+    Green,
+    Yellow,
+}
+
+stage!(
+    /// Buckets are charged from the narrowest to the widest, and refunded if a wider one
+    /// refuses. So a rule's flood never disturbs the buckets that it shares.
+    fn police_further(job: &mut Job, filter: u32) -> Step {
+        let filter = maps::filter(filter)?;
+        let treatment = &*maps::treatment(filter.treatment)?;
+        let counters = maps::rule_counters(filter.counters)?;
+        let colour = colour(job, treatment, counters)?;
+        let verdict = charge_groups(job, filter.treatment);
+        if verdict.is_err() {
+            let rate = &treatment.committed;
+            if colour == Colour::Green {
+                rate.refund(Atomic::of(&mut counters.committed_bucket[job.side()]), &job.demand);
+            }
+            if colour != Colour::Unmetered && treatment.excess == Excess::Burst {
+                rate.refund(Atomic::of(&mut counters.excess_bucket[job.side()]), &job.demand);
+            }
+        } else if colour == Colour::Yellow {
+            raise_drop_precedence(job);
+        }
+        verdict
+    }
+);
+
+#[inline(always)]
+fn colour(job: &Job, treatment: &Treatment, counters: &mut Counters) -> Result<Colour, Verdict> {
+    let (rate, demand) = (&treatment.committed, &job.demand);
+    if !rate.is_limit() {
+        return Ok(Colour::Unmetered);
+    }
+    let committed = Atomic::of(&mut counters.committed_bucket[job.side()]);
+    let both = Atomic::of(&mut counters.excess_bucket[job.side()]);
+    if rate.take(committed, demand) {
+        if treatment.excess == Excess::Burst {
+            rate.note_green(both, demand);
+        }
+        return Ok(Colour::Green);
+    }
+    let yellow = match treatment.excess {
+        Excess::Drop => false,
+        Excess::UpToCeiling => true,
+        Excess::Burst => rate.take_excess(committed, both, treatment.excess_burst_ticks, demand),
+    };
+    if yellow { Ok(Colour::Yellow) } else { Err(Verdict::RuleRate) }
+}
+
+stage!(
+    fn charge_groups(job: &mut Job, treatment: u32) -> Step {
+        let treatment = maps::treatment(treatment)?;
+        let bearer = Atomic::of(&mut maps::group(treatment.bearer)?.bucket[job.side()]);
+        let session = Atomic::of(&mut maps::group(treatment.session)?.bucket[job.side()]);
+        if !take(&treatment.bearer_ceiling, bearer, &job.demand) {
+            return Err(Verdict::BearerRate);
+        }
+        if !take(&treatment.session_ceiling, session, &job.demand) {
+            refund(&treatment.bearer_ceiling, bearer, &job.demand);
+            return Err(Verdict::SessionRate);
+        }
+        Ok(())
+    }
+);
+
+/// AFx1 becomes AFx2, and AFx2 becomes AFx3 (RFC 2597). Other code points stay.
+#[inline(always)]
+fn raise_drop_precedence(job: &mut Job) {
+    let dscp = job.flow.tos >> 2;
+    if (1..=4).contains(&(dscp >> 3)) && matches!(dscp & 7, 2 | 4) {
+        job.flow.tos += 2 << 2;
+        job.marked = true;
+    }
+}

@@ -1,0 +1,185 @@
+//! Chooses how a permitted packet leaves, before anything is charged or changed. So XDP can
+//! still hand it to TC.
+//!
+//! A translated packet is always redirected: its source is one of the gateway's own addresses,
+//! and the stack would drop it as a martian.
+
+use aya_ebpf::bindings::{
+    BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH,
+    BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LOOKUP_OUTPUT,
+};
+use rwgate_layout::{Family, NEIGHBOUR_SLOTS, Verdict, XDP_PORTS, XdpPort, stir};
+
+use crate::{
+    atomic::once,
+    frame::{Frame, Link, Tc},
+    headers::{self, ETHER_IPV4, ETHER_IPV6, Ethernet},
+    job::{Exit, Job},
+    maps, rewrite, scope,
+    stage::Step,
+};
+
+const AF_INET: u8 = 2;
+const AF_INET6: u8 = 10;
+
+/// Whether the stack cannot forward this packet for us.
+#[inline(always)]
+pub fn must_redirect(job: &Job) -> bool {
+    job.translated || job.path != 0
+}
+
+/// Sets `job.exit`. After `Err(TooBig)`, `job.route.length` is the MTU.
+#[inline(always)]
+pub fn choose<F: Frame>(frame: F, job: &mut Job, link: Link) -> Step {
+    let forced = must_redirect(job);
+    if !forced && !(maps::current_settings()?.forward_direct && is_plain(frame, job, link)?) {
+        return Ok(());
+    }
+    if job.packet.ttl <= 1 {
+        frame.tc()?;
+        return Err(Verdict::TtlExceeded);
+    }
+    let length =
+        job.demand.needed - job.packet.ip_header_length() + rewrite::new_header_length(job);
+    let found = match job.path {
+        0 => look_up(frame, job, length, job.ifindex, 0),
+        _ => look_up_on_path(frame.tc()?, job, length),
+    };
+    if found.is_err() {
+        frame.tc()?;
+        // The stack knows what to tell the sender of a packet that we have not changed.
+        return if forced { found } else { Ok(()) };
+    }
+    // A MAC address from the route look-up keeps no neighbour entry fresh. So about once a second
+    // a packet takes the kernel's way, which probes a stale one.
+    if job.exit == Exit::Neighbour || neighbour_is_due(job, frame.tc().is_ok())? {
+        frame.tc()?;
+        job.exit = Exit::Neighbour;
+    }
+    // Only an interface that runs XDP can be relied on to send XDP frames.
+    if frame.tc().is_err() && xdp_port(job.route.ifindex).is_none() {
+        return Err(Verdict::HandedToTc);
+    }
+    Ok(())
+}
+
+#[inline(always)]
+fn xdp_port(ifindex: u32) -> Option<&'static XdpPort> {
+    maps::xdp_port(ifindex % XDP_PORTS)
+        .ok()
+        .map(|port| &*port)
+        .filter(|port| once(&port.ifindex) == ifindex)
+}
+
+/// Whether forwarding this packet takes nothing but a route.
+#[inline(always)]
+fn is_plain<F: Frame>(frame: F, job: &Job, link: Link) -> Result<bool, Verdict> {
+    let for_our_mac = if let Ok(tc) = frame.tc() {
+        tc.is_unicast_to_us()
+    } else {
+        let [a, b, c] = frame.header::<Ethernet>(0)?.destination;
+        xdp_port(job.ifindex)
+            .is_some_and(|port| (port.mac[0] ^ a) | (port.mac[1] ^ b) | (port.mac[2] ^ c) == 0)
+    };
+    let plain = for_our_mac
+        && link == Link::Ethernet
+        && !job.tagged
+        && !job.packet.for_routers
+        && job.packet.ttl > 1
+        && !scope::is_multicast(&job.flow)
+        && scope::has_plain_source(&job.flow);
+    if !plain {
+        frame.tc()?;
+    }
+    Ok(plain)
+}
+
+/// Looks up the route of `job.flow`.
+#[inline(always)]
+pub fn look_up<F: Frame>(frame: F, job: &mut Job, length: u32, ifindex: u32, flags: u32) -> Step {
+    let (route, flow) = (&mut job.route, &job.flow);
+    (route.family, route.tos) = match flow.family {
+        Family::V4 => (AF_INET, u32::from_ne_bytes([flow.tos, 0, 0, 0])),
+        Family::V6 => (AF_INET6, (u32::from(flow.tos) << 20).to_be()),
+    };
+    (route.protocol, route.ifindex, route.table) = (flow.protocol, ifindex, 0);
+    (route.source, route.destination) = (flow.source, flow.destination);
+    (route.source_port, route.destination_port) =
+        (flow.source_port.to_be(), flow.destination_port.to_be());
+    route.length = length.min(u16::MAX.into()) as u16;
+    job.exit = match frame.look_up_route(route, flags) as u32 {
+        BPF_FIB_LKUP_RET_SUCCESS => Exit::Redirect,
+        BPF_FIB_LKUP_RET_NO_NEIGH => Exit::Neighbour,
+        BPF_FIB_LKUP_RET_FRAG_NEEDED => return Err(Verdict::TooBig),
+        BPF_FIB_LKUP_RET_FWD_DISABLED => return Err(Verdict::ForwardingOff),
+        _ => return Err(Verdict::NoRoute),
+    };
+    Ok(())
+}
+
+stage!(
+    /// A destination with no route through the path's interface is taken to be on its link.
+    fn look_up_on_path(frame: Tc, job: &mut Job, length: u32) -> Step {
+        let ifindex = once(&maps::path(job.path)?.ifindex);
+        if ifindex == 0 {
+            return Err(Verdict::NoRoute);
+        }
+        if !scope::is_multicast(&job.flow) {
+            match look_up(frame, job, length, ifindex, BPF_FIB_LOOKUP_OUTPUT) {
+                Ok(()) if job.route.ifindex == ifindex => return Ok(()),
+                Err(Verdict::TooBig) => return Err(Verdict::TooBig),
+                _ => {}
+            }
+        }
+        job.route.family = if job.flow.family == Family::V4 { AF_INET } else { AF_INET6 };
+        (job.route.destination, job.route.ifindex) = (job.flow.destination, ifindex);
+        job.exit = Exit::Neighbour;
+        Ok(())
+    }
+);
+
+/// Neighbours that share a slot take turns, since the slot depends on the second too.
+#[inline(always)]
+fn neighbour_is_due(job: &Job, settle: bool) -> Result<bool, Verdict> {
+    let second = (job.now_ns >> 30) as u16;
+    let [a, b, c] = job.route.destination_mac.map(u64::from);
+    let slot = (stir(second.into(), a << 48 | b << 32 | c << 16) >> 52) as usize % NEIGHBOUR_SLOTS;
+    let seen = &mut maps::current_runtime()?.neighbour_seen[slot];
+    let due = once(seen) != second;
+    if due && settle {
+        *seen = second;
+    }
+    Ok(due)
+}
+
+stage!(
+    /// Leaves the frame with a bare Ethernet header, ready for a redirect.
+    pub fn strip_link(frame: Tc, job: &mut Job) -> Step {
+        if job.packet.ip == 0 {
+            frame.add_ethernet_header()?;
+        } else if job.tagged {
+            frame.pop_tag()?;
+            frame.pop_tag()?;
+        }
+        let shift = headers::ETHERNET.wrapping_sub(job.packet.ip);
+        let (packet, quoted) = (&mut job.packet, &mut job.quoted);
+        for offset in [&mut packet.ip, &mut packet.transport, &mut packet.fragment_header] {
+            *offset = offset.wrapping_add(shift);
+        }
+        quoted.ip = quoted.ip.wrapping_add(shift);
+        quoted.transport = quoted.transport.wrapping_add(shift);
+        job.tagged = false;
+        Ok(())
+    }
+);
+
+#[inline(always)]
+pub fn address_frame<F: Frame>(frame: F, job: &Job) -> Step {
+    let ethernet = frame.header::<Ethernet>(0).map_err(|_| Verdict::Internal)?;
+    ethernet.ether_type = if job.flow.family == Family::V4 { ETHER_IPV4 } else { ETHER_IPV6 };
+    // The kernel refuses to resolve a next hop for a frame that is addressed to a group.
+    ethernet.destination =
+        if job.exit == Exit::Redirect { job.route.destination_mac } else { [0; 3] };
+    ethernet.source = job.route.source_mac;
+    Ok(())
+}

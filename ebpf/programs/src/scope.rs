@@ -1,0 +1,78 @@
+//! Tells transit packets from those for the gateway itself or its link, which no policy stops.
+
+use rwgate_layout::{
+    Family, HostAddress, LOCAL_HINTS, Local, Tuple, Verdict, local_hint, protocol,
+};
+
+use crate::{job::Job, maps, stage::Step};
+
+/// The first two octets of an address.
+#[inline(always)]
+fn leading(address: &rwgate_layout::Address) -> u16 {
+    (u64::from_be(address.words()[0]) >> 48) as u16
+}
+
+#[inline(always)]
+pub fn is_multicast(tuple: &Tuple) -> bool {
+    let start = leading(&tuple.destination);
+    if tuple.family == Family::V4 { start >> 12 == 0xe } else { start >> 8 == 0xff }
+}
+
+/// Whether no router forwards to this destination.
+#[inline(always)]
+pub fn stays_on_link(tuple: &Tuple) -> bool {
+    if tuple.family == Family::V4 {
+        let address = u32::from_be(tuple.destination.v4());
+        address >> 8 == 0x00e0_0000 || address == u32::MAX
+    } else {
+        let start = leading(&tuple.destination);
+        start & 0xffc0 == 0xfe80 || (start >> 8 == 0xff && start & 0xf <= 2)
+    }
+}
+
+/// Whether the source is one that a router may forward without further checks.
+#[inline(always)]
+pub fn has_plain_source(tuple: &Tuple) -> bool {
+    let start = leading(&tuple.source);
+    if tuple.family == Family::V4 {
+        matches!(start >> 8, 1..=126 | 128..=223)
+    } else {
+        start != 0 && start < 0xfe80
+    }
+}
+
+/// A DHCP server sends its offer to an address that the gateway does not have yet.
+#[inline(always)]
+pub fn is_dhcp_reply(tuple: &Tuple) -> bool {
+    (tuple.family, tuple.protocol) == (Family::V4, protocol::UDP)
+        && (tuple.source_port, tuple.destination_port) == (67, 68)
+}
+
+/// `Err(Host)` if the flow's destination is the gateway itself, gateway ports aside.
+#[inline(always)]
+pub fn locate(job: &mut Job) -> Step {
+    job.to_gateway_port = false;
+    if stays_on_link(&job.flow) {
+        return Err(Verdict::Host);
+    }
+    let hint = local_hint(&job.flow.destination) % LOCAL_HINTS;
+    if maps::current_runtime()?.maybe_local[hint] { locate_local(job) } else { Ok(()) }
+}
+
+stage!(
+    fn locate_local(job: &mut Job) -> Step {
+        let flow = &job.flow;
+        let key = HostAddress { address: flow.destination, family: flow.family, reserved: [0; 7] };
+        // SAFETY: the two flags are copied at once.
+        let Some(&Local { assigned, in_pool }) = (unsafe { maps::local_addresses.get(key) }) else {
+            return Ok(());
+        };
+        let settings = maps::current_settings()?;
+        job.to_gateway_port = in_pool
+            && flow.has_ports
+            && matches!(flow.protocol, protocol::UDP | protocol::TCP)
+            && (settings.first_gateway_port..=settings.last_gateway_port)
+                .contains(&flow.destination_port);
+        if assigned && !job.to_gateway_port { Err(Verdict::Host) } else { Ok(()) }
+    }
+);
