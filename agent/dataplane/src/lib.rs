@@ -1,1 +1,265 @@
 //! Compiles rules into eBPF maps, and loads and attaches the programs.
+//!
+//! [`Dataplane::open`] loads the programs over the pinned maps, or over new ones, and changes
+//! nothing that a packet sees. [`Dataplane::start`] brings the maps to the given rules and then
+//! takes over the interfaces. After that, changes are staged through [`Enforcer`], and
+//! [`Dataplane::commit`] makes them visible at one instant. Dropping a `Dataplane` stops nothing.
+
+mod adopt;
+mod carry;
+mod classifier;
+mod clock;
+mod compile;
+mod config;
+mod connections;
+mod error;
+mod events;
+mod grace;
+mod host;
+mod label;
+mod links;
+mod maps;
+mod pins;
+mod programs;
+mod rescale;
+mod resources;
+mod shared;
+mod slots;
+mod sys;
+mod tables;
+
+use std::{net::SocketAddr, path::Path, time::Duration};
+
+pub use clock::Clock;
+pub use config::{Attach, Config, Forward, Unmatched, names};
+pub use connections::{Sweeper, Swept};
+pub use error::Error;
+pub use events::{Diagnostics, Events};
+pub use host::{Host, Interface};
+pub use links::{Attachment, Hook, planned_hook};
+pub use pins::is_bpffs;
+pub use rwgate_layout as layout;
+use rwgate_layout::{Explanation, LAYOUT_VERSION, Tally, Tuple, Verdict};
+use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Usage};
+pub use tables::Occupancy;
+
+use crate::{
+    host::HostMaps, links::Links, maps::Maps, pins::Pins, programs::Programs, tables::Tables,
+};
+
+/// What [`Dataplane::open`] found under `pin_dir`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found {
+    /// Counters start at 0.
+    Nothing,
+    /// The maps are used as they are.
+    SameMaps,
+    /// The maps have other sizes. Their state is carried over into new ones.
+    OtherSizes,
+    /// The maps have a layout that this version cannot read. Counters start at 0.
+    OtherLayout(u32),
+}
+
+pub struct Dataplane {
+    config: Config,
+    found: Found,
+    pins: Pins,
+    programs: Programs,
+    tables: Tables,
+    host_maps: HostMaps,
+    links: Links,
+    clock: Clock,
+}
+
+impl Dataplane {
+    pub fn open(config: Config, clock: Clock) -> Result<Self, Error> {
+        let pins = Pins::open(&config.pin_dir)?;
+        let found = pins.survey(&config)?;
+        let programs = Programs::load(&config, &pins, found)?;
+        let maps = Maps::open(|name| programs.map(name))?;
+        if found != Found::SameMaps {
+            maps.settings.set(0, config.new_settings(maps.lists.len() * 2));
+        }
+        let host_maps = HostMaps::new(&maps)?;
+        let tables = Tables::adopt(maps, &config, clock)?;
+        Ok(Self {
+            links: Links::new(pins.links()),
+            config,
+            found,
+            pins,
+            programs,
+            tables,
+            host_maps,
+            clock,
+        })
+    }
+
+    pub fn found(&self) -> Found {
+        self.found
+    }
+
+    /// Makes the maps hold exactly `rules`, and swaps the programs in on every interface. After
+    /// an error, the programs that ran before still run.
+    pub fn start(
+        &mut self,
+        rules: impl Iterator<Item = EnforcedRule>,
+        host: &Host,
+    ) -> Result<(), Error> {
+        let wanted = self.config.interfaces(host, self.found == Found::Nothing)?;
+        self.tables.reconcile(rules, &self.config)?;
+        self.host_maps.follow_addresses(&self.config, host)?;
+        self.tables.follow_paths(host);
+        let carried = match self.found {
+            Found::OtherSizes => {
+                Some(carry::begin(Maps::open(|name| self.pins.map(name))?, &self.tables)?)
+            }
+            _ => None,
+        };
+        let before = self.tables.settings();
+        self.tables.configure(|settings| self.config.apply(settings));
+        let swapped = self.links.swap(
+            &wanted,
+            self.config.attach,
+            &mut self.programs,
+            &self.pins,
+            |programs| self.pins.publish(programs, self.found != Found::SameMaps),
+        );
+        if let Err(error) = swapped {
+            self.tables.configure(|settings| *settings = before);
+            return Err(error);
+        }
+        self.host_maps.follow_xdp_ports(self.links.attachments(), host);
+        if let Some(carried) = carried {
+            carried.finish(&self.tables);
+        }
+        connections::recount(&mut self.tables)
+    }
+
+    /// Follows interfaces and addresses that came or went. It does all that it can, and returns
+    /// what it could not do.
+    pub fn follow(&mut self, host: &Host) -> Vec<Error> {
+        let mut errors = Vec::from_iter(self.host_maps.follow_addresses(&self.config, host).err());
+        self.tables.follow_paths(host);
+        match self.config.interfaces(host, false) {
+            Ok(wanted) => {
+                errors.extend(self.links.follow(&wanted, self.config.attach, &mut self.programs))
+            }
+            Err(error) => errors.push(error),
+        }
+        self.host_maps.follow_xdp_ports(self.links.attachments(), host);
+        errors
+    }
+
+    /// Stages the deny list and the pull prefixes of a reloaded configuration.
+    pub fn stage_config(&mut self, config: &Config) -> Result<(), EnforceError> {
+        self.tables.stage_operator_filters(config)
+    }
+
+    /// Takes up the settings of a reloaded configuration, once its filters are committed.
+    pub fn adopt_config(&mut self, config: Config) {
+        self.tables.configure(|settings| config.apply(settings));
+        self.config = config;
+    }
+
+    /// Makes all that is staged visible, at one instant.
+    pub fn commit(&mut self) {
+        self.tables.commit();
+    }
+
+    pub fn rollback(&mut self) {
+        self.tables.rollback();
+    }
+
+    /// Frees what no packet can reach any more. Returns the final usage of the removed rules
+    /// among that.
+    pub fn collect(&mut self) -> Vec<(RuleId, Usage)> {
+        self.tables.collect();
+        self.tables.take_retired()
+    }
+
+    /// Whether [`Self::collect`] has work to come.
+    pub fn has_garbage(&self) -> bool {
+        self.tables.has_garbage()
+    }
+
+    pub fn occupancy(&self) -> Occupancy {
+        self.tables.occupancy()
+    }
+
+    pub fn attachments(&self) -> &[Attachment] {
+        self.links.attachments()
+    }
+
+    /// The latched access-side endpoint of the binding whose core-side port is `core_port`.
+    pub fn latched(&self, rule: RuleId, core_port: u16) -> Option<SocketAddr> {
+        self.tables.latched(rule, core_port)
+    }
+
+    /// Packets and octets by verdict, over all CPUs.
+    pub fn tallies(&self) -> Result<Vec<Tally>, Error> {
+        Verdict::ALL.iter().map(|&verdict| self.tables.maps().tally(verdict)).collect()
+    }
+
+    /// Asks the loaded program what it would do with a packet.
+    pub fn explain(
+        &mut self,
+        direction: layout::Direction,
+        tuple: Tuple,
+    ) -> Result<Explanation, Error> {
+        self.programs.explain(Explanation { direction, tuple, ..Explanation::default() })
+    }
+
+    /// Has the programs sample their drops for this long.
+    pub fn trace_for(&mut self, time: Duration) {
+        let until = clock::monotonic_ns() + clock::nanoseconds(time);
+        self.tables.configure(|settings| settings.trace_until_ns = until);
+    }
+
+    pub fn events(&self) -> Result<Events, Error> {
+        Events::new(self.programs.map("events")?)
+    }
+
+    /// The programs' own log, if the configuration turned it on.
+    pub fn diagnostics(&mut self) -> Result<Option<Diagnostics>, Error> {
+        self.config.diagnostics.then(|| self.programs.diagnostics()).transpose()
+    }
+
+    /// The search for ended connections, to be run on a thread that may block.
+    pub fn sweeper(&mut self) -> Result<Sweeper, Error> {
+        Sweeper::new(&mut self.tables)
+    }
+
+    pub fn note_swept(&mut self, swept: &Swept) {
+        connections::note(&self.tables, swept);
+    }
+
+    pub fn clock(&self) -> Clock {
+        self.clock
+    }
+}
+
+impl Enforcer for Dataplane {
+    fn stage(&mut self, change: &Change) -> Result<(), EnforceError> {
+        self.tables.stage(change)
+    }
+
+    fn usage(&self, rule: RuleId) -> Option<Usage> {
+        self.tables.usage(rule)
+    }
+}
+
+/// Removes the programs from their interfaces, and everything that is pinned. Tells whether
+/// there was anything.
+pub fn detach(pin_dir: &Path) -> Result<bool, Error> {
+    if !pin_dir.exists() {
+        return Ok(false);
+    }
+    let pins = Pins::open(pin_dir)?;
+    Links::new(pins.links()).retain(|_, _| false)?;
+    pins.remove()
+}
+
+/// The layout version of the maps under `pin_dir`, and whether this version can read it.
+pub fn pinned_layout(pin_dir: &Path) -> Result<Option<(u32, bool)>, Error> {
+    Ok(pins::layout_version(pin_dir)?.map(|version| (version, version == LAYOUT_VERSION)))
+}

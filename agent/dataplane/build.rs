@@ -1,0 +1,47 @@
+//! Builds the eBPF programs, which the library then embeds.
+
+use std::{env, fs, path::PathBuf, process::ExitCode};
+
+#[path = "../../ebpf/toolchain.rs"]
+mod toolchain;
+
+fn main() -> ExitCode {
+    for input in ["programs/src", "programs/Cargo.toml", "programs/Cargo.lock", "layout/src"] {
+        println!("cargo::rerun-if-changed=../../ebpf/{input}");
+    }
+    let Err(error) = build() else { return ExitCode::SUCCESS };
+    println!("cargo::error=cannot build the eBPF programs: {error}");
+    ExitCode::FAILURE
+}
+
+fn build() -> Result<(), Box<dyn std::error::Error>> {
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    // Beside the profiles' folders, so that they all share one build.
+    let target_dir = out.ancestors().nth(4).unwrap_or(&out).join("ebpf");
+    let status =
+        toolchain::cargo("build", "../../ebpf/programs".as_ref(), &target_dir)?.status()?;
+    if !status.success() {
+        return Err(format!("cargo ended with {status}").into());
+    }
+    let built = target_dir.join(toolchain::TARGET).join("release");
+    let mut object = fs::read(built.join("rwgate-programs"))?;
+    mark_text(&mut object).ok_or("the object has no BTF for `i8`")?;
+    Ok(fs::write(out.join("programs.o"), object)?)
+}
+
+/// bpftool prints an array as text if BTF calls its elements characters, and Rust has no such
+/// type. The layouts use `i8` for text alone, so this gives `i8` that encoding.
+fn mark_text(object: &mut [u8]) -> Option<()> {
+    const HEADER: [u8; 8] = [0x9f, 0xeb, 1, 0, 24, 0, 0, 0];
+    const INTEGER: u32 = 1 << 24;
+    const SIGNED_OCTET: u32 = 1 << 24 | 8;
+    const CHARACTER: u8 = 2;
+    let find = |bytes: &[u8], what: &[u8]| bytes.windows(what.len()).position(|at| at == what);
+    let start = find(object, &HEADER)?;
+    let btf = &mut object[start..];
+    let strings = 24 + u32::from_le_bytes(btf.get(16..20)?.try_into().ok()?) as usize;
+    let name = u32::try_from(find(btf.get(strings..)?, b"\0i8\0")? + 1).ok()?;
+    let record = [name, INTEGER, 1, SIGNED_OCTET].map(u32::to_le_bytes).concat();
+    btf[find(btf, &record)? + 15] = CHARACTER;
+    Some(())
+}

@@ -1,0 +1,185 @@
+//! Takes over the maps of an earlier run, and brings them to what the store holds.
+//!
+//! That run may have died at any instant. What it had staged is undone here; whether or not the
+//! store got it, `reconcile` then makes the maps agree.
+
+use std::{ffi::CStr, sync::atomic::Ordering};
+
+use foldhash::HashSet;
+use rwgate_layout::{Counters, Filter, MAX_PATHS, NEVER};
+use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Path, RuleId};
+
+use crate::{
+    Clock, Config, Error, classifier,
+    grace::Grace,
+    maps::Maps,
+    shared::SharedArray,
+    slots::Slots,
+    tables::{Garbage, Installed, OPERATOR, Tables},
+};
+
+/// Keeps the journal small, and the old versions within the tables' slack.
+const STEPS_PER_COMMIT: usize = 4096;
+
+/// Empties the slots that the earlier run filled and never linked, or unlinked and never freed.
+fn wipe_free<T: aya::Pod + Default + PartialEq>(array: &SharedArray<T>, slots: &mut Slots) {
+    slots.settle();
+    for index in
+        (1..array.len()).filter(|&index| !slots.is_taken(index) && array.get(index) != T::default())
+    {
+        array.set(index, T::default());
+    }
+}
+
+impl Tables {
+    pub(crate) fn adopt(maps: Maps, config: &Config, clock: Clock) -> Result<Self, Error> {
+        let mut tables = Self::new(maps, config, clock, Grace::start()?);
+        let generation = tables.settings().generation;
+        if generation == 1
+            && (0..tables.maps.shapes.len()).all(|set| tables.maps.shapes.get(set).in_use == 0)
+        {
+            return Ok(tables);
+        }
+        // Packets may still stand on filters that were unlinked just before the end.
+        let settled = tables.grace.ticket();
+        let mut garbage = Garbage::default();
+        let mut live = tables.adopt_filters(generation, &mut garbage);
+        tables.adopt_counters(&mut live, &mut garbage);
+        tables.adopt_paths();
+        if !tables.grace.has_passed(settled) {
+            tables.grace.wait();
+        }
+        let (maps, resources) = (&tables.maps, &mut tables.resources);
+        wipe_free(&maps.filters, &mut resources.filters);
+        wipe_free(&maps.treatments, &mut resources.treatments);
+        wipe_free(&maps.translations, &mut resources.translations);
+        wipe_free(&maps.groups, &mut resources.groups);
+        wipe_free(&maps.latches, &mut resources.latches);
+        resources.counters.settle();
+        tables.classifier.settle(maps);
+        tables.discard(garbage);
+        Ok(tables)
+    }
+
+    /// Returns the counters slot, the ordinal and the index of each live filter, in that order.
+    fn adopt_filters(&mut self, generation: u64, garbage: &mut Garbage) -> Vec<(u32, u32, u32)> {
+        // The lists only mark what is linked. The filters are then read in the order of memory.
+        for pair in 0..self.maps.lists.len() {
+            for mut index in self.maps.lists.get(pair) {
+                while index != 0 && self.resources.filters.retain(index) {
+                    index = classifier::next(&self.maps, index).load(Ordering::Relaxed);
+                }
+            }
+        }
+        let mut live = Vec::new();
+        for index in 1..self.maps.filters.len() {
+            if !self.resources.filters.is_taken(index) {
+                continue;
+            }
+            let filter: Filter = self.maps.filters.get(index);
+            self.classifier.adopt(&self.maps, &filter);
+            self.resources.retain_for(&self.maps, &filter);
+            if (filter.born..filter.dies).contains(&generation) {
+                if filter.dies != NEVER {
+                    self.set_death(index, NEVER);
+                }
+                live.push((filter.counters, filter.ordinal, index));
+            } else {
+                self.set_death(index, filter.dies.min(generation));
+                garbage.filters.push(index);
+            }
+        }
+        self.live_filters = live.len();
+        live.sort_unstable();
+        live
+    }
+
+    fn adopt_counters(&mut self, live: &mut [(u32, u32, u32)], garbage: &mut Garbage) {
+        let mut by_slot = live.chunk_by(|a, b| a.0 == b.0).peekable();
+        self.installed.reserve(live.len() / 2);
+        for slot in 1..self.maps.counters.len() {
+            let rule = self
+                .maps
+                .counters
+                .u64_at(slot, std::mem::offset_of!(Counters, rule))
+                .load(Ordering::Relaxed);
+            let filters = by_slot.next_if(|filters| filters[0].0 == slot).unwrap_or_default();
+            if rule == 0 {
+                continue;
+            }
+            self.resources.counters.retain(slot);
+            let installed = Installed {
+                counters: slot,
+                filters: filters.iter().map(|&(.., index)| index).collect(),
+            };
+            // A decision that was undone may have left a second, empty slot for its rule.
+            let rule = RuleId(rule);
+            if filters.is_empty() && self.installed.contains_key(&rule) {
+                garbage.counters.push(slot);
+            } else if let Some(empty) = self.installed.insert(rule, installed) {
+                garbage.counters.push(empty.counters);
+            }
+        }
+        garbage.unborn = true;
+    }
+
+    fn adopt_paths(&mut self) {
+        for slot in 1..MAX_PATHS {
+            let path = self.maps.paths.get(slot);
+            let name = path.name.map(i8::cast_unsigned);
+            let Some(name) = CStr::from_bytes_until_nul(&name).ok().filter(|name| !name.is_empty())
+            else {
+                break;
+            };
+            let vlan = (path.vlan != 0).then_some(path.vlan);
+            self.resources
+                .path_slots
+                .insert(Path { interface: name.to_string_lossy().into(), vlan }, slot);
+        }
+    }
+
+    /// A rule that is already as it should be is not touched.
+    pub(crate) fn reconcile(
+        &mut self,
+        rules: impl Iterator<Item = EnforcedRule>,
+        config: &Config,
+    ) -> Result<(), EnforceError> {
+        let limits = (self.max_rules, self.max_filters);
+        // Until the orphans are gone, the slack takes what is over.
+        (self.max_rules, self.max_filters) = (usize::MAX, usize::MAX);
+        let result = self.stage_all(rules, config);
+        (self.max_rules, self.max_filters) = limits;
+        let last = result.inspect_err(|_| self.rollback())?;
+        // With the limits back, staging a rule again checks them.
+        self.stage(&last).inspect_err(|_| self.rollback())?;
+        self.commit();
+        Ok(())
+    }
+
+    /// Returns the last change that it staged.
+    fn stage_all(
+        &mut self,
+        rules: impl Iterator<Item = EnforcedRule>,
+        config: &Config,
+    ) -> Result<Change, EnforceError> {
+        let mut orphans: HashSet<RuleId> =
+            self.installed.keys().copied().filter(|&rule| rule != OPERATOR).collect();
+        self.stage_operator_filters(config)?;
+        let (mut change, mut session) = (Change::default(), None);
+        for rule in rules {
+            // A session's rules change together.
+            if session.replace(rule.session.id) != Some(rule.session.id)
+                && self.staged_steps() >= STEPS_PER_COMMIT
+            {
+                self.commit();
+                self.collect();
+            }
+            orphans.remove(&rule.id);
+            change.put.clear();
+            change.put.push(rule);
+            self.stage(&change)?;
+        }
+        self.stage(&Change { remove: orphans.into_iter().collect(), put: Vec::new() })?;
+        Ok(change)
+    }
+}

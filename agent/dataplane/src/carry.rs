@@ -1,0 +1,126 @@
+//! Carries counters, buckets, latches and connections over into maps of another size.
+
+use std::{mem::offset_of, sync::atomic::Ordering};
+
+use rwgate_layout::{Connection, ConnectionKey, Counters, Lane, Latch, Latched};
+use rwgate_policy::enforce::RuleId;
+
+use crate::{
+    Error,
+    compile::DIRECTIONS,
+    error::During,
+    maps::{self, Maps},
+    rescale::lane_offset,
+    tables::Tables,
+};
+
+/// The state as it was copied, before the programs were swapped.
+pub(crate) struct Carried {
+    old: Maps,
+    /// The old slot, the new slot and what was copied.
+    counters: Vec<(u32, u32, Counters)>,
+    latches: Vec<(u32, u32, Latch)>,
+}
+
+pub(crate) fn begin(old: Maps, tables: &Tables) -> Result<Carried, Error> {
+    let new = &tables.maps;
+    let mut counters = Vec::new();
+    for slot in 1..old.counters.len() {
+        let mut state = old.counters.get(slot);
+        let Some(installed) = tables.installed.get(&RuleId(state.rule)) else { continue };
+        let fresh = new.counters.get(installed.counters);
+        (state.uplink.expires_ns, state.downlink.expires_ns) =
+            (fresh.uplink.expires_ns, fresh.downlink.expires_ns);
+        new.counters.set(installed.counters, state);
+        counters.push((slot, installed.counters, state));
+    }
+    for group in (1..old.groups.len()).map(|slot| old.groups.get(slot)) {
+        if let Some(&slot) = tables.resources.group_slots.get(&group.id) {
+            new.groups.set(slot, group);
+        }
+    }
+    let mut latches = Vec::new();
+    for slot in 1..old.latches.len() {
+        let latch = settled(old.latches.get(slot));
+        if let Some(&new_slot) = tables.resources.latch_slots.get(&latch.owner) {
+            new.latches.set(new_slot, latch);
+            latches.push((slot, new_slot, latch));
+        }
+    }
+    copy_connections(&old, new)?;
+    Ok(Carried { old, counters, latches })
+}
+
+/// The CPU that is moving a latch will finish in the old map only.
+fn settled(mut latch: Latch) -> Latch {
+    latch.state.moving = false;
+    latch
+}
+
+fn copy_connections(old: &Maps, new: &Maps) -> Result<(), Error> {
+    let id = |maps: &Maps| maps.connections.info().map(|info| info.id()).during("read a map's id");
+    if id(old)? != id(new)? {
+        let mut to = maps::hash::<ConnectionKey, Connection>(&new.connections)?;
+        for (key, connection) in
+            maps::hash::<ConnectionKey, Connection>(&old.connections)?.iter().flatten()
+        {
+            // Those that a smaller table cannot hold are opened again by their next uplink packet.
+            drop(to.insert(key, connection, 0));
+        }
+    }
+    Ok(())
+}
+
+impl Carried {
+    /// Adds what the old programs did between the copy and the swap.
+    pub(crate) fn finish(self, tables: &Tables) {
+        let new = &tables.maps;
+        tables.grace.wait();
+        for (old_slot, slot, copied) in self.counters {
+            let last = self.old.counters.get(old_slot);
+            let add = |offset, amount| {
+                _ = new.counters.u64_at(slot, offset).fetch_add(amount, Ordering::Relaxed)
+            };
+            add(offset_of!(Counters, refused), last.refused - copied.refused);
+            let lanes = [(last.uplink, copied.uplink), (last.downlink, copied.downlink)];
+            for (lane, (last, copied)) in DIRECTIONS.map(lane_offset).into_iter().zip(lanes) {
+                add(lane + offset_of!(Lane, packets), last.packets - copied.packets);
+                add(lane + offset_of!(Lane, octets), last.octets - copied.octets);
+                add(
+                    lane + offset_of!(Lane, payload_octets),
+                    last.payload_octets - copied.payload_octets,
+                );
+                add(lane + offset_of!(Lane, gate_drops), last.gate_drops - copied.gate_drops);
+                add(lane + offset_of!(Lane, rate_drops), last.rate_drops - copied.rate_drops);
+            }
+        }
+        for (old_slot, slot, copied) in self.latches {
+            let last = self.old.latches.get(old_slot);
+            if last != copied && new.latches.get(slot) == copied {
+                move_latch(new, slot, copied, &last);
+            }
+        }
+    }
+}
+
+/// Moves a latch as a program would, since programs now use it.
+fn move_latch(maps: &Maps, slot: u32, from: Latch, to: &Latch) {
+    let Some(&endpoint) = to.endpoint(to.state) else { return };
+    // SAFETY: the state is 8 bytes without padding.
+    let word = |state| unsafe { std::mem::transmute::<rwgate_layout::LatchState, u64>(state) };
+    let cell = maps.latches.u64_at(slot, offset_of!(Latch, state));
+    let mut moved = from;
+    moved.state.moving = true;
+    if cell
+        .compare_exchange(word(from.state), word(moved.state), Ordering::SeqCst, Ordering::SeqCst)
+        .is_ok()
+    {
+        let (latched, spare) = match from.state.latched {
+            Latched::ToFirst => (Latched::ToSecond, &mut moved.second),
+            Latched::No | Latched::ToSecond => (Latched::ToFirst, &mut moved.first),
+        };
+        *spare = endpoint;
+        maps.latches.set(slot, moved);
+        cell.store(word(rwgate_layout::LatchState { latched, ..to.state }), Ordering::SeqCst);
+    }
+}

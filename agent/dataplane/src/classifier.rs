@@ -1,0 +1,347 @@
+//! The writer's side of the classifier: which shape and list a filter goes in.
+//!
+//! A filter may use any shape that is no finer than the filter itself. It takes one that is in
+//! use already, unless too many filters share its key there. So packets probe few shapes, and
+//! walk short lists.
+
+use std::{
+    collections::BTreeSet,
+    mem::offset_of,
+    sync::atomic::{AtomicU32, Ordering},
+};
+
+use foldhash::HashMap;
+use rwgate_layout::{
+    Address, Family, Filter, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern, Shape, ShapeSet, Table,
+    Tuple,
+};
+
+use crate::maps::Maps;
+
+/// With this many filters under one key, a finer shape is worth a further probe.
+const CROWDED: usize = 4;
+/// Leaves half of a packet's walk for the versions that a change adds.
+pub(crate) const MAX_LIST: usize = MAX_LIST_WALK / 2;
+
+/// How many leading bits of the source, the destination and their ports a shape looks at.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Grain([u8; 4]);
+
+impl Grain {
+    /// The bits that all of the pattern's packets have in common.
+    #[expect(clippy::cast_possible_truncation, reason = "at most 16")]
+    fn of(pattern: &Pattern) -> Self {
+        let common = |first: u16, last: u16| (first ^ last).leading_zeros() as u8;
+        Self([
+            pattern.source_prefix,
+            pattern.destination_prefix,
+            common(pattern.source_port_first, pattern.source_port_last),
+            common(pattern.destination_port_first, pattern.destination_port_last),
+        ])
+    }
+
+    #[expect(clippy::cast_possible_truncation, reason = "at most 128")]
+    fn of_shape(shape: &Shape) -> Self {
+        let bits = |mask: &Address| u128::from_be_bytes(mask.octets).count_ones();
+        let ports = [shape.source_port, shape.destination_port].map(u16::count_ones);
+        Self(
+            [bits(&shape.source), bits(&shape.destination), ports[0], ports[1]]
+                .map(|bits| bits as u8),
+        )
+    }
+
+    /// Rounded down, so that filters of nearly the same grain share a shape.
+    fn coarse(self, family: Family) -> Self {
+        let step = if family == Family::V4 { 8 } else { 16 };
+        let [source, destination, source_port, destination_port] = self.0;
+        let port = |bits| if bits == 16 { 16 } else { 0 };
+        Self([
+            source / step * step,
+            destination / step * step,
+            port(source_port),
+            port(destination_port),
+        ])
+    }
+
+    fn is_within(self, other: Self) -> bool {
+        self.0.iter().zip(other.0).all(|(&own, other)| own <= other)
+    }
+
+    fn bits(self) -> u32 {
+        self.0.iter().map(|&bits| u32::from(bits)).sum()
+    }
+
+    fn shape(self, set: u32) -> Shape {
+        let address =
+            |bits: u8| Address { octets: (!u128::MAX.unbounded_shr(bits.into())).to_be_bytes() };
+        let port = |bits: u8| !u16::MAX.unbounded_shr(bits.into());
+        let [source, destination, source_port, destination_port] = self.0;
+        Shape {
+            source: address(source),
+            destination: address(destination),
+            source_port: port(source_port),
+            destination_port: port(destination_port),
+            salt: u32::from_be_bytes(self.0).wrapping_mul(31).wrapping_add(set),
+        }
+    }
+}
+
+/// One of the pattern's packets. They all fall in the same list.
+fn sample(pattern: &Pattern) -> Tuple {
+    Tuple {
+        source: pattern.source,
+        destination: pattern.destination,
+        source_port: pattern.source_port_first,
+        destination_port: pattern.destination_port_first,
+        family: pattern.family,
+        ..Tuple::default()
+    }
+}
+
+fn set_of(pattern: &Pattern) -> u32 {
+    pattern.table.shape_set(pattern.family)
+}
+
+#[derive(Clone, Copy, Default)]
+struct Slot {
+    grain: Grain,
+    shape: Shape,
+    filters: u32,
+}
+
+/// Filters that take exactly the same packets.
+type Twins = (Pattern, bool);
+
+fn twins(filter: &Filter) -> Twins {
+    (filter.pattern, filter.needs_ports)
+}
+
+pub(crate) struct Classifier {
+    seed: u64,
+    lists: u32,
+    shapes: Vec<Vec<Slot>>,
+    /// Filters that a linked twin hides. They are in no list, so that any number of sessions may
+    /// hold the same filter, and the best is linked when its twin goes.
+    waiting: HashMap<Twins, BTreeSet<((u64, u64), u32)>>,
+}
+
+/// The list has no room.
+pub(crate) struct Crowded;
+
+impl Classifier {
+    pub(crate) fn new(maps: &Maps) -> Self {
+        let settings = maps.settings.get(0);
+        let shapes = vec![Vec::new(); Table::SHAPE_SETS];
+        Self { seed: settings.seed, lists: settings.lists, shapes, waiting: HashMap::default() }
+    }
+
+    fn head<'a>(&self, maps: &'a Maps, shape: &Shape, pattern: &Pattern) -> &'a AtomicU32 {
+        let list = shape.list(&sample(pattern), self.seed, self.lists);
+        maps.lists.u32_at(list / 2, list as usize % 2 * 4)
+    }
+
+    fn head_of<'a>(&self, maps: &'a Maps, filter: &Filter) -> &'a AtomicU32 {
+        self.head(
+            maps,
+            &self.shapes[set_of(&filter.pattern) as usize][usize::from(filter.shape)].shape,
+            &filter.pattern,
+        )
+    }
+
+    /// The live filters that have the pattern's key in the shape at `slot`.
+    fn rivals(&self, maps: &Maps, pattern: &Pattern, slot: usize) -> usize {
+        let shape = &self.shapes[set_of(pattern) as usize][slot].shape;
+        let key = |pattern: &Pattern| {
+            (set_of(pattern), shape.list(&sample(pattern), !self.seed, u32::MAX))
+        };
+        walk(maps, self.head(maps, shape, pattern))
+            .filter(|(_, other)| {
+                other.dies == NEVER
+                    && usize::from(other.shape) == slot
+                    && key(&other.pattern) == key(pattern)
+            })
+            .count()
+    }
+
+    /// Picks the filter's shape, and counts it as a user of that shape.
+    pub(crate) fn choose_shape(&mut self, maps: &Maps, pattern: &Pattern) -> u8 {
+        let (set, exact) = (set_of(pattern), Grain::of(pattern));
+        let slots = &self.shapes[set as usize];
+        let fitting = (0..slots.len())
+            .filter(|&slot| slots[slot].filters != 0 && slots[slot].grain.is_within(exact));
+        // The finest with room, or else the finest.
+        let best = fitting
+            .map(|slot| {
+                (self.rivals(maps, pattern, slot) < CROWDED, slots[slot].grain.bits(), slot)
+            })
+            .max();
+        let in_use = slots.iter().filter(|slot| slot.filters != 0).count();
+        let is_new =
+            |grain: &Grain| slots.iter().all(|slot| slot.filters == 0 || slot.grain != *grain);
+        let finer = [exact.coarse(pattern.family), exact]
+            .into_iter()
+            .find(|grain| is_new(grain) && best.is_none_or(|(_, bits, _)| grain.bits() > bits));
+        // The last slot is kept for the shape that fits every filter.
+        let slot = match (best, finer.filter(|_| in_use < MAX_SHAPES - 1)) {
+            (Some((true, _, slot)), _) | (Some((false, _, slot)), None) => slot,
+            (_, Some(grain)) => self.open_shape(maps, set, grain),
+            (None, None) => self.open_shape(maps, set, Grain::default()),
+        };
+        self.shapes[set as usize][slot].filters += 1;
+        u8::try_from(slot).unwrap_or(0)
+    }
+
+    fn open_shape(&mut self, maps: &Maps, set: u32, grain: Grain) -> usize {
+        let slots = &mut self.shapes[set as usize];
+        let slot = slots.iter().position(|slot| slot.filters == 0).unwrap_or_else(|| {
+            slots.push(Slot::default());
+            slots.len() - 1
+        });
+        slots[slot] = Slot { grain, shape: grain.shape(set), filters: 0 };
+        let mut shapes = maps.shapes.get(set);
+        shapes.shapes[slot] = slots[slot].shape;
+        shapes.in_use |= 1 << slot;
+        // No packet sees a filter of this shape before the next generation, so order is no matter.
+        maps.shapes.set(set, shapes);
+        slot
+    }
+
+    pub(crate) fn release_shape(&mut self, maps: &Maps, filter: &Filter) {
+        let set = set_of(&filter.pattern);
+        let slot = &mut self.shapes[set as usize][usize::from(filter.shape)];
+        slot.filters -= 1;
+        if slot.filters == 0 {
+            in_use(maps, set).fetch_and(!(1 << filter.shape), Ordering::Release);
+        }
+    }
+
+    /// Counts a filter that an earlier run linked.
+    pub(crate) fn adopt(&mut self, maps: &Maps, filter: &Filter) {
+        let (set, slot) = (set_of(&filter.pattern), usize::from(filter.shape));
+        let slots = &mut self.shapes[set as usize];
+        if slots.len() <= slot {
+            slots.resize(slot + 1, Slot::default());
+        }
+        if slots[slot].filters == 0 {
+            let shape = maps.shapes.get(set).shapes[slot];
+            slots[slot] = Slot { grain: Grain::of_shape(&shape), shape, filters: 0 };
+        }
+        slots[slot].filters += 1;
+    }
+
+    /// Retires the shapes that no adopted filter uses.
+    pub(crate) fn settle(&self, maps: &Maps) {
+        for (set, slots) in (0..).zip(&self.shapes) {
+            let used =
+                slots.iter().rev().fold(0, |bits, slot| bits << 1 | u64::from(slot.filters != 0));
+            in_use(maps, set).store(used, Ordering::Release);
+        }
+    }
+
+    /// Links the filter at `index`, or has it wait behind a twin.
+    pub(crate) fn insert(&mut self, maps: &Maps, index: u32) -> Result<(), Crowded> {
+        let filter = maps.filters.get(index);
+        let (mut length, mut others, mut hidden) = (0, 0, false);
+        for (_, other) in walk(maps, self.head_of(maps, &filter)) {
+            length += 1;
+            others += usize::from(other.dies == NEVER && other.rule != filter.rule);
+            hidden |= hides(&other, &filter);
+        }
+        if hidden && length >= CROWDED {
+            self.wait(&filter, index);
+        } else if others >= MAX_LIST || length >= MAX_LIST_WALK {
+            return Err(Crowded);
+        } else {
+            self.link(maps, &filter, index);
+        }
+        Ok(())
+    }
+
+    /// A new filter goes before those of its own rank, which are its rule's older versions.
+    fn link(&self, maps: &Maps, filter: &Filter, index: u32) {
+        let head = self.head_of(maps, filter);
+        let before = walk(maps, head).take_while(|(_, other)| other.rank() < filter.rank()).last();
+        let link = before.map_or(head, |(before, _)| next(maps, before));
+        next(maps, index).store(link.load(Ordering::Relaxed), Ordering::Relaxed);
+        link.store(index, Ordering::Release);
+    }
+
+    /// Takes a filter out of its list, if it is in it. A packet that stands on it goes on as before.
+    pub(crate) fn unlink(&self, maps: &Maps, index: u32) {
+        let filter = maps.filters.get(index);
+        let head = self.head_of(maps, &filter);
+        let mut links =
+            std::iter::once(head).chain(walk(maps, head).map(|(other, _)| next(maps, other)));
+        if let Some(link) = links.find(|link| link.load(Ordering::Relaxed) == index) {
+            link.store(filter.next, Ordering::Release);
+        }
+    }
+
+    pub(crate) fn wait(&mut self, filter: &Filter, index: u32) {
+        self.waiting.entry(twins(filter)).or_default().insert((filter.rank(), index));
+    }
+
+    /// Tells whether the filter was waiting.
+    pub(crate) fn stop_waiting(&mut self, filter: &Filter, index: u32) -> bool {
+        let Some(queue) = self.waiting.get_mut(&twins(filter)) else { return false };
+        let was_waiting = queue.remove(&(filter.rank(), index));
+        if queue.is_empty() {
+            self.waiting.remove(&twins(filter));
+        }
+        was_waiting
+    }
+
+    /// After `gone` has died, links the best of its twins and returns it, unless another still
+    /// hides it.
+    pub(crate) fn promote(
+        &mut self,
+        maps: &Maps,
+        gone: &Filter,
+        generation: u64,
+    ) -> Result<Option<u32>, Crowded> {
+        let Some(&(_, index)) = self.waiting.get(&twins(gone)).and_then(BTreeSet::first) else {
+            return Ok(None);
+        };
+        let filter = Filter { born: generation, ..maps.filters.get(index) };
+        let list = || walk(maps, self.head_of(maps, &filter));
+        if list().any(|(_, other)| hides(&other, &filter)) {
+            return Ok(None);
+        }
+        if list().count() >= MAX_LIST_WALK {
+            return Err(Crowded);
+        }
+        maps.filters.set(index, filter);
+        self.link(maps, &filter, index);
+        self.stop_waiting(&filter, index);
+        Ok(Some(index))
+    }
+
+    pub(crate) fn shapes_in_use(&self) -> usize {
+        self.shapes.iter().flatten().filter(|slot| slot.filters != 0).count()
+    }
+}
+
+/// A latching filter lets other sources by, so it hides nothing.
+fn hides(filter: &Filter, other: &Filter) -> bool {
+    filter.dies == NEVER
+        && !filter.latching
+        && filter.rank() < other.rank()
+        && twins(filter) == twins(other)
+}
+
+fn in_use(maps: &Maps, set: u32) -> &std::sync::atomic::AtomicU64 {
+    maps.shapes.u64_at(set, offset_of!(ShapeSet, in_use))
+}
+
+pub(crate) fn next(maps: &Maps, index: u32) -> &AtomicU32 {
+    maps.filters.u32_at(index, offset_of!(Filter, next))
+}
+
+pub(crate) fn walk<'a>(
+    maps: &'a Maps,
+    head: &AtomicU32,
+) -> impl Iterator<Item = (u32, Filter)> + use<'a> {
+    let at = |index: u32| (index != 0).then(|| (index, maps.filters.get(index)));
+    std::iter::successors(at(head.load(Ordering::Relaxed)), move |(_, filter)| at(filter.next))
+        .take(MAX_LIST_WALK)
+}

@@ -1,0 +1,44 @@
+//! One clock for the engine and the programs.
+
+use std::time::{Duration, SystemTime};
+
+use rwgate_policy::enforce::Timestamp;
+
+/// The wall clock as it stood at the start, carried forward by the programs' monotonic clock. A
+/// step of the wall clock therefore ends no session.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    boot_ms: u64,
+}
+
+pub(crate) fn monotonic_ns() -> u64 {
+    let mut now = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+    // SAFETY: the pointer is to a live `timespec`.
+    unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &raw mut now) };
+    now.tv_sec.cast_unsigned() * 1_000_000_000 + now.tv_nsec.cast_unsigned()
+}
+
+/// Capped far enough from overflow to be added to a time.
+pub(crate) fn nanoseconds(time: Duration) -> u64 {
+    u64::try_from(time.as_nanos()).unwrap_or(u64::MAX).min(1 << 62)
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self { boot_ms: nanoseconds(wall).saturating_sub(monotonic_ns()) / 1_000_000 }
+    }
+
+    pub fn now(self) -> Timestamp {
+        Timestamp(self.boot_ms + monotonic_ns() / 1_000_000)
+    }
+
+    /// The programs write 0 for "never".
+    pub(crate) fn timestamp(self, monotonic_ns: u64) -> Option<Timestamp> {
+        (monotonic_ns != 0).then_some(Timestamp(self.boot_ms + monotonic_ns / 1_000_000))
+    }
+
+    pub(crate) fn deadline_ns(self, time: Option<Timestamp>) -> u64 {
+        time.map_or(0, |time| time.0.saturating_sub(self.boot_ms).saturating_mul(1_000_000).max(1))
+    }
+}

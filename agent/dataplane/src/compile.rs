@@ -1,0 +1,374 @@
+//! From a rule to the records that enforce it. Indexes are filled in later.
+
+use std::net::SocketAddr;
+
+use ipnetwork::IpNetwork;
+use rwgate_layout::{
+    self as layout, Endpoint, Family, Filter, Gate, Pattern, Table, Tier, Translation, Treatment,
+    bucket::{self, Rate},
+    payload, protocol,
+};
+use rwgate_policy::enforce::{
+    Binding, Bucket, Direction, EnforcedRule, Excess, Firewall, Flow, FlowEnd, Join, Payload,
+    PerDirection, PortRange, is_known,
+};
+
+use crate::Config;
+
+/// The filters that one rule may become, with its port lists multiplied out.
+pub(crate) const MAX_FILTERS_PER_RULE: usize = 4096;
+pub(crate) const DIRECTIONS: [Direction; 2] = [Direction::Uplink, Direction::Downlink];
+const ALL_PORTS: [PortRange; 1] = [PortRange { first: 0, last: u16::MAX }];
+
+/// In `filters`, `treatment` and `translation` count from 1 into the lists here.
+#[derive(Default)]
+pub(crate) struct Compiled {
+    pub(crate) filters: Vec<Filter>,
+    /// By direction.
+    pub(crate) treatments: [Option<Treatment>; 2],
+    /// Each with the core-side gateway port that names its latch.
+    pub(crate) translations: Vec<(Translation, u16)>,
+}
+
+fn in_layout(direction: Direction) -> layout::Direction {
+    match direction {
+        Direction::Uplink => layout::Direction::Uplink,
+        Direction::Downlink => layout::Direction::Downlink,
+    }
+}
+
+/// Which direction of its rule a filter enforces.
+pub(crate) fn direction_of(filter: &Filter) -> Option<Direction> {
+    match filter.pattern.table {
+        Table::Uplink | Table::UplinkPorts => Some(Direction::Uplink),
+        Table::Downlink | Table::DownlinkPorts => Some(Direction::Downlink),
+        Table::UplinkDeny | Table::DownlinkDeny | Table::Joins | Table::Pull => None,
+    }
+}
+
+fn rate(bucket: Option<Bucket>) -> Rate {
+    bucket.map_or_else(Rate::default, |bucket| Rate::new(bucket.rate.0, bucket.burst.0))
+}
+
+fn gate(open: bool) -> Gate {
+    if open { Gate::Open } else { Gate::Closed }
+}
+
+fn exactly(endpoint: SocketAddr) -> FlowEnd {
+    let ports = vec![PortRange { first: endpoint.port(), last: endpoint.port() }];
+    FlowEnd { network: Some(endpoint.ip().into()), ports }
+}
+
+fn between(direction: Direction, source: FlowEnd, destination: FlowEnd) -> Flow {
+    Flow { direction, protocol: None, source, destination, tos: None }
+}
+
+fn anywhere_in(network: IpNetwork) -> FlowEnd {
+    FlowEnd { network: Some(network), ports: Vec::new() }
+}
+
+pub(crate) fn rule(rule: &EnforcedRule) -> Compiled {
+    let treatments = DIRECTIONS.map(|direction| treatment(rule, direction));
+    let mut compiled = Compiled { treatments, ..Compiled::default() };
+    let templates = PerDirection {
+        uplink: compiled.template(rule, Direction::Uplink),
+        downlink: compiled.template(rule, Direction::Downlink),
+    };
+    if rule.bindings.is_empty() {
+        for flow in &rule.flows {
+            compiled.add(
+                templates[flow.direction],
+                Table::rules(in_layout(flow.direction)),
+                flow,
+                None,
+            );
+        }
+    }
+    for binding in &rule.bindings {
+        for direction in DIRECTIONS {
+            compiled.bind(rule, binding, direction, templates[direction]);
+        }
+    }
+    let template = Filter { rule: rule.id.0, gate: Gate::Open, ..Filter::default() };
+    for join in &rule.joins {
+        compiled.join(template, join);
+    }
+    compiled
+}
+
+/// The deny list and the pull prefixes, as the filters of one rule.
+pub(crate) fn operator(config: &Config, id: u64) -> Compiled {
+    let mut compiled = Compiled::default();
+    let template = Filter { rule: id, ..Filter::default() };
+    for flow in &config.deny {
+        compiled.add(template, Table::deny(in_layout(flow.direction)), flow, None);
+    }
+    for &prefix in &config.pull {
+        let flow = between(Direction::Uplink, anywhere_in(prefix), FlowEnd::default());
+        compiled.add(template, Table::Pull, &flow, None);
+    }
+    compiled
+}
+
+/// `None` where the filter's own fields say it all.
+fn treatment(rule: &EnforcedRule, direction: Direction) -> Option<Treatment> {
+    let committed = rule.lanes[direction].committed;
+    let (excess, excess_burst_ticks) =
+        match committed.map(|committed| (committed.excess, committed.bucket)) {
+            None | Some((Excess::Drop | Excess::Burst(rwgate_policy::enforce::Octets(0)), _)) => {
+                (layout::Excess::Drop, 0)
+            }
+            Some((Excess::UpToCeiling, _)) => (layout::Excess::UpToCeiling, 0),
+            Some((Excess::Burst(size), bucket)) => {
+                (layout::Excess::Burst, bucket::ticks(bucket.rate.0, size.0))
+            }
+        };
+    let (firewall, payloads) = match &rule.firewall {
+        Firewall::Filter => (layout::Firewall::Filter, 0),
+        Firewall::Stateful => (layout::Firewall::Stateful, 0),
+        Firewall::Inspect(kinds) => (
+            layout::Firewall::Inspect,
+            kinds.iter().fold(0, |bits, &kind| bits | payload_bit(kind)),
+        ),
+    };
+    let treatment = Treatment {
+        committed: rate(committed.map(|committed| committed.bucket)),
+        excess_burst_ticks,
+        session_ceiling: rate(rule.session.ceiling[direction]),
+        bearer_ceiling: rate(rule.bearer.and_then(|bearer| bearer.ceiling[direction])),
+        path: (rule.path.is_some() && direction == Direction::Downlink).into(),
+        excess,
+        firewall,
+        payloads,
+        ..Treatment::default()
+    };
+    (treatment != Treatment::default()).then_some(treatment)
+}
+
+fn payload_bit(kind: Payload) -> u8 {
+    match kind {
+        Payload::Rtp => payload::RTP,
+        Payload::Stun => payload::STUN,
+        Payload::Dtls => payload::DTLS,
+        Payload::AnyUdp => payload::ANY_UDP,
+        Payload::Http => payload::HTTP,
+        Payload::Tls => payload::TLS,
+        Payload::AnyTcp => payload::ANY_TCP,
+    }
+}
+
+/// One direction of a binding. `None` stands for an end that the binding leaves as it is.
+struct Way {
+    /// The gateway port that the packets are sent to.
+    port: Option<SocketAddr>,
+    signalled: Option<SocketAddr>,
+    new_source: Option<SocketAddr>,
+    new_destination: Option<SocketAddr>,
+    family: Family,
+}
+
+impl Way {
+    fn of(binding: &Binding, direction: Direction) -> Self {
+        match (*binding, direction) {
+            (Binding::Single { access, core_gateway }, Direction::Uplink) => Self {
+                port: None,
+                signalled: Some(access),
+                new_source: Some(core_gateway),
+                new_destination: None,
+                family: Family::of(core_gateway.ip()),
+            },
+            (Binding::Single { access, core_gateway }, Direction::Downlink) => Self {
+                port: Some(core_gateway),
+                signalled: None,
+                new_source: None,
+                new_destination: Some(access),
+                family: Family::of(core_gateway.ip()),
+            },
+            (Binding::Pair { access, core }, _) => {
+                let (near, far) =
+                    if direction == Direction::Uplink { (access, core) } else { (core, access) };
+                Self {
+                    port: Some(near.gateway),
+                    signalled: Some(near.endpoint),
+                    new_source: Some(far.gateway),
+                    new_destination: Some(far.endpoint),
+                    family: Family::of(near.gateway.ip()),
+                }
+            }
+        }
+    }
+
+    /// The flow of a rule that has no filters: UDP from the signalled endpoint.
+    fn default_flow(&self, direction: Direction, latching: bool) -> Option<Flow> {
+        let source = match self.signalled {
+            Some(endpoint) if !latching => is_known(endpoint).then(|| exactly(endpoint))?,
+            _ => FlowEnd::default(),
+        };
+        Some(Flow {
+            protocol: Some(protocol::UDP),
+            ..between(direction, source, FlowEnd::default())
+        })
+    }
+
+    /// The sources that a filter permits on this way, if any.
+    fn sources(&self, filter: &FlowEnd, latching: bool) -> Option<FlowEnd> {
+        let Some(signalled) = self.signalled else { return Some(filter.clone()) };
+        let own = exactly(signalled);
+        if latching {
+            // A NAT hides the signalled address and port, so the latch replaces both.
+            let is_replaced = filter.network == own.network;
+            let keeps_ports = !is_replaced && filter.ports != own.ports;
+            return Some(FlowEnd {
+                network: filter.network.filter(|_| !is_replaced),
+                ports: if keeps_ports { filter.ports.clone() } else { Vec::new() },
+            });
+        }
+        if self.port.is_some() {
+            return Some(filter.clone());
+        }
+        // Only the bound endpoint may leave from the gateway port.
+        let port = signalled.port();
+        let permitted = is_known(signalled)
+            && filter.network.is_none_or(|network| network.contains(signalled.ip()))
+            && (filter.ports.is_empty()
+                || filter.ports.iter().any(|range| (range.first..=range.last).contains(&port)));
+        permitted.then_some(own)
+    }
+}
+
+impl Compiled {
+    fn template(&self, rule: &EnforcedRule, direction: Direction) -> Filter {
+        let lane = rule.lanes[direction];
+        let mark = rule.mark.map_or((0, 0), |mark| (mark.value & mark.mask, mark.mask));
+        Filter {
+            precedence: rule.precedence.unwrap_or(0),
+            rule: rule.id.0,
+            ceiling: rate(lane.ceiling),
+            treatment: self.treatments[direction as usize].map_or(0, |_| direction as u32 + 1),
+            tier: match (rule.predefined, rule.precedence) {
+                (false, Some(_)) => Tier::Dynamic,
+                (false, None) => Tier::DynamicWithoutPrecedence,
+                (true, Some(_)) => Tier::Predefined,
+                (true, None) => Tier::PredefinedWithoutPrecedence,
+            },
+            gate: gate(lane.open),
+            metered: rule.metered,
+            mark: mark.0,
+            mark_mask: mark.1,
+            ..Filter::default()
+        }
+    }
+
+    fn bind(
+        &mut self,
+        rule: &EnforcedRule,
+        binding: &Binding,
+        direction: Direction,
+        mut template: Filter,
+    ) {
+        let way = Way::of(binding, direction);
+        let endpoint =
+            |socket: Option<SocketAddr>| socket.map_or_else(Endpoint::default, Endpoint::from);
+        let reverse = DIRECTIONS[1 - direction as usize];
+        let translation = Translation {
+            signalled: endpoint(way.signalled),
+            new_source: endpoint(way.new_source),
+            new_destination: endpoint(way.new_destination),
+            latch: rule.latch_round.is_some().into(),
+            #[expect(
+                clippy::cast_possible_truncation,
+                reason = "rounds are compared modulo 65536"
+            )]
+            latch_round: rule.latch_round.unwrap_or(0) as u16,
+            rewrites_destination: way.new_destination.is_some(),
+            reverse_gate: gate(rule.lanes[reverse].open),
+        };
+        let core_gateway = match binding {
+            Binding::Single { core_gateway, .. } => core_gateway,
+            Binding::Pair { core, .. } => &core.gateway,
+        };
+        self.translations.push((translation, core_gateway.port()));
+        template.translation = u32::try_from(self.translations.len()).unwrap_or(0);
+        template.latching = rule.latch_round.is_some() && direction == Direction::Uplink;
+
+        let side = in_layout(direction);
+        let table = if way.port.is_some() { Table::ports(side) } else { Table::rules(side) };
+        let default =
+            way.default_flow(direction, template.latching).filter(|_| rule.flows.is_empty());
+        for flow in rule.flows.iter().chain(&default).filter(|flow| flow.direction == direction) {
+            let Some(source) = way.sources(&flow.source, template.latching) else { continue };
+            let destination = way.port.map_or_else(|| flow.destination.clone(), exactly);
+            self.add(template, table, &Flow { source, destination, ..*flow }, Some(way.family));
+        }
+        if let Some(port) = way.port {
+            let strangers =
+                Filter { tier: Tier::Last, gate: Gate::WrongSource, latching: false, ..template };
+            self.add(
+                strangers,
+                table,
+                &between(direction, FlowEnd::default(), exactly(port)),
+                None,
+            );
+        }
+    }
+
+    fn join(&mut self, template: Filter, join: &Join) {
+        let mut sources = vec![join.source];
+        // MLD comes from a link-local address, which names its host only by the interface id.
+        if let IpNetwork::V6(host) = join.source
+            && host.prefix() == 128
+        {
+            let link_local = 0xfe80 << 112 | host.ip().to_bits() & u128::from(u64::MAX);
+            sources.push(std::net::IpAddr::V6(link_local.into()).into());
+        }
+        for source in sources {
+            let flow = between(Direction::Uplink, anywhere_in(source), anywhere_in(join.groups));
+            self.add(template, Table::Joins, &flow, None);
+        }
+    }
+
+    /// Adds a filter for each family and each pair of port ranges. It stops one past the limit.
+    fn add(&mut self, template: Filter, table: Table, flow: &Flow, only: Option<Family>) {
+        let ranges = |end: &'_ FlowEnd| {
+            if end.ports.is_empty() { ALL_PORTS.to_vec() } else { end.ports.clone() }
+        };
+        let (sources, destinations) = (ranges(&flow.source), ranges(&flow.destination));
+        let needs_ports = !flow.source.ports.is_empty() || !flow.destination.ports.is_empty();
+        let networks = [flow.source.network, flow.destination.network];
+        let [source, destination] = networks.map(|network| {
+            network.map_or_else(Default::default, |net| (net.network().into(), net.prefix()))
+        });
+        let tos = flow.tos.map_or((0, 0), |tos| (tos.value & tos.mask, tos.mask));
+        for family in [Family::V4, Family::V6] {
+            let mut families =
+                networks.iter().flatten().map(|network| Family::of(network.ip())).chain(only);
+            if families.any(|other| other != family) {
+                continue;
+            }
+            let pairs =
+                sources.iter().flat_map(|from| destinations.iter().map(move |to| (from, to)));
+            for (from, to) in
+                pairs.take((MAX_FILTERS_PER_RULE + 1).saturating_sub(self.filters.len()))
+            {
+                let pattern = Pattern {
+                    source: source.0,
+                    destination: destination.0,
+                    source_port_first: from.first,
+                    source_port_last: from.last,
+                    destination_port_first: to.first,
+                    destination_port_last: to.last,
+                    table,
+                    family,
+                    source_prefix: source.1,
+                    destination_prefix: destination.1,
+                    protocol: flow.protocol.unwrap_or(0),
+                    protocol_mask: flow.protocol.map_or(0, |_| u8::MAX),
+                    tos: tos.0,
+                    tos_mask: tos.1,
+                };
+                let ordinal = u32::try_from(self.filters.len()).unwrap_or(0);
+                self.filters.push(Filter { pattern, needs_ports, ordinal, ..template });
+            }
+        }
+    }
+}

@@ -1,0 +1,147 @@
+//! The data plane's settings, and the map sizes that follow from them.
+
+use std::{net::IpAddr, ops::RangeInclusive, path::PathBuf, time::Duration};
+
+use ipnetwork::IpNetwork;
+use rwgate_layout::{Direction, LAYOUT_VERSION, Settings};
+use rwgate_policy::enforce::Flow;
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Host, Interface, clock::nanoseconds};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Attach {
+    #[default]
+    Auto,
+    Xdp,
+    Tc,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Forward {
+    #[default]
+    Kernel,
+    Direct,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Unmatched {
+    #[default]
+    Drop,
+    Pass,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Config {
+    /// Interface names. One that ends in `*` stands for all that begin so.
+    pub access: Vec<String>,
+    pub core: Vec<String>,
+    pub attach: Attach,
+    pub forward: Forward,
+    pub unmatched: Unmatched,
+    pub pin_dir: PathBuf,
+    pub max_rules: u32,
+    pub max_filters: u32,
+    pub max_connections: u32,
+    pub pool_addresses: Vec<IpAddr>,
+    pub pool_ports: RangeInclusive<u16>,
+    pub deny: Vec<Flow>,
+    pub pull: Vec<IpNetwork>,
+    pub connections_per_session: u32,
+    pub tcp_timeout: Duration,
+    pub udp_timeout: Duration,
+    /// Whether the programs are loaded with their log statements.
+    pub diagnostics: bool,
+}
+
+/// Whether an entry of `access` or `core` stands for this interface.
+pub fn names(entry: &str, interface: &str) -> bool {
+    entry.strip_suffix('*').map_or(entry == interface, |start| interface.starts_with(start))
+}
+
+/// Adds room for the old versions that packets in flight still read, so that a full table can
+/// still be modified.
+fn with_slack(entries: u32) -> u32 {
+    entries + entries / 16 + 8192
+}
+
+impl Config {
+    /// The maps whose size is configured.
+    pub(crate) fn sizes(&self) -> [(&'static str, u32); 9] {
+        let for_bindings =
+            |entries| if self.pool_addresses.is_empty() { 1 } else { with_slack(entries) };
+        [
+            ("filters", with_slack(self.max_filters)),
+            // Two lists to an entry, so at most half of them are in use.
+            ("lists", with_slack(self.max_filters)),
+            ("counters", with_slack(self.max_rules)),
+            ("rules", with_slack(self.max_rules)),
+            ("treatments", with_slack(2 * self.max_rules)),
+            ("groups", with_slack(2 * self.max_rules)),
+            ("translations", for_bindings(2 * self.max_rules)),
+            ("latches", for_bindings(self.max_rules)),
+            ("connections", self.max_connections),
+        ]
+    }
+
+    pub(crate) fn new_settings(&self, lists: u32) -> Settings {
+        let mut settings = Settings {
+            layout_version: LAYOUT_VERSION,
+            lists,
+            generation: 1,
+            seed: rand::random(),
+            ..Settings::default()
+        };
+        self.apply(&mut settings);
+        settings
+    }
+
+    pub(crate) fn apply(&self, settings: &mut Settings) {
+        settings.first_gateway_port = *self.pool_ports.start();
+        settings.last_gateway_port = *self.pool_ports.end();
+        settings.forward_direct = self.forward == Forward::Direct;
+        settings.pass_unmatched = self.unmatched == Unmatched::Pass;
+        settings.has_deny_list = !self.deny.is_empty();
+        settings.connections_per_session = self.connections_per_session;
+        settings.tcp_timeout_ns = nanoseconds(self.tcp_timeout);
+        settings.udp_timeout_ns = nanoseconds(self.udp_timeout);
+    }
+
+    /// The interfaces to enforce on, each with the direction of the packets that arrive there.
+    pub fn interfaces<'a>(
+        &self,
+        host: &'a Host,
+        all_must_exist: bool,
+    ) -> Result<Vec<(&'a Interface, Direction)>, Error> {
+        let mut entries =
+            self.access.iter().chain(&self.core).filter(|entry| !entry.ends_with('*'));
+        if all_must_exist
+            && let Some(missing) = entries.find(|entry| host.interface(entry).is_none())
+        {
+            return Err(Error::NoInterface(missing.clone()));
+        }
+        let mut wanted = Vec::new();
+        for interface in &host.interfaces {
+            let listed =
+                |entries: &[String]| entries.iter().any(|entry| names(entry, &interface.name));
+            match (listed(&self.access), listed(&self.core)) {
+                (true, true) => return Err(Error::BothSides(interface.name.clone())),
+                (true, false) => wanted.push((interface, Direction::Uplink)),
+                (false, true) => wanted.push((interface, Direction::Downlink)),
+                (false, false) => {}
+            }
+        }
+        for (vlan, _) in &wanted {
+            let Some((parent, _)) = vlan.vlan else { continue };
+            if let Some((parent, _)) =
+                wanted.iter().find(|(interface, _)| interface.index == parent)
+            {
+                return Err(Error::Stacked(parent.name.clone(), vlan.name.clone()));
+            }
+        }
+        Ok(wanted)
+    }
+}

@@ -1,0 +1,84 @@
+//! Removes tracked connections that have ended, and gives their sessions the room back.
+
+use std::{mem::offset_of, os::fd::AsFd, sync::atomic::Ordering};
+
+use aya::maps::{HashMap, MapData};
+use foldhash::HashSet;
+use rwgate_layout::{Connection, ConnectionKey, Group};
+
+use crate::{Error, clock, maps, sys, tables::Tables};
+
+/// An entry goes only this long after it expired, so that no packet is still writing to it.
+const MARGIN_NS: u64 = 100_000_000;
+const IF_ABSENT: u64 = 1;
+
+pub struct Sweeper {
+    map: MapData,
+    connections: HashMap<MapData, ConnectionKey, Connection>,
+    departed: HashSet<u64>,
+}
+
+/// The session of each connection that was removed.
+pub struct Swept(Vec<u64>);
+
+impl Sweeper {
+    pub(crate) fn new(tables: &mut Tables) -> Result<Self, Error> {
+        let (map, resources) = (&tables.maps.connections, &mut tables.resources);
+        let departed = resources
+            .departed
+            .drain(..)
+            .filter(|id| !resources.group_slots.contains_key(id))
+            .collect();
+        Ok(Self { map: maps::duplicate(map)?, connections: maps::hash(map)?, departed })
+    }
+
+    pub fn sweep(mut self) -> Swept {
+        let cutoff = clock::monotonic_ns().saturating_sub(MARGIN_NS);
+        let is_over = |key: &ConnectionKey, connection: &Connection| {
+            connection.expires_ns < cutoff || self.departed.contains(&key.session)
+        };
+        let over: Vec<_> =
+            self.connections.iter().flatten().filter(|(key, found)| is_over(key, found)).collect();
+        let mut swept = Vec::new();
+        for (key, _) in over {
+            // SAFETY: these are the map's types.
+            let Ok(last) = (unsafe { sys::take::<_, Connection>(self.map.fd().as_fd(), &key) })
+            else {
+                continue;
+            };
+            // A packet may have opened it again meanwhile.
+            if is_over(&key, &last) || self.connections.insert(key, last, IF_ABSENT).is_err() {
+                swept.push(key.session);
+            }
+        }
+        Swept(swept)
+    }
+}
+
+fn count(tables: &Tables, session: u64) -> Option<&std::sync::atomic::AtomicU64> {
+    let slot = *tables.resources.group_slots.get(&session)?;
+    Some(tables.maps.groups.u64_at(slot, offset_of!(Group, connections)))
+}
+
+pub(crate) fn note(tables: &Tables, swept: &Swept) {
+    for count in swept.0.iter().filter_map(|&session| count(tables, session)) {
+        // An error means that it is 0 already.
+        _ = count.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |count| count.checked_sub(1));
+    }
+}
+
+/// An earlier run may have died between a sweep and its note.
+pub(crate) fn recount(tables: &mut Tables) -> Result<(), Error> {
+    let mut counts: foldhash::HashMap<u64, u64> =
+        tables.resources.group_slots.keys().map(|&id| (id, 0)).collect();
+    for key in maps::hash::<ConnectionKey, Connection>(&tables.maps.connections)?.keys().flatten() {
+        *counts.entry(key.session).or_default() += 1;
+    }
+    for (session, found) in counts {
+        match count(tables, session) {
+            Some(count) => count.store(found, Ordering::SeqCst),
+            None => tables.resources.departed.push(session),
+        }
+    }
+    Ok(())
+}

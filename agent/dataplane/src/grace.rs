@@ -1,0 +1,97 @@
+//! Tells when every packet that was in flight at some instant has left.
+//!
+//! An update of a map of maps returns only after all running programs have ended. That takes
+//! milliseconds, so a thread does it, on a map that exists for nothing else.
+
+use std::{
+    os::fd::{AsFd, OwnedFd},
+    sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use crate::{Error, error::During, sys};
+
+#[derive(Default)]
+struct Periods {
+    wanted: u64,
+    begun: u64,
+    ended: u64,
+    closed: bool,
+}
+
+#[derive(Default)]
+struct Shared {
+    periods: Mutex<Periods>,
+    changed: Condvar,
+}
+
+impl Shared {
+    fn lock(&self) -> MutexGuard<'_, Periods> {
+        self.periods.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn wait_while(&self, condition: impl FnMut(&mut Periods) -> bool) -> MutexGuard<'_, Periods> {
+        self.changed.wait_while(self.lock(), condition).unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A period that begins after the ticket was taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Ticket(u64);
+
+pub(crate) struct Grace(Arc<Shared>);
+
+impl Grace {
+    pub(crate) fn start() -> Result<Self, Error> {
+        let inner = sys::create_cell(None).during("create a map")?;
+        let cell = sys::create_cell(Some(inner.as_fd())).during("create a map")?;
+        let shared = Arc::<Shared>::default();
+        let theirs = shared.clone();
+        let thread = std::thread::Builder::new().name("grace".into());
+        thread.spawn(move || run(&theirs, &cell, &inner)).during("start a thread")?;
+        Ok(Self(shared))
+    }
+
+    pub(crate) fn ticket(&self) -> Ticket {
+        let mut periods = self.0.lock();
+        if periods.wanted <= periods.begun {
+            periods.wanted = periods.begun + 1;
+            self.0.changed.notify_all();
+        }
+        Ticket(periods.wanted)
+    }
+
+    pub(crate) fn has_passed(&self, ticket: Ticket) -> bool {
+        self.0.lock().ended >= ticket.0
+    }
+
+    pub(crate) fn wait(&self) {
+        let ticket = self.ticket();
+        drop(self.0.wait_while(|periods| periods.ended < ticket.0));
+    }
+}
+
+impl Drop for Grace {
+    fn drop(&mut self) {
+        self.0.lock().closed = true;
+        self.0.changed.notify_all();
+    }
+}
+
+fn run(shared: &Shared, cell: &OwnedFd, inner: &OwnedFd) {
+    loop {
+        let mut periods =
+            shared.wait_while(|periods| periods.wanted == periods.ended && !periods.closed);
+        if periods.closed {
+            return;
+        }
+        periods.begun += 1;
+        drop(periods);
+        if let Err(error) = sys::fill_cell(cell.as_fd(), inner.as_fd()) {
+            tracing::error!(%error, "the kernel will not wait for packets in flight, so waiting a second");
+            std::thread::sleep(Duration::from_secs(1));
+        }
+        shared.lock().ended += 1;
+        shared.changed.notify_all();
+    }
+}

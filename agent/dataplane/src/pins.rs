@@ -1,0 +1,153 @@
+//! The folder of pinned maps, programs and links, which outlive the agent.
+//!
+//! A new set is pinned in `next`. Renaming that to `ready` is the point of no return: whoever
+//! opens the folder next finishes the move. So a crash never leaves a mixed set.
+
+use std::{
+    ffi::CString,
+    fs::{self, File},
+    io,
+    os::{fd::AsFd, unix::ffi::OsStrExt},
+    path::{Path, PathBuf},
+};
+
+use aya::maps::MapData;
+use rwgate_layout::LAYOUT_VERSION;
+
+use crate::{
+    Config, Error, Found,
+    error::During,
+    maps::{LINKED, STANDALONE},
+    programs::{self, Programs},
+    sys,
+};
+
+pub(crate) struct Pins {
+    folder: PathBuf,
+    _lock: File,
+}
+
+/// Whether `path`, or the nearest folder above it that exists, is on a BPF file system.
+pub fn is_bpffs(path: &Path) -> bool {
+    let existing = path.ancestors().find(|folder| folder.exists()).unwrap_or(path);
+    let Ok(path) = CString::new(existing.as_os_str().as_bytes()) else { return false };
+    // SAFETY: all zeros is a valid `statfs`, and both pointers outlive the call.
+    unsafe {
+        let mut about: libc::statfs = std::mem::zeroed();
+        libc::statfs(path.as_ptr(), &raw mut about) == 0 && about.f_type == libc::BPF_FS_MAGIC
+    }
+}
+
+pub(crate) fn layout_version(folder: &Path) -> Result<Option<u32>, Error> {
+    let path = folder.join("settings");
+    let action = format!("read {}", path.display());
+    if !path.try_exists().during(&action)? {
+        return Ok(None);
+    }
+    let settings = sys::first_value(&MapData::from_pin(&path).during(&action)?).during(&action)?;
+    Ok(Some(settings.first_chunk().map_or(0, |version| u32::from_ne_bytes(*version))))
+}
+
+fn unless_absent(result: io::Result<()>) -> io::Result<bool> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+        result => result.map(|()| true),
+    }
+}
+
+impl Pins {
+    pub(crate) fn open(folder: &Path) -> Result<Self, Error> {
+        if !is_bpffs(folder) {
+            return Err(Error::NotBpffs(folder.into()));
+        }
+        let action = format!("use {}", folder.display());
+        let lock = fs::create_dir_all(folder).and_then(|()| File::open(folder)).during(&action)?;
+        lock.try_lock().map_err(|_| Error::Locked(folder.into()))?;
+        let pins = Self { folder: folder.into(), _lock: lock };
+        unless_absent(fs::remove_dir_all(folder.join("next"))).during(&action)?;
+        pins.move_ready().during(&action)?;
+        Ok(pins)
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.join(name)
+    }
+
+    pub(crate) fn links(&self) -> PathBuf {
+        self.path("links")
+    }
+
+    pub(crate) fn map(&self, name: &str) -> Result<MapData, Error> {
+        MapData::from_pin(self.path(name)).during(format_args!("open the pinned map `{name}`"))
+    }
+
+    /// Whether the pinned map has the size that the configuration asks for.
+    pub(crate) fn fits(&self, name: &str, config: &Config) -> Result<bool, Error> {
+        let entries = self.map(name)?.info().during("read a map's size")?.max_entries();
+        Ok(config.sizes().iter().all(|&(sized, wanted)| sized != name || wanted == entries))
+    }
+
+    pub(crate) fn survey(&self, config: &Config) -> Result<Found, Error> {
+        let Some(version) = layout_version(&self.folder)? else { return Ok(Found::Nothing) };
+        let names = || LINKED.into_iter().chain(STANDALONE);
+        if version != LAYOUT_VERSION || names().any(|name| !self.path(name).exists()) {
+            return Ok(Found::OtherLayout(version));
+        }
+        for name in names() {
+            if !self.fits(name, config)? {
+                return Ok(Found::OtherSizes);
+            }
+        }
+        Ok(Found::SameMaps)
+    }
+
+    /// Pins the programs, and the maps too if they are new.
+    pub(crate) fn publish(&self, programs: &Programs, new_maps: bool) -> Result<(), Error> {
+        let (next, action) = (self.path("next"), format!("pin in {}", self.folder.display()));
+        let pin_all = || {
+            fs::create_dir(&next).during(&action)?;
+            for name in LINKED.into_iter().chain(STANDALONE).filter(|_| new_maps) {
+                sys::pin(programs.map(name)?.fd().as_fd(), &next.join(name)).during(&action)?;
+            }
+            for (name, program) in programs.loaded() {
+                sys::pin(program, &next.join(name)).during(&action)?;
+            }
+            fs::rename(&next, self.path("ready")).during(&action)
+        };
+        pin_all().inspect_err(|_| drop(fs::remove_dir_all(&next)))?;
+        // An old program that has no successor would keep the old maps alive.
+        for name in programs::NAMES {
+            unless_absent(fs::remove_file(self.path(name))).during(&action)?;
+        }
+        self.move_ready().during(&action)
+    }
+
+    fn move_ready(&self) -> io::Result<()> {
+        let ready = self.path("ready");
+        if ready.exists() {
+            for entry in fs::read_dir(&ready)?.collect::<io::Result<Vec<_>>>()? {
+                fs::rename(entry.path(), self.folder.join(entry.file_name()))?;
+            }
+            fs::remove_dir(ready)?;
+        }
+        Ok(())
+    }
+
+    /// Removes our pins, and no one else's. Tells whether there were any.
+    pub(crate) fn remove(self) -> Result<bool, Error> {
+        let mut any = false;
+        for name in LINKED.into_iter().chain(STANDALONE).chain(programs::NAMES) {
+            any |= unless_absent(fs::remove_file(self.path(name)))
+                .during(format_args!("unpin `{name}`"))?;
+        }
+        Ok(any)
+    }
+}
+
+impl Drop for Pins {
+    /// Removes the folders if they are empty, as after a failed first start.
+    fn drop(&mut self) {
+        drop(fs::remove_dir(self.links()));
+        drop(fs::remove_dir(&self.folder));
+    }
+}

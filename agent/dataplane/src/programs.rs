@@ -1,0 +1,131 @@
+//! Loads the embedded object. Each program is verified when it is first needed.
+
+use std::os::fd::{AsFd, BorrowedFd};
+
+use aya::{
+    Ebpf, EbpfLoader, TestRun, TestRunOptions, VerifierLogLevel,
+    maps::{Map, MapData},
+    programs::{Program, SchedClassifier, Xdp},
+};
+use rwgate_layout::{Direction, Explanation};
+
+use crate::{
+    Config, Diagnostics, Error, Found,
+    error::During,
+    maps::{self, LINKED, STANDALONE},
+    pins::Pins,
+};
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
+
+const EXPLAIN: &str = "rwgate_explain";
+pub(crate) const NAMES: [&str; 7] = [
+    "rwgate_xdp_up",
+    "rwgate_xdp_down",
+    "rwgate_tc_up",
+    "rwgate_tc_down",
+    "rwgate_ip_up",
+    "rwgate_ip_down",
+    EXPLAIN,
+];
+
+pub(crate) fn xdp_name(direction: Direction) -> &'static str {
+    NAMES[direction as usize]
+}
+
+pub(crate) fn tc_name(direction: Direction, ethernet: bool) -> &'static str {
+    NAMES[direction as usize + if ethernet { 2 } else { 4 }]
+}
+
+pub(crate) struct Programs(Ebpf);
+
+fn not_in_object(name: &str) -> Error {
+    Error::Kernel {
+        action: format!("find `{name}`"),
+        source: "the embedded object lacks it".into(),
+    }
+}
+
+impl Programs {
+    pub(crate) fn load(config: &Config, pins: &Pins, found: Found) -> Result<Self, Error> {
+        let log_level = if config.diagnostics { u8::MAX } else { 0 };
+        let mut loader = EbpfLoader::new();
+        // The programs read no kernel structure, so they need none of the kernel's BTF.
+        loader.btf(None).verifier_log_level(VerifierLogLevel::DEBUG | VerifierLogLevel::STATS);
+        loader.override_global(aya_log::LEVEL, &log_level, true);
+        for (name, entries) in config.sizes() {
+            loader.map_max_entries(name, entries);
+        }
+        let reusable = match found {
+            Found::SameMaps => [&LINKED[..], &STANDALONE].concat(),
+            Found::OtherSizes => STANDALONE.to_vec(),
+            Found::Nothing | Found::OtherLayout(_) => Vec::new(),
+        };
+        for name in reusable {
+            if pins.fits(name, config)? {
+                loader.map_pin_path(name, pins.path(name));
+            }
+        }
+        Ok(Self(loader.load(OBJECT).during("create the eBPF maps")?))
+    }
+
+    pub(crate) fn map(&self, name: &str) -> Result<MapData, Error> {
+        match self.0.map(name) {
+            Some(
+                Map::Array(map)
+                | Map::PerCpuArray(map)
+                | Map::HashMap(map)
+                | Map::LruHashMap(map)
+                | Map::RingBuf(map),
+            ) => maps::duplicate(map),
+            _ => Err(not_in_object(name)),
+        }
+    }
+
+    pub(crate) fn xdp(&mut self, name: &str) -> Result<&mut Xdp, Error> {
+        let Some(Program::Xdp(program)) = self.0.program_mut(name) else {
+            return Err(not_in_object(name));
+        };
+        if program.fd().is_err() {
+            program.load().during(format_args!("load the program `{name}`"))?;
+        }
+        Ok(program)
+    }
+
+    pub(crate) fn tc(&mut self, name: &str) -> Result<&mut SchedClassifier, Error> {
+        let Some(Program::SchedClassifier(program)) = self.0.program_mut(name) else {
+            return Err(not_in_object(name));
+        };
+        if program.fd().is_err() {
+            program.load().during(format_args!("load the program `{name}`"))?;
+        }
+        Ok(program)
+    }
+
+    pub(crate) fn loaded(&self) -> impl Iterator<Item = (&str, BorrowedFd<'_>)> {
+        self.0.programs().filter_map(|(name, program)| Some((name, program.fd().ok()?.as_fd())))
+    }
+
+    pub(crate) fn explain(&mut self, mut question: Explanation) -> Result<Explanation, Error> {
+        const SIZE: usize = size_of::<Explanation>();
+        // SAFETY: an `Explanation` has no padding, and the program writes only valid values.
+        let answer = unsafe { &mut *(&raw mut question).cast::<[u8; SIZE]>() };
+        let asked = *answer;
+        let options = TestRunOptions {
+            data_in: Some(&asked),
+            data_out: Some(answer),
+            ..TestRunOptions::new()
+        };
+        match self.tc(EXPLAIN)?.test_run(options).during("run the `explain` program")?.return_value
+        {
+            0 => Ok(question),
+            _ => {
+                Err(Error::Kernel { action: "explain".into(), source: "the program failed".into() })
+            }
+        }
+    }
+
+    pub(crate) fn diagnostics(&mut self) -> Result<Diagnostics, Error> {
+        aya_log::EbpfLogger::init(&mut self.0).during("read the programs' log")
+    }
+}

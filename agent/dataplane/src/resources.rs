@@ -1,0 +1,221 @@
+//! The slots that filters point at. Each lives as long as anything points at it, so state that
+//! the old and the new version of a rule share survives the modification.
+
+use foldhash::HashMap;
+use rwgate_layout::{
+    self as layout, Counters, Filter, Group, Latch, MAX_PATHS, Translation, Treatment,
+};
+use rwgate_policy::enforce::{EnforcedRule, GroupId, Path, RuleId};
+
+use crate::{Host, label::text, maps::Maps, slots::Slots};
+
+/// The name of the map that has no free slot.
+pub(crate) struct Exhausted(pub(crate) &'static str);
+
+pub(crate) fn latch_owner(rule: u64, core_port: u16) -> u64 {
+    rule << 16 | u64::from(core_port)
+}
+
+pub(crate) struct Resources {
+    pub(crate) filters: Slots,
+    pub(crate) counters: Slots,
+    pub(crate) treatments: Slots,
+    pub(crate) translations: Slots,
+    pub(crate) groups: Slots,
+    pub(crate) latches: Slots,
+    pub(crate) group_slots: HashMap<u64, u32>,
+    pub(crate) latch_slots: HashMap<u64, u32>,
+    /// Paths come from the configuration, so they are few and are never freed.
+    pub(crate) path_slots: HashMap<Path, u32>,
+    pub(crate) host: Host,
+    /// The last state of the rules whose counters were freed.
+    pub(crate) retired: Vec<Counters>,
+    /// Sessions that went while they had connections.
+    pub(crate) departed: Vec<u64>,
+}
+
+/// The slot of `owner`, with one more reference. `fill` sets up a new one.
+fn owned(
+    (slots, index): (&mut Slots, &mut HashMap<u64, u32>),
+    owner: u64,
+    name: &'static str,
+    fill: impl FnOnce(u32),
+) -> Result<u32, Exhausted> {
+    if let Some(&slot) = index.get(&owner) {
+        slots.retain(slot);
+        return Ok(slot);
+    }
+    let slot = slots.take().ok_or(Exhausted(name))?;
+    fill(slot);
+    index.insert(owner, slot);
+    Ok(slot)
+}
+
+impl Resources {
+    pub(crate) fn new(maps: &Maps) -> Self {
+        Self {
+            filters: Slots::new(maps.filters.len()),
+            counters: Slots::new(maps.counters.len()),
+            treatments: Slots::new(maps.treatments.len()),
+            translations: Slots::new(maps.translations.len()),
+            groups: Slots::new(maps.groups.len()),
+            latches: Slots::new(maps.latches.len()),
+            group_slots: HashMap::default(),
+            latch_slots: HashMap::default(),
+            path_slots: HashMap::default(),
+            host: Host::default(),
+            retired: Vec::new(),
+            departed: Vec::new(),
+        }
+    }
+
+    pub(crate) fn new_counters(&mut self, maps: &Maps, rule: RuleId) -> Result<u32, Exhausted> {
+        let slot = self.counters.take().ok_or(Exhausted("counters"))?;
+        maps.counters.set(slot, Counters { rule: rule.0, ..Counters::default() });
+        Ok(slot)
+    }
+
+    /// `retire` is false for a rule that no packet could ever see.
+    pub(crate) fn release_counters(&mut self, maps: &Maps, slot: u32, retire: bool) {
+        if self.counters.release(slot) {
+            if retire {
+                self.retired.push(maps.counters.get(slot));
+            }
+            maps.counters.set(slot, Counters::default());
+        }
+    }
+
+    fn group(&mut self, maps: &Maps, GroupId(id): GroupId) -> Result<u32, Exhausted> {
+        let fill = |slot| maps.groups.set(slot, Group { id, ..Group::default() });
+        owned((&mut self.groups, &mut self.group_slots), id, "groups", fill)
+    }
+
+    fn release_group(&mut self, maps: &Maps, slot: u32) {
+        if self.groups.release(slot) {
+            let group = maps.groups.get(slot);
+            self.group_slots.remove(&group.id);
+            if group.connections != 0 {
+                self.departed.push(group.id);
+            }
+            maps.groups.set(slot, Group::default());
+        }
+    }
+
+    /// Stores a compiled treatment, with its indexes filled in.
+    pub(crate) fn new_treatment(
+        &mut self,
+        maps: &Maps,
+        mut treatment: Treatment,
+        rule: &EnforcedRule,
+    ) -> Result<u32, Exhausted> {
+        let slot = self.treatments.take().ok_or(Exhausted("treatments"))?;
+        let filled = self.fill_treatment(maps, &mut treatment, rule);
+        maps.treatments.set(slot, treatment);
+        filled.map(|()| slot).inspect_err(|_| self.release_treatment(maps, slot))
+    }
+
+    fn fill_treatment(
+        &mut self,
+        maps: &Maps,
+        treatment: &mut Treatment,
+        rule: &EnforcedRule,
+    ) -> Result<(), Exhausted> {
+        if treatment.session_ceiling.is_limit() || treatment.firewall != layout::Firewall::Filter {
+            treatment.session = self.group(maps, rule.session.id)?;
+        }
+        if let Some(bearer) = rule.bearer.filter(|_| treatment.bearer_ceiling.is_limit()) {
+            treatment.bearer = self.group(maps, bearer.id)?;
+        }
+        if let Some(path) = rule.path.as_ref().filter(|_| treatment.path != 0) {
+            treatment.path = self.path(maps, path)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn release_treatment(&mut self, maps: &Maps, slot: u32) {
+        if self.treatments.release(slot) {
+            let treatment = maps.treatments.get(slot);
+            self.release_group(maps, treatment.session);
+            self.release_group(maps, treatment.bearer);
+            maps.treatments.set(slot, Treatment::default());
+        }
+    }
+
+    pub(crate) fn new_translation(
+        &mut self,
+        maps: &Maps,
+        mut translation: Translation,
+        owner: u64,
+    ) -> Result<u32, Exhausted> {
+        let slot = self.translations.take().ok_or(Exhausted("translations"))?;
+        if translation.latch != 0 {
+            let fill = |slot| maps.latches.set(slot, Latch { owner, ..Latch::default() });
+            translation.latch =
+                owned((&mut self.latches, &mut self.latch_slots), owner, "latches", fill)
+                    .inspect_err(|_| _ = self.translations.release(slot))?;
+        }
+        maps.translations.set(slot, translation);
+        Ok(slot)
+    }
+
+    pub(crate) fn release_translation(&mut self, maps: &Maps, slot: u32) {
+        if self.translations.release(slot) {
+            let latch = maps.translations.get(slot).latch;
+            if self.latches.release(latch) {
+                self.latch_slots.remove(&maps.latches.get(latch).owner);
+                maps.latches.set(latch, Latch::default());
+            }
+            maps.translations.set(slot, Translation::default());
+        }
+    }
+
+    /// Counts the filter's references. Those of a treatment or translation that nothing else
+    /// holds, as when an earlier run's maps are read, are counted too.
+    pub(crate) fn retain_for(&mut self, maps: &Maps, filter: &Filter) {
+        self.counters.retain(filter.counters);
+        if self.treatments.retain(filter.treatment) {
+            let treatment = maps.treatments.get(filter.treatment);
+            for group in [treatment.session, treatment.bearer] {
+                if self.groups.retain(group) {
+                    self.group_slots.insert(maps.groups.get(group).id, group);
+                }
+            }
+        }
+        if self.translations.retain(filter.translation) {
+            let latch = maps.translations.get(filter.translation).latch;
+            if self.latches.retain(latch) {
+                self.latch_slots.insert(maps.latches.get(latch).owner, latch);
+            }
+        }
+    }
+
+    fn path(&mut self, maps: &Maps, path: &Path) -> Result<u32, Exhausted> {
+        if let Some(&slot) = self.path_slots.get(path) {
+            return Ok(slot);
+        }
+        let slot = u32::try_from(self.path_slots.len() + 1).ok().filter(|&slot| slot < MAX_PATHS);
+        let slot = slot.ok_or(Exhausted("paths"))?;
+        self.write_path(maps, path, slot);
+        self.path_slots.insert(path.clone(), slot);
+        Ok(slot)
+    }
+
+    /// A VLAN device with the path's tag is preferred, since it finds neighbours within the VLAN.
+    pub(crate) fn write_path(&self, maps: &Maps, path: &Path, slot: u32) {
+        let parent = self.host.interface(&path.interface).map_or(0, |interface| interface.index);
+        let tagged = path.vlan.map(|tag| (parent, tag));
+        let device = self
+            .host
+            .interfaces
+            .iter()
+            .find(|interface| tagged.is_some() && interface.vlan == tagged);
+        let path = layout::Path {
+            name: text(path.interface.as_bytes()),
+            ifindex: device.map_or(parent, |device| device.index),
+            vlan: path.vlan.unwrap_or(0),
+            pushes_tag: path.vlan.is_some() && device.is_none(),
+            reserved: 0,
+        };
+        maps.paths.set(slot, path);
+    }
+}
