@@ -1,1 +1,51 @@
-//! The namespace lab and the end-to-end tests.
+//! The namespace lab that the end-to-end tests, the demo and the benchmark share.
+//!
+//! Everything here panics with the cause when the lab cannot be made: a test that cannot run fails.
+
+mod lab;
+mod namespace;
+pub mod packet;
+mod pinned;
+mod program;
+mod rig;
+mod udp;
+mod wire;
+
+use std::time::{Duration, Instant};
+
+pub use lab::*;
+pub use namespace::{Namespace, output};
+pub use pinned::{Bpffs, Pinned};
+pub use program::{Program, Run};
+pub use rig::{Rig, plain_rule};
+pub use udp::{Datagram, Udp};
+pub use wire::Wire;
+
+/// How long anything that should happen may take. Generous, since the kernel may be emulated.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Polls until `probe` gives something.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(found) = probe() {
+            return found;
+        }
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(1).max(start.elapsed() / 20));
+    }
+}
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    eventually(what, || holds().then_some(()));
+}
+
+/// The seed of a randomised test: `RWGATE_SEED`, or a fixed one.
+pub fn seeded() -> rand::rngs::StdRng {
+    let seed = std::env::var("RWGATE_SEED")
+        .map_or(3303, |seed| seed.parse().expect("RWGATE_SEED is a number"));
+    eprintln!("RWGATE_SEED={seed}");
+    rand::SeedableRng::seed_from_u64(seed)
+}

@@ -1,0 +1,84 @@
+//! A BPF file system of the lab's own, and a look at what the gateway has pinned in it.
+
+use std::path::{Path, PathBuf};
+
+use aya::maps::{Map, MapData, PerCpuArray};
+use nix::mount::{MntFlags, MsFlags, mount, umount2};
+use rwgate_dataplane::layout::{Tally, Verdict};
+
+use crate::until;
+
+pub struct Bpffs(PathBuf);
+
+impl Bpffs {
+    pub fn mount(folder: &Path) -> Self {
+        std::fs::create_dir_all(folder).expect("the folder is ours");
+        mount(Some("bpf"), folder, Some("bpf"), MsFlags::empty(), None::<&str>)
+            .expect("CANNOT RUN: the lab needs root, to mount a BPF file system");
+        Self(folder.into())
+    }
+
+    pub fn pinned(&self) -> Pinned {
+        Pinned(self.0.join("rwgate"))
+    }
+}
+
+impl Drop for Bpffs {
+    fn drop(&mut self) {
+        if let Err(error) = umount2(&self.0, MntFlags::MNT_DETACH) {
+            eprintln!("cannot unmount {}: {error}", self.0.display());
+        }
+    }
+}
+
+/// A gateway's `pin_dir`.
+#[derive(Clone)]
+pub struct Pinned(pub PathBuf);
+
+impl Pinned {
+    pub fn packets(&self, verdict: Verdict) -> u64 {
+        let map = MapData::from_pin(self.0.join("verdicts")).expect("`verdicts` is pinned");
+        let tallies: PerCpuArray<_, Tally> =
+            Map::PerCpuArray(map).try_into().expect("it is per CPU");
+        tallies
+            .get(&(verdict as u32), 0)
+            .expect("every verdict has an entry")
+            .iter()
+            .map(|tally| tally.packets)
+            .sum()
+    }
+
+    /// The drop reasons that have been counted.
+    pub fn drops(&self) -> Vec<(Verdict, u64)> {
+        let all = Verdict::ALL.iter().filter(|verdict| verdict.is_drop());
+        all.map(|&verdict| (verdict, self.packets(verdict)))
+            .filter(|&(_, packets)| packets != 0)
+            .collect()
+    }
+
+    /// Runs `send`, and waits until the programs have given a packet this verdict.
+    #[track_caller]
+    pub fn expect(&self, verdict: Verdict, send: impl FnOnce()) {
+        let before = self.packets(verdict);
+        send();
+        let _drops_if_it_fails = ShowDrops(self);
+        until(&format!("a packet is counted as {verdict:?}"), || self.packets(verdict) > before);
+    }
+
+    /// `bpftool map dump`, as a list of keys and values.
+    pub fn dump(&self, map: &str) -> Vec<serde_json::Value> {
+        let mut command = std::process::Command::new("bpftool");
+        let text = crate::output(command.args(["map", "dump", "pinned"]).arg(self.0.join(map)), "");
+        serde_json::from_str(&text).expect("bpftool prints a BTF map as JSON")
+    }
+}
+
+struct ShowDrops<'a>(&'a Pinned);
+
+impl Drop for ShowDrops<'_> {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("drops so far: {:?}", self.0.drops());
+        }
+    }
+}

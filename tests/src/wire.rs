@@ -1,0 +1,100 @@
+//! Sends and captures whole frames on an interface.
+
+use std::{io::Read, os::fd::AsRawFd, time::Instant};
+
+use socket2::{Domain, Protocol, Socket, Type};
+
+use crate::{Namespace, PATIENCE};
+
+pub struct Wire(pub Socket);
+
+fn set_option(socket: &Socket, name: i32) {
+    let on = 1_i32;
+    // SAFETY: the value outlives the call, and its size is given.
+    let result = unsafe {
+        libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, name, (&raw const on).cast(), 4)
+    };
+    assert_eq!(result, 0, "packet socket option {name}");
+}
+
+impl Namespace {
+    /// Captures what arrives on `link` from now on.
+    pub fn wire(&self, link: &str) -> Wire {
+        let wire = self.packet_socket(link, 3);
+        set_option(&wire.0, libc::PACKET_IGNORE_OUTGOING);
+        set_option(&wire.0, libc::PACKET_AUXDATA);
+        wire
+    }
+
+    /// With `ether_type` 0 the socket only sends.
+    pub fn packet_socket(&self, link: &str, ether_type: u16) -> Wire {
+        let socket = self
+            .run(|| Socket::new(Domain::PACKET, Type::RAW, Some(Protocol::from(0))))
+            .expect("root can");
+        // SAFETY: all zeros is a valid address, and it outlives the call, with its size given.
+        let bound = unsafe {
+            let mut address: libc::sockaddr_ll = std::mem::zeroed();
+            (address.sll_family, address.sll_protocol) = (17, ether_type.to_be());
+            address.sll_ifindex = self.ifindex(link).cast_signed();
+            libc::bind(socket.as_raw_fd(), (&raw const address).cast(), 20)
+        };
+        assert_eq!(bound, 0, "bind to {link}");
+        socket.set_read_timeout(Some(PATIENCE)).expect("a timeout is valid");
+        Wire(socket)
+    }
+}
+
+impl Wire {
+    #[track_caller]
+    pub fn send(&self, frame: &[u8]) {
+        self.0.send(frame).expect("the frame fits the link");
+    }
+
+    /// Waits for a frame that `pick` accepts.
+    #[track_caller]
+    pub fn capture<T>(&self, mut pick: impl FnMut(&[u8]) -> Option<T>) -> T {
+        let (start, mut frame) = (Instant::now(), vec![0; 65536]);
+        loop {
+            let length = (&self.0).read(&mut frame).expect("the awaited frame arrives");
+            if let Some(found) = pick(&frame[..length]) {
+                return found;
+            }
+            assert!(start.elapsed() < PATIENCE, "the awaited frame did not arrive");
+        }
+    }
+
+    /// The frames that are waiting, each with the VLAN id that the kernel took off it.
+    pub fn drain(&self) -> Vec<(Vec<u8>, Option<u16>)> {
+        std::iter::from_fn(|| {
+            let (mut frame, mut control) = (vec![0_u8; 65536], [0_u64; 16]);
+            let mut part =
+                libc::iovec { iov_base: frame.as_mut_ptr().cast(), iov_len: frame.len() };
+            // SAFETY: the buffers outlive the call, and the only control message is the one asked for.
+            let (length, about) = unsafe {
+                let mut message: libc::msghdr = std::mem::zeroed();
+                (message.msg_iov, message.msg_iovlen) = (&raw mut part, 1);
+                (message.msg_control, message.msg_controllen) =
+                    (control.as_mut_ptr().cast(), size_of_val(&control));
+                let length = usize::try_from(libc::recvmsg(
+                    self.0.as_raw_fd(),
+                    &raw mut message,
+                    libc::MSG_DONTWAIT,
+                ))
+                .ok()?;
+                (
+                    length,
+                    libc::CMSG_DATA(libc::CMSG_FIRSTHDR(&raw const message))
+                        .cast::<libc::tpacket_auxdata>()
+                        .read_unaligned(),
+                )
+            };
+            frame.truncate(length);
+            Some((
+                frame,
+                (about.tp_status & libc::TP_STATUS_VLAN_VALID != 0)
+                    .then_some(about.tp_vlan_tci & 0xfff),
+            ))
+        })
+        .collect()
+    }
+}
