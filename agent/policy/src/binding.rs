@@ -54,18 +54,22 @@ impl<R: Rng> Binder<'_, R> {
             let kept = |side, endpoint| port_for(earlier?, side, endpoint);
             let partner = match earlier {
                 None => partner(session, rule, &bindings, endpoints),
-                Some(_) => None,
+                Some(earlier) => present_partner(session, rule, earlier, endpoints),
             };
             let mut leg = |side, endpoint: SocketAddr| {
                 let beside = partner.and_then(|partner| port_for(partner, side, endpoint));
-                let gateway = match (kept(side, endpoint), beside) {
-                    (Some(port), _) => port,
-                    (None, Some(port)) => other_of_pair(port),
+                // Two bindings of this rule may have found the same partner.
+                let unused = |port: &SocketAddr| {
+                    !bindings.iter().flat_map(legs).any(|(_, leg)| leg.gateway == *port)
+                };
+                let gateway = match (kept(side, endpoint), beside.map(other_of_pair).filter(unused))
+                {
+                    (Some(port), _) | (None, Some(port)) => port,
                     (None, None) => self.draw(side, endpoint, rule.rtcp)?,
                 };
                 Ok::<_, Refusal>(Leg { endpoint, gateway })
             };
-            bindings.push(match *endpoints {
+            let binding = match *endpoints {
                 [access, core] => Binding::Pair {
                     access: leg(Side::Access, access)?,
                     core: leg(Side::Core, core)?,
@@ -74,7 +78,8 @@ impl<R: Rng> Binder<'_, R> {
                     access: endpoints[0],
                     core_gateway: leg(Side::Core, endpoints[0])?.gateway,
                 },
-            });
+            };
+            bindings.push(binding);
         }
         Ok(bindings)
     }
@@ -121,6 +126,32 @@ fn port_for(binding: &Binding, side: Side, endpoint: SocketAddr) -> Option<Socke
     legs(binding)
         .find(|(on, leg)| *on == side && leg.gateway.is_ipv4() == endpoint.is_ipv4())
         .map(|(_, leg)| leg.gateway)
+}
+
+/// The binding that shares its pairs with `earlier`, so that a leg which is new in a modification
+/// goes beside that binding's too.
+fn present_partner<'a>(
+    session: &'a Session,
+    rule: &Rule,
+    earlier: &Binding,
+    endpoints: &[SocketAddr],
+) -> Option<&'a Binding> {
+    let sides = if endpoints.len() == 1 { &[Side::Core][..] } else { &[Side::Access, Side::Core] };
+    let sought = || sides.iter().copied().zip(endpoints.iter().copied());
+    let mut new =
+        sought().filter(|&(side, endpoint)| port_for(earlier, side, endpoint).is_none()).peekable();
+    new.peek()?;
+    let bindings = || session.rules.values().flat_map(|rule| &rule.bindings);
+    let has = |binding: &Binding, port| legs(binding).any(|(_, leg)| leg.gateway == port);
+    let partner = bindings().find(|other| {
+        !rule.bindings.contains(other)
+            && legs(earlier).any(|(_, leg)| has(other, other_of_pair(leg.gateway)))
+    })?;
+    let taken = |(side, endpoint)| {
+        let wanted = port_for(partner, side, endpoint).map(other_of_pair);
+        wanted.is_some_and(|wanted| bindings().any(|other| has(other, wanted)))
+    };
+    (!new.any(taken)).then_some(partner)
 }
 
 /// The RTP binding that goes with a new RTCP one, or the reverse: the one whose endpoints are a

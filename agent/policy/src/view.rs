@@ -12,6 +12,8 @@ use crate::{Application, Event, FirewallMode, MeteringMethod, Mode, Name, Phase,
 pub struct SessionSummary {
     /// The Session-Id.
     pub id: Name,
+    /// What identifies it instead, if it is stateless.
+    pub class: Option<Name>,
     pub application: Application,
     pub mode: Mode,
     pub state: Phase,
@@ -37,8 +39,7 @@ pub struct SessionView {
     pub summary: SessionSummary,
     /// The realm that owns it.
     pub realm: Name,
-    /// What identifies it, if it is stateless.
-    pub class: Option<Name>,
+
     pub charging_id: String,
     pub events: Vec<Event>,
     /// The limit on the sum of its rules.

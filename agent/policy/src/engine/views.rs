@@ -42,7 +42,7 @@ impl Engine {
         Some(SessionView {
             summary: summary(&session),
             realm: session.owner.peer_realm.clone(),
-            class: session.class.clone().filter(|_| session.stateless),
+
             charging_id: format!("{key:016x}"),
             events: Event::ALL.into_iter().filter(|&event| session.subscribes(event)).collect(),
             max_bps: each(|direction| {
@@ -110,6 +110,7 @@ impl Engine {
 fn summary(session: &Session) -> SessionSummary {
     SessionSummary {
         id: session.id.clone(),
+        class: session.class.clone().filter(|_| session.stateless),
         application: session.application,
         mode: session.mode,
         state: session.phase,

@@ -1,0 +1,12 @@
+//! The engine without Diameter. Its procedures are tested with messages, in `rwgate-signalling`.
+
+mod bench;
+mod filters;
+mod kernel;
+mod metering;
+mod model;
+mod ports;
+mod scale;
+mod settings;
+mod stored;
+mod views;

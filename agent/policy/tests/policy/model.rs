@@ -1,0 +1,349 @@
+//! Random inputs, failed map writes, rollbacks and restarts, with the invariants checked after
+//! every batch.
+
+use std::collections::BTreeSet;
+
+use rand::rngs::StdRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use rwgate_policy::enforce::{Binding, BitsPerSecond, Direction};
+use rwgate_policy::view::{Counters, SessionSummary, SessionView, Totals};
+use rwgate_policy::{
+    AccessRequest, Application, CreditAnswer, Decision, Definition, Engine, Event, FlowStatus,
+    Install, Installed, KernelCounters, Lifetime, MeteringMethod, Name, Output, Placement,
+    Procedure, Qos, Request, Sender, Subject, TerminationCause, Ticket, Token,
+};
+
+use crate::bench::{Bench, bound, request, rule, sender};
+use crate::kernel::{Kernel, enforced, settings};
+
+const CAPACITY: u64 = 1000;
+
+fn configuration(variant: u8) -> String {
+    let rules = match variant {
+        0 => {
+            "predefined = [
+                { name = 'p', filters = ['permit in ip from any to any'], uplink.guaranteed = 50 },
+                { name = 'q', filters = ['permit out 6 from any to assigned'] }]
+              rule_base = [{ name = 'base', rules = ['p', 'q'] }]"
+        }
+        1 => {
+            "predefined = [
+                { name = 'p', filters = ['permit in 6 from any to any'], uplink.guaranteed = 200 }]
+              rule_base = [{ name = 'base', rules = ['p'] }]
+              qos.rw.1 = 10"
+        }
+        _ => "",
+    };
+    format!(
+        "{rules}
+        napt = {{ access = ['198.18.0.1'], core = ['198.18.0.1', '198.19.0.1'], ports = '2-9' }}
+        admission = {{ uplink = {CAPACITY}, priority_percent = 20 }}
+        pull = {{ prefixes = ['10.0.0.0/8'], idle_timeout = '40s' }}
+        events = {{ media_silence = '10s', restart_grace = '5s' }}
+        metering.interval = '7s'
+        limits = {{ sessions = 10, rules_per_session = 4 }}"
+    )
+}
+
+struct World {
+    bench: Bench,
+    random: StdRng,
+    variant: u8,
+    state_id: u32,
+    tokens: u64,
+    unanswered: BTreeSet<Token>,
+    tickets: Vec<(Ticket, Application)>,
+    accepted: usize,
+}
+
+impl World {
+    fn pick<T: Clone>(&mut self, options: &[T]) -> T {
+        options.choose(&mut self.random).unwrap().clone()
+    }
+
+    fn maybe<T: Clone>(&mut self, options: &[T]) -> Option<T> {
+        self.random.random_ratio(1, 4).then(|| self.pick(options))
+    }
+
+    fn token(&mut self) -> Token {
+        self.tokens += 1;
+        self.unanswered.insert(Token(self.tokens));
+        Token(self.tokens)
+    }
+
+    fn session(&mut self) -> (Name, Application) {
+        let live = self.bench.engine.sessions(0, 99).sessions.into_iter();
+        let mut ids: Vec<_> = live.map(|session| (session.id, session.application)).collect();
+        ids.extend(["s1", "s2", "s3"].map(|id| (id.into(), Application::Rw)));
+        self.pick(&ids)
+    }
+
+    fn qos(&mut self) -> Qos {
+        let mut qos = Qos { class: self.maybe(&[1, 2]), ..Qos::default() };
+        qos.rates.uplink.guaranteed = Some(BitsPerSecond(self.pick(&[0, 100, 300, 600])));
+        qos.rates.downlink.maximum = self.maybe(&[BitsPerSecond(1), BitsPerSecond(2)]);
+        qos
+    }
+
+    fn definition(&mut self) -> Definition {
+        let name = self.pick(&["a", "b", "c", "p"]);
+        let mut definition = match self.random.random_range(0..6) {
+            0 => bound(name, &[self.pick(&["10.0.0.2:5000", "10.0.0.2:5001", "0.0.0.0:0"])]),
+            1 => bound(name, &["10.0.0.2:5000", self.pick(&["203.0.113.5:6000", "[::]:0"])]),
+            _ => rule(name),
+        };
+        definition.status =
+            self.maybe(&[FlowStatus::Disabled, FlowStatus::Enabled, FlowStatus::Removed]);
+        definition.rtcp = self.maybe(&[true, true, false]);
+        definition.qos = self.random.random_bool(0.5).then(|| self.qos());
+        definition.may_downgrade = self.maybe(&[true]);
+        definition.charging.metering = self.maybe(&[MeteringMethod::Volume, MeteringMethod::Both]);
+        definition.multicast = self.maybe(&[vec!["232.0.0.0/8".parse().unwrap()], Vec::new()]);
+        definition
+    }
+
+    fn decision(&mut self) -> Decision {
+        let subjects =
+            [Subject::Rule("p".into()), Subject::Base("base".into()), Subject::Rule("a".into())];
+        let mut install = Vec::new();
+        for _ in 0..self.random.random_range(0..4) {
+            let what = match self.maybe(&subjects) {
+                Some(subject) => Installed::Predefined(subject),
+                None => Installed::Definition(Box::new(self.definition())),
+            };
+            let placement = Placement { bearer: self.maybe(&["x".into()]), ..Placement::default() };
+            install.push(Install { what, placement });
+        }
+        let qos = [self.qos()];
+        let limited = Lifetime::Limited { seconds: 20, grace_seconds: 2 };
+        Decision {
+            install,
+            remove: self.maybe(&subjects).into_iter().collect(),
+            qos: self.maybe(&qos),
+            bearers: self.maybe(&qos).map(|qos| ("x".into(), qos)).into_iter().collect(),
+            priority: self.maybe(&[0, 15]),
+            lifetime: self.maybe(&[limited, Lifetime::Unlimited]),
+            events: self.maybe(&[vec![Event::LossOfBearer, Event::RecoveryOfBearer], Vec::new()]),
+            synchronize: self.random.random_ratio(1, 20),
+            ..Decision::default()
+        }
+    }
+
+    fn sender(&self, application: Application) -> Sender {
+        Sender { application, state_id: Some(self.state_id), ..sender() }
+    }
+
+    fn pushed(&mut self) {
+        use Procedure::{Initiate, Modify, Reauthorize, Release, Terminate};
+        let (session_id, application) = self.session();
+        let procedures =
+            [Initiate, Initiate, Modify, Modify, Reauthorize, Reauthorize, Terminate, Release];
+        let mut request = Request {
+            session_id,
+            sender: self.sender(application),
+            number: self.maybe(&[0, 1, 2]),
+            ..request("", self.pick(&procedures), self.decision())
+        };
+        let stateless = application == Application::Rw && self.random.random_ratio(1, 10);
+        request.decision.class = stateless.then(|| "class".into());
+        request.decision.stateless = stateless;
+        let token = self.token();
+        self.bench.engine.request(self.bench.now, token, request, &mut self.bench.kernel);
+    }
+
+    fn answered(&mut self) {
+        if self.tickets.is_empty() {
+            return;
+        }
+        let newest = self.tickets.len().saturating_sub(4)..self.tickets.len();
+        let (ticket, application) = self.tickets.remove(self.random.random_range(newest));
+        let answer = match self.random.random_range(0..10) {
+            0 => CreditAnswer::Undelivered,
+            1 => CreditAnswer::Refused("no".into()),
+            2 => CreditAnswer::UnknownSession,
+            _ => CreditAnswer::Granted(self.sender(application), Box::new(self.decision())),
+        };
+        self.bench.engine.answer(self.bench.now, ticket, answer, &mut self.bench.kernel);
+    }
+
+    fn controlled(&mut self) {
+        let mut access =
+            AccessRequest { application: self.maybe(&[Application::Gx]), ..Default::default() };
+        access
+            .access
+            .addresses
+            .push(self.pick(&["10.0.0.2", "10.0.0.3", "198.18.0.2"]).parse().unwrap());
+        access.access.user = self.maybe(&["u".into()]);
+        access.released.extend(self.maybe(&["a".into()]));
+        let (token, (id, _), choice) =
+            (self.token(), self.session(), self.random.random_range(0..5));
+        let Bench { engine, kernel, now, .. } = &mut self.bench;
+        match choice {
+            0 => engine.close(*now, token, &id, TerminationCause::Logout, kernel),
+            1 | 2 => engine.update(*now, token, &id, &access, kernel),
+            _ => engine.open(*now, token, &access, kernel),
+        }
+    }
+
+    /// Gives the variant of the configuration that is in force afterwards.
+    fn input(&mut self, variant: u8) -> u8 {
+        self.bench.kernel.fail_after =
+            self.random.random_ratio(1, 10).then(|| self.pick(&[0, 0, 1, 2]));
+        let now = self.bench.now;
+        match self.random.random_range(0..40) {
+            0..15 => self.pushed(),
+            15..25 => self.answered(),
+            25..29 => self.controlled(),
+            29..35 => {
+                self.bench.now = now.after_millis(self.random.random_range(0..8000));
+                self.bench.engine.tick(self.bench.now, &mut self.bench.kernel);
+            }
+            35 => {
+                let source = self.pick(&["10.0.0.2", "10.0.0.4"]).parse().unwrap();
+                self.bench.engine.first_packet(now, source);
+            }
+            36 => {
+                let (link, up) = (self.pick(&["acc0", "acc1"]), self.random.random());
+                self.bench.engine.link_changed(now, link, up);
+            }
+            37 => self.state_id += u32::from(self.random.random_ratio(1, 4)),
+            38 => {
+                if let Some(rule) = self.bench.kernel.rules.values().next() {
+                    let name = String::from_utf8(rule.name.clone()).unwrap();
+                    self.bench.kernel.pass(&name, Direction::Uplink, 100, now);
+                }
+            }
+            _ => {
+                let next = self.random.random_range(0..3);
+                let Bench { engine, kernel, .. } = &mut self.bench;
+                if engine.reload(now, settings(&configuration(next)), kernel).is_ok() {
+                    return next;
+                }
+            }
+        }
+        variant
+    }
+
+    fn batch(&mut self) {
+        let before = snapshot(&self.bench.engine);
+        let mut variant = self.variant;
+        for _ in 0..self.random.random_range(1..6) {
+            variant = self.input(variant);
+        }
+        let outputs = if self.random.random_ratio(1, 6) {
+            let outputs = self.bench.rollback();
+            assert_eq!(snapshot(&self.bench.engine), before, "a rollback changes nothing");
+            assert!(
+                !outputs
+                    .iter()
+                    .any(|out| matches!(out, Output::Answer(_, Ok(_)) | Output::Request(_)))
+            );
+            outputs
+        } else {
+            self.variant = variant;
+            self.bench.commit()
+        };
+        self.take(outputs);
+        if self.random.random_ratio(1, 50) {
+            self.variant = self.maybe(&[0, 1, 2]).unwrap_or(self.variant);
+            self.bench.restart(&configuration(self.variant), KernelCounters::Kept);
+            self.unanswered.clear();
+        }
+        self.check();
+    }
+
+    fn take(&mut self, outputs: Vec<Output>) {
+        for output in outputs {
+            self.accepted += usize::from(matches!(output, Output::Answer(_, Ok(_))));
+            match output {
+                Output::Answer(token, _) | Output::Control(token, _) => {
+                    assert!(self.unanswered.remove(&token), "{token:?} is answered once");
+                }
+                Output::Request(request) => {
+                    self.tickets.push((request.ticket, request.application))
+                }
+                Output::Usage(_) => {}
+            }
+        }
+    }
+
+    fn check(&self) {
+        let Bench { engine, kernel, store, now, .. } = &self.bench;
+        assert_eq!(enforced(engine), kernel.rules, "the maps hold exactly the sessions' rules");
+        let (sessions, totals) = snapshot(engine);
+
+        let (stored, _) = store.open(engine.settings().clone(), *now, KernelCounters::Kept);
+        assert_eq!(enforced(&stored), kernel.rules, "the store gives the same maps");
+        assert_eq!(snapshot(&stored), (sessions.clone(), totals), "and the same sessions");
+
+        let reserved: u64 = sessions.iter().map(|session| session.reserved_bps.uplink.0).sum();
+        assert_eq!(totals.reserved_bps.uplink.0, reserved);
+        assert!(reserved <= CAPACITY);
+        for session in &sessions {
+            let kept = session.rules.iter().filter(|rule| !rule.downgraded);
+            let promised: u64 = kept.filter_map(|rule| Some(rule.uplink.guaranteed_bps?.0)).sum();
+            assert!(promised <= session.reserved_bps.uplink.0);
+        }
+
+        let bindings = kernel.rules.values().flat_map(|rule| &rule.bindings);
+        let ports: Vec<_> = bindings
+            .flat_map(|binding| match binding {
+                Binding::Single { core_gateway, .. } => vec![*core_gateway],
+                Binding::Pair { access, core } => vec![access.gateway, core.gateway],
+            })
+            .collect();
+        assert_eq!(
+            ports.iter().collect::<BTreeSet<_>>().len(),
+            ports.len(),
+            "no port is given twice"
+        );
+        let pairs: BTreeSet<_> = ports.iter().map(|port| (port.ip(), port.port() / 2)).collect();
+        assert_eq!(pairs.len(), totals.port_pairs_used, "no port leaks");
+    }
+
+    /// With time and no answers, every caller hears back and every ended session is forgotten.
+    fn run_down(&mut self) {
+        self.bench.kernel.fail_after = None;
+        for _ in 0..40 {
+            self.bench.now = self.bench.now.after_millis(80_000);
+            self.bench.engine.tick(self.bench.now, &mut self.bench.kernel);
+            let outputs = self.bench.commit();
+            self.take(outputs);
+        }
+        self.check();
+        assert_eq!((self.unanswered.len(), self.bench.engine.totals().closing), (0, 0));
+    }
+}
+
+/// Everything that an operator could see.
+fn snapshot(engine: &Engine) -> (Vec<SessionView>, Totals) {
+    let show = |listed: SessionSummary| {
+        engine.session(&listed.class.unwrap_or(listed.id), &Kernel::default()).unwrap()
+    };
+    let sessions = engine.sessions(0, 99).sessions.into_iter().map(show).collect();
+    (sessions, Totals { counters: Counters::default(), ..engine.totals() })
+}
+
+#[test]
+fn sessions_reservations_ports_store_and_maps_never_disagree() {
+    let seeds = std::env::var("MODEL_SEEDS").map_or(12, |count| count.parse().unwrap());
+    for seed in 0..seeds {
+        println!("seed {seed}");
+        let mut world = World {
+            bench: Bench::new(&configuration(0)),
+            random: StdRng::seed_from_u64(seed),
+            variant: 0,
+            state_id: 1,
+            tokens: 0,
+            unanswered: BTreeSet::new(),
+            tickets: Vec::new(),
+            accepted: 0,
+        };
+        for _ in 0..400 {
+            world.batch();
+        }
+        world.run_down();
+        assert!(world.accepted > 20, "only {} requests were accepted", world.accepted);
+    }
+}
