@@ -38,7 +38,8 @@ pub enum Event<R = Reply> {
 pub enum Failure {
     #[error("no peer that can take the request is up")]
     NoRoute,
-    #[error("too many requests are waiting for an answer")]
+    /// No event says when there is room again: try again after a pause.
+    #[error("too much is waiting to be sent or answered")]
     Busy,
     #[error("the request is larger than {} octets", crate::limits::MAX_MESSAGE_SIZE)]
     TooLarge,

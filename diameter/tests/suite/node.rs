@@ -71,7 +71,13 @@ pub(crate) async fn pipeline(
             }
             sent += 1;
         }
-        timeout(PATIENCE, events.recv_many(&mut batch, 512)).await.unwrap();
+        if answered == sent && sent < count {
+            // Only our unwritten answers make the node busy, and no event says when they are gone.
+            sleep(Duration::from_millis(1)).await;
+            events.try_recv_many(&mut batch, 512);
+        } else {
+            timeout(PATIENCE, events.recv_many(&mut batch, 512)).await.unwrap();
+        }
         for event in batch.drain(..) {
             match event {
                 Event::Request { request, reply, .. } => {

@@ -1,5 +1,7 @@
 use std::fmt::{self, Display, Formatter, Write};
 
+const QUOTES: [char; 2] = ['"', '\''];
+
 /// Bytes that display as one line which cannot steer a terminal or forge a log entry.
 #[derive(Clone, Copy)]
 pub struct Escaped<'a>(&'a [u8]);
@@ -13,11 +15,10 @@ pub fn escape(bytes: &(impl AsRef<[u8]> + ?Sized)) -> Escaped<'_> {
 impl Escaped<'_> {
     fn write_to(self, out: &mut impl Write) -> fmt::Result {
         for chunk in self.0.utf8_chunks() {
-            for character in chunk.valid().chars() {
-                match character {
-                    '"' | '\'' => out.write_char(character)?,
-                    _ => write!(out, "{}", character.escape_debug())?,
-                }
+            // Quotes are harmless, and only they would be escaped needlessly.
+            for piece in chunk.valid().split_inclusive(QUOTES) {
+                let (text, quote) = piece.split_at(piece.trim_end_matches(QUOTES).len());
+                write!(out, "{}{quote}", text.escape_debug())?;
             }
             for byte in chunk.invalid() {
                 write!(out, "\\x{byte:02x}")?;
@@ -51,8 +52,8 @@ mod tests {
     #[test]
     fn ordinary_text_is_unchanged() {
         assert_eq!(
-            escape("pd.example;1;\"Zoë's\" 電話").to_string(),
-            "pd.example;1;\"Zoë's\" 電話"
+            escape("pd.example;1;\"Zoë's\" 電話 हिंदी").to_string(),
+            "pd.example;1;\"Zoë's\" 電話 हिंदी"
         );
     }
 
