@@ -1,11 +1,13 @@
 //! From a session's rule to what the kernel enforces: names, defaults and tables resolved.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 
+use crate::binding::crosses_families;
 use crate::catalogue::Catalogue;
 use crate::enforce::{
     Binding, Direction, EnforcedRule, Firewall, Flow, Group, GroupId, Join, Lane, MaskedTos,
-    PerDirection, RuleId, is_known,
+    PerDirection, PortRange, RuleId, is_known,
 };
 use crate::filter::{Address, Filter, FilterDirection};
 use crate::qos::bucket;
@@ -41,11 +43,7 @@ impl Joins {
                     sources.insert(prefix);
                 }
             }
-            for binding in &rule.bindings {
-                let endpoint = match binding {
-                    Binding::Single { access, .. } => *access,
-                    Binding::Pair { access, .. } => access.endpoint,
-                };
+            for endpoint in rule.bindings.iter().map(access_endpoint) {
                 sources.extend(is_known(endpoint).then(|| Prefix::from(endpoint.ip())));
             }
         }
@@ -77,7 +75,8 @@ impl Compiler<'_> {
         let bearer = self.terms.bearers.iter().find(on);
         let flows = self.flows(rule);
         // Otherwise a bound rule whose filters all miss the session would pass for unfiltered.
-        let reachable = !flows.is_empty() || rule.filters.is_empty();
+        let reachable =
+            (!flows.is_empty() || rule.filters.is_empty()) && !self.binds_a_stranger(rule);
         EnforcedRule {
             id: rule.id,
             session_name: self.session.id.as_bytes().to_vec(),
@@ -124,17 +123,32 @@ impl Compiler<'_> {
 
     fn flows(&self, rule: &Rule) -> Vec<Flow> {
         let mut flows = Vec::with_capacity(rule.filters.len() * 2);
-        for filter in &rule.filters {
+        let translated = rule.bindings.iter().any(crosses_families);
+        // Left without flows, the rule would let any subscriber latch.
+        let implied =
+            (self.session.is_pulled() && rule.filters.is_empty() && rule.latch_round.is_some())
+                .then(|| implied_filters(rule));
+        for filter in implied.as_ref().unwrap_or(&rule.filters) {
             let narrowed = self.session.is_pulled() || filter.uses_assigned();
             if !narrowed || addresses_gateway(filter, rule) {
-                filter.extend_flows(None, &mut flows);
+                filter.extend_flows(None, translated, &mut flows);
                 continue;
             }
             for &address in &self.terms.addresses {
-                filter.extend_flows(Some(address), &mut flows);
+                filter.extend_flows(Some(address), translated, &mut flows);
             }
         }
         flows
+    }
+
+    /// Whether a pulled session's rule would carry the traffic of an address that is not its own.
+    /// Behind a NAT the signalled address is never the session's, and the latch replaces it.
+    fn binds_a_stranger(&self, rule: &Rule) -> bool {
+        let is_own = |at: SocketAddr| self.terms.addresses.iter().any(|own| own.contains(at.ip()));
+        let mut endpoints = rule.bindings.iter().map(access_endpoint);
+        self.session.is_pulled()
+            && rule.latch_round.is_none()
+            && endpoints.any(|endpoint| is_known(endpoint) && !is_own(endpoint))
     }
 
     fn session_group(&self, rule: &Rule) -> Group {
@@ -161,12 +175,34 @@ impl Compiler<'_> {
     }
 }
 
+fn access_endpoint(binding: &Binding) -> SocketAddr {
+    match binding {
+        Binding::Single { access, .. } => *access,
+        Binding::Pair { access, .. } => access.endpoint,
+    }
+}
+
+/// What a latching rule without filters permits: UDP, and from the core side only what was
+/// signalled.
+fn implied_filters(rule: &Rule) -> Vec<Filter> {
+    let udp = |direction| Filter { direction, protocol: Some(17), ..Filter::everything() };
+    let downlink = rule.bindings.iter().filter_map(|binding| {
+        let mut filter = udp(FilterDirection::Out);
+        if let Binding::Pair { core, .. } = binding {
+            let far = Some(core.endpoint).filter(|&far| is_known(far))?;
+            filter.source.address = Address::Prefix(far.ip().into());
+            filter.source.ports.push(PortRange { first: far.port(), last: far.port() });
+        }
+        Some(filter)
+    });
+    downlink.chain([udp(FilterDirection::In)]).collect()
+}
+
 /// Downlink to the rule's own gateway address is bound for the session, though its destination
 /// does not say so.
 fn addresses_gateway(filter: &Filter, rule: &Rule) -> bool {
-    let is_gateway = |port: std::net::SocketAddr| {
-        filter.destination.address == Address::Prefix(port.ip().into())
-    };
+    let is_gateway =
+        |port: SocketAddr| filter.destination.address == Address::Prefix(port.ip().into());
     filter.direction == FilterDirection::Out && rule.gateway_ports().any(is_gateway)
 }
 

@@ -33,6 +33,7 @@ mod decision;
 pub mod enforce;
 mod engine;
 pub mod filter;
+mod keys_by_hash;
 mod metering;
 mod name;
 mod outcome;

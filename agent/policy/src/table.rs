@@ -3,12 +3,13 @@
 //! Each index and total follows from the sessions alone. So a change is undone by putting the
 //! old record back, and a restart needs nothing but the records.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::ops::Bound;
 
 use crate::enforce::{PerDirection, RuleId, Timestamp};
+use crate::keys_by_hash::KeysByHash;
 use crate::qos::DIRECTIONS;
 use crate::session::{Session, decode, encode};
 use crate::{Mode, Name, Phase, Prefix};
@@ -16,10 +17,10 @@ use crate::{Mode, Name, Phase, Prefix};
 #[derive(Default)]
 pub(crate) struct Table {
     slots: BTreeMap<u64, Slot>,
-    /// Hashes rather than names, to keep a session small. A hit is checked against its record.
-    by_name: BTreeSet<(u64, u64)>,
+    /// A hit is checked against its record.
+    by_name: KeysByHash,
     hasher: RandomState,
-    by_rule: HashMap<RuleId, u64>,
+    by_rule: BTreeMap<RuleId, u64>,
     /// The addresses of live pulled sessions, which never overlap, by their first address.
     by_address: BTreeMap<IpAddr, (Prefix, u64)>,
     timers: BTreeSet<(Timestamp, u64)>,
@@ -88,13 +89,12 @@ impl Table {
 
     pub(crate) fn find(&self, lookup: Lookup<'_>) -> impl Iterator<Item = (u64, Session)> {
         let hash = self.hasher.hash_one(lookup);
-        self.by_name
-            .range((hash, 0)..=(hash, u64::MAX))
-            .filter_map(|&(_, key)| Some((key, self.get(key)?)))
-            .filter(move |(_, session)| match lookup {
+        self.by_name.get(hash).filter_map(|key| Some((key, self.get(key)?))).filter(
+            move |(_, session)| match lookup {
                 Lookup::Id(id) | Lookup::Label(id) => session.id == *id,
                 Lookup::Class(class) => session.class.as_ref() == Some(class),
-            })
+            },
+        )
     }
 
     pub(crate) fn owner_of(&self, rule: RuleId) -> Option<u64> {
@@ -207,7 +207,12 @@ impl Table {
         let id = if labelled { Lookup::Label(&session.id) } else { Lookup::Id(&session.id) };
         let class = session.class.as_ref().filter(|_| session.stateless).map(Lookup::Class);
         for lookup in [Some(id), class].into_iter().flatten() {
-            set(&mut self.by_name, (self.hasher.hash_one(lookup), key), enter);
+            let hash = self.hasher.hash_one(lookup);
+            if enter {
+                self.by_name.insert(hash, key);
+            } else {
+                self.by_name.remove(hash, key);
+            }
         }
         for rule in session.rules.values() {
             if enter {

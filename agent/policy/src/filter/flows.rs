@@ -8,18 +8,24 @@ impl Filter {
     /// The flow of each direction. A filter that uses `assigned` has none without a session.
     pub fn flows(&self) -> Vec<Flow> {
         let mut flows = Vec::new();
-        self.extend_flows(None, &mut flows);
+        self.extend_flows(None, false, &mut flows);
         flows
     }
 
     /// The flows from or to `subscriber`, which is also what `assigned` means.
     pub fn flows_of(&self, subscriber: Prefix) -> Vec<Flow> {
         let mut flows = Vec::new();
-        self.extend_flows(Some(subscriber), &mut flows);
+        self.extend_flows(Some(subscriber), false, &mut flows);
         flows
     }
 
-    pub(crate) fn extend_flows(&self, subscriber: Option<Prefix>, flows: &mut Vec<Flow>) {
+    /// With `translated`, a binding joins the families, so the two ends need not be of one.
+    pub(crate) fn extend_flows(
+        &self,
+        subscriber: Option<Prefix>,
+        translated: bool,
+        flows: &mut Vec<Flow>,
+    ) {
         let (access, core) = match self.direction {
             FilterDirection::In | FilterDirection::Both => (&self.source, &self.destination),
             FilterDirection::Out => (&self.destination, &self.source),
@@ -43,7 +49,7 @@ impl Filter {
         // Of a dual-stack session's two addresses, only one can talk to this remote end.
         if let (Some(access), Some(core)) = (access_network, core_network)
             && access.is_ipv4() != core.is_ipv4()
-            && !self.mixes_families()
+            && !translated
         {
             return;
         }

@@ -94,9 +94,9 @@ fn records_are_gathered_by_reporting_level_at_the_interval_and_at_the_end() {
             bench.kernel.pass(name, Uplink, octets, bench.now);
         }
         if ending {
-            bench.stop("s")
+            bench.stop("s");
         } else {
-            bench.wait(60_000)
+            bench.wait(60_000);
         }
         let records = bench.records.drain(..);
         let records: Vec<_> = records.map(|r| (r.service, r.uplink_octets.unwrap())).collect();

@@ -261,7 +261,7 @@ impl World {
                     assert!(self.unanswered.remove(&token), "{token:?} is answered once");
                 }
                 Output::Request(request) => {
-                    self.tickets.push((request.ticket, request.application))
+                    self.tickets.push((request.ticket, request.application));
                 }
                 Output::Usage(_) => {}
             }

@@ -117,7 +117,23 @@ fn a_bound_rule_whose_filters_all_miss_its_pulled_session_passes_nothing() {
     let mut gateway = Gateway::new(POOLS);
     gateway.pull(&define(
         "r",
-        &format!("Flow-Description='permit in 17 from 10.9.9.9 to any' {}", bind(&[A])),
+        &format!(
+            "Flow-Description='permit in 17 from 10.9.9.9 to any' {}",
+            bind(&["198.18.0.2:5000"])
+        ),
     ));
     assert_eq!(gateway.gates("r"), (false, false));
+}
+
+#[test]
+fn a_pulled_session_binds_another_address_only_to_latch_onto_its_own() {
+    let mut gateway = Gateway::new(POOLS);
+    let id = gateway.pull(&define("r", &bind(&[A, "[2001:db8::5]:6000"])));
+    assert_eq!(gateway.gates("r"), (false, false));
+    gateway.change(&id, &define("r", "Latching-Indication=0"));
+    assert_eq!(gateway.gates("r"), (true, true));
+    assert_eq!(
+        gateway.flows("r"),
+        ["Downlink 2001:db8::5/128:6000 > 198.18.0.2/32", "Uplink 198.18.0.2/32 > any"]
+    );
 }
