@@ -1,3 +1,20 @@
 //! An ITU-T Q.3303.3 (Rw) policy enforcement point for Linux gateways.
 
-fn main() {}
+mod api;
+mod cli;
+mod config;
+mod daemon;
+mod exit;
+mod host_ports;
+mod logging;
+mod netlink;
+mod store;
+mod usage_file;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+fn main() -> ExitCode {
+    exit::report(cli::Arguments::parse().run())
+}

@@ -18,9 +18,6 @@ use crate::{
     tables::{Garbage, Installed, OPERATOR, Tables},
 };
 
-/// Keeps the journal small, and the old versions within the tables' slack.
-const STEPS_PER_COMMIT: usize = 4096;
-
 /// Empties the slots that the earlier run filled and never linked, or unlinked and never freed.
 fn wipe_free<T: aya::Pod + Default + PartialEq>(array: &SharedArray<T>, slots: &mut Slots) {
     slots.settle();
@@ -168,9 +165,7 @@ impl Tables {
         let (mut change, mut session) = (Change::default(), None);
         for rule in rules {
             // A session's rules change together.
-            if session.replace(rule.session.id) != Some(rule.session.id)
-                && self.staged_steps() >= STEPS_PER_COMMIT
-            {
+            if session.replace(rule.session.id) != Some(rule.session.id) && self.is_batch_full() {
                 self.commit();
                 self.collect();
             }

@@ -4,7 +4,7 @@ use std::{net::IpAddr, ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use ipnetwork::IpNetwork;
 use rwgate_layout::{Direction, LAYOUT_VERSION, Settings};
-use rwgate_policy::enforce::Flow;
+use rwgate_policy::{enforce::Flow, settings::names};
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Host, Interface, clock::nanoseconds};
@@ -55,11 +55,6 @@ pub struct Config {
     pub udp_timeout: Duration,
     /// Whether the programs are loaded with their log statements.
     pub diagnostics: bool,
-}
-
-/// Whether an entry of `access` or `core` stands for this interface.
-pub fn names(entry: &str, interface: &str) -> bool {
-    entry.strip_suffix('*').map_or(entry == interface, |start| interface.starts_with(start))
 }
 
 /// Adds room for the old versions that packets in flight still read, so that a full table can

@@ -23,6 +23,7 @@ mod pins;
 mod programs;
 mod rescale;
 mod resources;
+mod sampler;
 mod shared;
 mod slots;
 mod sys;
@@ -31,7 +32,7 @@ mod tables;
 use std::{net::SocketAddr, path::Path, time::Duration};
 
 pub use clock::Clock;
-pub use config::{Attach, Config, Forward, Unmatched, names};
+pub use config::{Attach, Config, Forward, Unmatched};
 pub use connections::{Sweeper, Swept};
 pub use error::Error;
 pub use events::{Diagnostics, Events};
@@ -41,6 +42,7 @@ pub use pins::is_bpffs;
 pub use rwgate_layout as layout;
 use rwgate_layout::{Explanation, LAYOUT_VERSION, Tally, Tuple, Verdict};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Usage};
+pub use sampler::{Activity, Sampler};
 pub use tables::Occupancy;
 
 use crate::{
@@ -68,7 +70,6 @@ pub struct Dataplane {
     tables: Tables,
     host_maps: HostMaps,
     links: Links,
-    clock: Clock,
 }
 
 impl Dataplane {
@@ -90,7 +91,6 @@ impl Dataplane {
             programs,
             tables,
             host_maps,
-            clock,
         })
     }
 
@@ -105,7 +105,7 @@ impl Dataplane {
         rules: impl Iterator<Item = EnforcedRule>,
         host: &Host,
     ) -> Result<(), Error> {
-        let wanted = self.config.interfaces(host, self.found == Found::Nothing)?;
+        let wanted = self.config.interfaces(host, true)?;
         self.tables.reconcile(rules, &self.config)?;
         self.host_maps.follow_addresses(&self.config, host)?;
         self.tables.follow_paths(host);
@@ -164,6 +164,11 @@ impl Dataplane {
     /// Makes all that is staged visible, at one instant.
     pub fn commit(&mut self) {
         self.tables.commit();
+    }
+
+    /// Whether it is time to commit, lest the old versions use up the tables' slack.
+    pub fn is_batch_full(&self) -> bool {
+        self.tables.is_batch_full()
     }
 
     pub fn rollback(&mut self) {
@@ -233,8 +238,9 @@ impl Dataplane {
         connections::note(&self.tables, swept);
     }
 
-    pub fn clock(&self) -> Clock {
-        self.clock
+    /// A reader of all rules' counters, to be used on a thread that may block.
+    pub fn sampler(&self) -> Result<Sampler, Error> {
+        Sampler::new(&self.programs.map("counters")?)
     }
 }
 

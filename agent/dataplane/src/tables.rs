@@ -23,6 +23,9 @@ use crate::{
     resources::{Exhausted, Resources, latch_owner},
 };
 
+/// Keeps the journal small, and the old versions within the tables' slack.
+const STEPS_PER_BATCH: usize = 4096;
+
 /// Holds the deny list and the pull prefixes. The engine's ids are far below it.
 pub(crate) const OPERATOR: RuleId = RuleId(u64::MAX);
 
@@ -415,8 +418,8 @@ impl Tables {
         self.undo(0);
     }
 
-    pub(crate) fn staged_steps(&self) -> usize {
-        self.journal.len()
+    pub(crate) fn is_batch_full(&self) -> bool {
+        self.journal.len() >= STEPS_PER_BATCH
     }
 
     pub(crate) fn commit(&mut self) {

@@ -234,7 +234,7 @@ impl Engine {
     fn check_request(&self, request: &AccessRequest) -> Result<(), (ControlResult, String)> {
         request.check().map_err(invalid)?;
         if let Some(interface) = &request.access.interface
-            && !self.setup.access_links.contains(interface)
+            && !self.setup.access_links.iter().any(|entry| crate::settings::names(entry, interface))
         {
             let interface = Name::from(interface.as_str()).abridged();
             return Err(invalid(format!("`{interface}` is not in dataplane.access")));

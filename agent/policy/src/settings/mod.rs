@@ -46,6 +46,12 @@ pub struct SettingsError {
     pub reason: String,
 }
 
+/// Whether an entry of a list of interfaces stands for `interface`. One that ends in `*` stands
+/// for all that begin so.
+pub fn names(entry: &str, interface: &str) -> bool {
+    entry.strip_suffix('*').map_or(entry == interface, |start| interface.starts_with(start))
+}
+
 fn require(holds: bool, key: &str, reason: &str) -> Result<(), SettingsError> {
     if holds { Ok(()) } else { Err(SettingsError { key: key.into(), reason: reason.into() }) }
 }

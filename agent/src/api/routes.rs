@@ -1,0 +1,252 @@
+//! The routes, as `docs/api.md` lists them.
+
+use std::{
+    convert::Infallible,
+    time::{Duration, Instant},
+};
+
+use axum::{
+    Json, Router,
+    body::{Body, Bytes},
+    extract::{DefaultBodyLimit, Path, RawQuery, State},
+    http::{StatusCode, header::CONTENT_TYPE},
+    response::{IntoResponse, Response},
+    routing::{get, post},
+};
+use rwgate_policy::{AccessRequest, ControlOutcome, ControlResult, Name, TerminationCause};
+use serde::{Deserialize, de::DeserializeOwned};
+use tokio::sync::{Semaphore, broadcast::error::RecvError};
+
+use super::{metrics, types};
+use crate::daemon::Handle;
+
+const MAX_BODY: usize = 64 << 10;
+/// The sessions that one request looks at. Decisions wait for no longer than that takes.
+const PAGE: usize = 500;
+const BUSIEST_RULES: usize = 50;
+const SAMPLE_PERIOD: Duration = Duration::from_secs(1);
+const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
+/// A sample reads every rule's counters.
+static SAMPLES: Semaphore = Semaphore::const_new(2);
+
+struct Refused(StatusCode, String);
+
+type Answer<T> = Result<T, Refused>;
+
+impl IntoResponse for Refused {
+    fn into_response(self) -> Response {
+        (self.0, Json(types::Problem { message: self.1 })).into_response()
+    }
+}
+
+impl From<anyhow::Error> for Refused {
+    fn from(error: anyhow::Error) -> Self {
+        Self(StatusCode::SERVICE_UNAVAILABLE, format!("{error:#}"))
+    }
+}
+
+fn bad(error: impl std::fmt::Display) -> Refused {
+    Refused(StatusCode::BAD_REQUEST, rwgate_text::escape(&error.to_string()).to_string())
+}
+
+/// Whatever the Content-Type, since hook scripts rarely set one.
+fn json<T: DeserializeOwned>(body: &[u8]) -> Answer<T> {
+    serde_json::from_slice(body).map_err(bad)
+}
+
+fn query<T: DeserializeOwned>(RawQuery(query): RawQuery) -> Answer<T> {
+    serde_urlencoded::from_str(&query.unwrap_or_default()).map_err(bad)
+}
+
+pub(super) fn monitoring() -> Router<Handle> {
+    Router::new()
+        .route("/metrics", get(scrape))
+        .route("/healthz", get(health))
+        .route("/readyz", get(readiness))
+}
+
+pub(super) fn control(daemon: Handle) -> Router {
+    monitoring()
+        .route("/v1/status", get(status))
+        .route("/v1/sessions", get(list).post(open))
+        .route("/v1/sessions/{id}", get(show).patch(update).delete(close))
+        .route("/v1/explain", post(explain))
+        .route("/v1/top", get(top))
+        .route("/v1/trace", get(trace))
+        .fallback(async || {
+            Refused(StatusCode::NOT_FOUND, "there is no such route; they start with /v1/".into())
+        })
+        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .with_state(daemon)
+}
+
+async fn status(State(daemon): State<Handle>) -> Answer<Json<types::Status>> {
+    Ok(Json(daemon.ask(|daemon| daemon.status()).await??))
+}
+
+async fn scrape(State(daemon): State<Handle>) -> Answer<impl IntoResponse> {
+    let (status, timings) = daemon.ask(|daemon| (daemon.status(), daemon.timings())).await?;
+    Ok(([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(&status?, timings)?))
+}
+
+async fn health(State(daemon): State<Handle>) -> (StatusCode, &'static str) {
+    match tokio::time::timeout(HEALTH_TIMEOUT, daemon.ask(|_| ())).await {
+        Ok(Ok(())) => (StatusCode::OK, "ok\n"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "the agent is not taking decisions\n"),
+    }
+}
+
+async fn readiness(daemon: State<Handle>) -> Answer<(StatusCode, String)> {
+    Ok(match &status(daemon).await?.problems[..] {
+        [] => (StatusCode::OK, "ok\n".into()),
+        problems => (StatusCode::SERVICE_UNAVAILABLE, problems.join("\n") + "\n"),
+    })
+}
+
+async fn list(State(daemon): State<Handle>, raw: RawQuery) -> Answer<Json<types::Page>> {
+    let types::Listing { cursor, address, subscriber, peer } = query(raw)?;
+    let mut page = daemon.ask(move |daemon| daemon.sessions(cursor.unwrap_or(0), PAGE)).await?;
+    let is_peer =
+        |wanted: &Name, found: &Name| wanted.as_bytes().eq_ignore_ascii_case(found.as_bytes());
+    page.sessions.retain(|session| {
+        address
+            .is_none_or(|address| session.addresses.iter().any(|prefix| prefix.contains(address)))
+            && (subscriber.is_none() || subscriber == session.subscriber)
+            && peer.as_ref().is_none_or(|wanted| {
+                session.peer.as_ref().is_some_and(|found| is_peer(wanted, found))
+            })
+    });
+    Ok(Json(types::Page { sessions: page.sessions, next: page.next }))
+}
+
+async fn show(
+    State(daemon): State<Handle>,
+    Path(id): Path<String>,
+) -> Answer<Json<types::Session>> {
+    let id = Name::from_text(&id);
+    let unknown = Refused(StatusCode::NOT_FOUND, format!("there is no session {}", id.abridged()));
+    daemon.ask(move |daemon| daemon.session(&id)).await?.map(Json).ok_or(unknown)
+}
+
+fn outcome(outcome: ControlOutcome) -> Response {
+    let status = match outcome.result {
+        ControlResult::Granted | ControlResult::Unchanged | ControlResult::Closed => StatusCode::OK,
+        ControlResult::Refused => StatusCode::FORBIDDEN,
+        ControlResult::Unanswered => StatusCode::GATEWAY_TIMEOUT,
+        ControlResult::UnknownSession => StatusCode::NOT_FOUND,
+        ControlResult::Invalid => StatusCode::BAD_REQUEST,
+        ControlResult::Failed => StatusCode::SERVICE_UNAVAILABLE,
+    };
+    (status, Json(outcome)).into_response()
+}
+
+async fn open(State(daemon): State<Handle>, body: Bytes) -> Answer<Response> {
+    let request: AccessRequest = json(&body)?;
+    Ok(outcome(
+        daemon
+            .control(move |engine, now, token, plane| engine.open(now, token, &request, plane))
+            .await?,
+    ))
+}
+
+async fn update(
+    State(daemon): State<Handle>,
+    Path(id): Path<String>,
+    body: Bytes,
+) -> Answer<Response> {
+    let (id, request): (_, AccessRequest) = (Name::from_text(&id), json(&body)?);
+    Ok(outcome(
+        daemon
+            .control(move |engine, now, token, plane| {
+                engine.update(now, token, &id, &request, plane)
+            })
+            .await?,
+    ))
+}
+
+async fn close(
+    State(daemon): State<Handle>,
+    Path(id): Path<String>,
+    raw: RawQuery,
+) -> Answer<Response> {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Why {
+        cause: Option<TerminationCause>,
+    }
+    let (id, cause) =
+        (Name::from_text(&id), query::<Why>(raw)?.cause.unwrap_or(TerminationCause::Logout));
+    Ok(outcome(
+        daemon
+            .control(move |engine, now, token, plane| engine.close(now, token, &id, cause, plane))
+            .await?,
+    ))
+}
+
+async fn explain(State(daemon): State<Handle>, body: Bytes) -> Answer<Json<types::Explanation>> {
+    let question: types::Question = json(&body)?;
+    if question.packet.source.is_ipv4() != question.packet.destination.is_ipv4() {
+        return Err(bad("the source and the destination are of different families"));
+    }
+    if question.dscp > 63 {
+        return Err(bad("a DSCP is from 0 to 63"));
+    }
+    Ok(Json(daemon.ask(move |daemon| daemon.explain(question)).await??))
+}
+
+async fn top(State(daemon): State<Handle>) -> Answer<Json<types::Top>> {
+    let place = SAMPLES.acquire().await;
+    let (sampler, before) = daemon.ask(|daemon| (daemon.sampler(), daemon.status())).await?;
+    let (sampler, before, start) = (sampler?, before?, Instant::now());
+    let sample = tokio::task::spawn_blocking(move || {
+        (sampler.busiest(SAMPLE_PERIOD, BUSIEST_RULES), drop(place))
+    });
+    let (busiest, ()) = sample.await.map_err(anyhow::Error::from)?;
+    let name = daemon.ask(move |daemon| {
+        // Each rule is read twice, one pass and one pause apart.
+        let period = SAMPLE_PERIOD + start.elapsed().saturating_sub(SAMPLE_PERIOD) / 2;
+        (
+            busiest.iter().filter_map(|activity| daemon.name_activity(activity, period)).collect(),
+            daemon.status(),
+        )
+    });
+    let (rules, after) = name.await?;
+    let (after, period) = (after?, start.elapsed());
+    let rate = |count: &dyn Fn(&types::Status) -> u64| {
+        types::per_second(count(&after).saturating_sub(count(&before)), period)
+    };
+    let forwarded =
+        |status: &types::Status| status.passed.get("forwarded").copied().unwrap_or_default();
+    let drops = after
+        .drops
+        .keys()
+        .map(|reason| (reason.clone(), rate(&|status| status.drops[reason].packets)));
+    Ok(Json(types::Top {
+        sessions: after.sessions.open,
+        decisions_per_second: rate(&|status| status.decisions.accepted + status.decisions.refused),
+        forwarded_bps: rate(&|status| forwarded(status).octets) * 8,
+        forwarded_per_second: rate(&|status| forwarded(status).packets),
+        drops_per_second: drops.filter(|&(_, rate)| rate != 0).collect(),
+        rules,
+    }))
+}
+
+async fn trace(State(daemon): State<Handle>) -> Answer<impl IntoResponse> {
+    let drops = daemon.ask(crate::daemon::Daemon::trace).await?;
+    let lines = futures_util::stream::unfold(drops, async |mut drops| {
+        loop {
+            match drops.recv().await {
+                Ok(sample) => {
+                    return Some((
+                        Ok::<_, Infallible>(serde_json::to_string(&sample).ok()? + "\n"),
+                        drops,
+                    ));
+                }
+                // They are samples anyway.
+                Err(RecvError::Lagged(_)) => {}
+                Err(RecvError::Closed) => return None,
+            }
+        }
+    });
+    Ok(([(CONTENT_TYPE, "application/x-ndjson")], Body::from_stream(lines)))
+}

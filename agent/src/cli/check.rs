@@ -1,0 +1,325 @@
+//! `rwgate check`: what would keep the agent from working here, and the remedy for each.
+
+use std::{fmt, fs, net::UdpSocket, os::fd::AsRawFd, path::Path};
+
+use anyhow::Result;
+use rwgate_dataplane::{self as dataplane, Attach, Hook, Host, Interface, layout::Direction};
+use rwgate_diameter::{Node, Transport};
+use serde::Serialize;
+
+use super::{Style, table::Table};
+use crate::{api::types::word, config::Config, exit::Exit, host_ports, netlink, store};
+
+const OLDEST_KERNEL: [u32; 2] = [6, 1];
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Level {
+    Ok,
+    Warning,
+    Error,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Finding {
+    subject: String,
+    level: Level,
+    detail: String,
+    remedy: Option<String>,
+}
+
+impl Finding {
+    fn ok(subject: &str, detail: impl fmt::Display) -> Self {
+        Self {
+            subject: subject.into(),
+            level: Level::Ok,
+            detail: format!("{detail:#}"),
+            remedy: None,
+        }
+    }
+
+    fn error(subject: &str, detail: impl fmt::Display) -> Self {
+        Self { level: Level::Error, ..Self::ok(subject, detail) }
+    }
+
+    fn unless(self, holds: bool, level: Level, remedy: impl Into<String>) -> Self {
+        if holds { self } else { Self { level, remedy: Some(remedy.into()), ..self } }
+    }
+
+    pub(crate) fn is_trouble(&self) -> bool {
+        self.level != Level::Ok
+    }
+}
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.detail)?;
+        self.remedy.iter().try_for_each(|remedy| write!(f, "; {remedy}"))
+    }
+}
+
+pub(super) fn run(file: &Path, style: Style) -> Result<Exit> {
+    let (findings, failure) = match Config::read(file) {
+        Ok(config) => (examine(file, &config)?, Exit::Failure),
+        Err(error) if style == Style::Json => {
+            (vec![Finding::error("configuration", error)], Exit::Usage)
+        }
+        Err(error) => return Err(error),
+    };
+    style.print(&findings, |findings| {
+        let mut table = Table::default();
+        for finding in findings {
+            table.row([word(finding.level), finding.subject.clone(), finding.to_string()]);
+        }
+        table.take()
+    })?;
+    Ok(if findings.iter().any(|finding| finding.level == Level::Error) {
+        failure
+    } else {
+        Exit::Success
+    })
+}
+
+fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
+    let host = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(netlink::look())?;
+    let plane = config.plane();
+    let mut findings = vec![
+        Finding::ok("configuration", file.display()),
+        kernel()?,
+        privileges(),
+        pins(&plane.pin_dir),
+    ];
+    findings.push(match store::examine(&config.state.dir) {
+        Ok(true) => Finding::ok("store", format!("in {}", config.state.dir.display())),
+        Ok(false) => Finding::ok("store", format!("none yet in {}", config.state.dir.display())),
+        Err(error) => Finding::error("store", error),
+    });
+    findings.extend(diameter(config));
+    match plane.interfaces(&host, true) {
+        Ok(wanted) => findings.extend(
+            wanted
+                .into_iter()
+                .flat_map(|(link, direction)| interface(plane.attach, link, direction)),
+        ),
+        Err(error) => findings.push(Finding::error("interfaces", error)),
+    }
+    findings.extend(forwarding(&plane, &host));
+    findings
+        .extend(host_ports::collision(&plane).map(|collision| Finding::error("napt", collision)));
+    for address in &plane.pool_addresses {
+        let assigned = host.addresses.contains(address);
+        let finding = Finding::ok(
+            "napt",
+            format!("{address} is {}an address of this host", if assigned { "" } else { "not " }),
+        );
+        findings.push(finding.unless(
+            assigned,
+            Level::Warning,
+            "add it to an interface, or route it here",
+        ));
+    }
+    for path in config.path.iter().filter(|path| host.interface(&path.interface).is_none()) {
+        let finding = Finding::ok("path", format!("there is no interface {:?}", path.interface));
+        findings.push(finding.unless(
+            false,
+            Level::Warning,
+            "the downlink of its rules is dropped until there is",
+        ));
+    }
+    Ok(findings)
+}
+
+fn kernel() -> Result<Finding> {
+    let release = nix::sys::utsname::uname()?.release().to_string_lossy().into_owned();
+    let version: Vec<u32> =
+        release.split(['.', '-']).take(2).filter_map(|part| part.parse().ok()).collect();
+    Ok(Finding::ok("kernel", &release).unless(
+        version[..] >= OLDEST_KERNEL[..],
+        Level::Error,
+        "rwgate needs Linux 6.1 or later",
+    ))
+}
+
+/// The capabilities that this process lacks, if any.
+pub(crate) fn missing_privileges() -> Option<String> {
+    const SYS_ADMIN: u64 = 1 << 21;
+    let status = fs::read_to_string("/proc/self/status").ok()?;
+    let held = u64::from_str_radix(
+        status.lines().find_map(|line| line.strip_prefix("CapEff:"))?.trim(),
+        16,
+    )
+    .ok()?;
+    let needed = [
+        ("CAP_BPF", 1 << 39 | SYS_ADMIN),
+        ("CAP_PERFMON", 1 << 38 | SYS_ADMIN),
+        ("CAP_NET_ADMIN", 1 << 12),
+    ];
+    let missing: Vec<_> =
+        needed.into_iter().filter(|(_, any)| held & any == 0).map(|(name, _)| name).collect();
+    (!missing.is_empty()).then(|| missing.join(", "))
+}
+
+fn privileges() -> Finding {
+    let missing = missing_privileges();
+    let detail = missing.as_ref().map_or_else(
+        || "enough to load and attach programs".into(),
+        |missing| format!("lacking {missing}"),
+    );
+    Finding::ok("privileges", detail).unless(
+        missing.is_none(),
+        Level::Error,
+        "run as root; the systemd unit grants them",
+    )
+}
+
+fn pins(pin_dir: &Path) -> Finding {
+    if !dataplane::is_bpffs(pin_dir) {
+        return Finding::error("bpffs", dataplane::Error::NotBpffs(pin_dir.into()));
+    }
+    let place = pin_dir.display();
+    match dataplane::pinned_layout(pin_dir) {
+        Ok(None) => Finding::ok("bpffs", format!("nothing is pinned in {place} yet")),
+        Ok(Some((layout, readable))) => {
+            Finding::ok("bpffs", format!("{place} holds maps of layout {layout}")).unless(
+                readable,
+                Level::Warning,
+                "this version will rebuild them from the store, without their counters and latches",
+            )
+        }
+        Err(error) => Finding::error("bpffs", anyhow::Error::from(error)),
+    }
+}
+
+fn diameter(config: &Config) -> Vec<Finding> {
+    let section = &config.diameter;
+    let mut endpoints =
+        section.listen.iter().chain(section.peer.iter().filter_map(|peer| peer.connect.as_ref()));
+    let sctp = if endpoints.any(|endpoint| endpoint.transport() == Transport::Sctp) {
+        "the kernel has SCTP"
+    } else {
+        "SCTP is not needed"
+    };
+    let mut findings = vec![match Node::check(&config.node(0)) {
+        Ok(()) => Finding::ok("diameter", format!("{} peer(s); {sctp}", section.peer.len())),
+        Err(error) => Finding::error("diameter", error),
+    }];
+    let is_exposed = section
+        .listen
+        .iter()
+        .any(|endpoint| !endpoint.addresses().iter().all(std::net::IpAddr::is_loopback));
+    for peer in section.peer.iter().filter(|peer| {
+        is_exposed && peer.connect.is_none() && peer.allow.is_empty() && !peer.require_tls
+    }) {
+        let finding = Finding::ok(
+            "diameter",
+            format!("anyone who reaches the gateway can claim to be {}", peer.host),
+        );
+        findings.push(finding.unless(
+            false,
+            Level::Warning,
+            "give the peer `allow` or `require_tls`",
+        ));
+    }
+    findings
+}
+
+/// One of `ethtool`'s oldest queries, which every driver answers.
+fn ethtool(interface: &str, query: u32) -> Option<u32> {
+    let (socket, mut value) = (UdpSocket::bind("0.0.0.0:0").ok()?, [query, 0]);
+    // SAFETY: all zeros is a valid request, and the value that it points at outlives the call.
+    let answered = unsafe {
+        let mut request: libc::ifreq = std::mem::zeroed();
+        for (to, from) in
+            request.ifr_name.iter_mut().zip(interface.bytes().take(libc::IF_NAMESIZE - 1))
+        {
+            *to = libc::c_char::from_ne_bytes([from]);
+        }
+        request.ifr_ifru.ifru_data = value.as_mut_ptr().cast();
+        libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL, &raw mut request) == 0
+    };
+    answered.then_some(value[1])
+}
+
+fn interface(attach: Attach, link: &Interface, direction: Direction) -> [Finding; 2] {
+    const GET_FLAGS: u32 = 0x25;
+    const GET_GRO: u32 = 0x2b;
+    const LRO: u32 = 1 << 15;
+    let name = rwgate_text::escape(&link.name).to_string();
+    let side = if direction == Direction::Uplink { "access" } else { "core" };
+    let hook = dataplane::planned_hook(attach, link);
+    let plan = match (hook, attach) {
+        (Hook::Xdp, Attach::Auto) => "XDP if its driver has it, and TC",
+        (Hook::Xdp, _) => "XDP and TC",
+        (Hook::Tc, _) => "TC",
+    };
+    let plan = Finding::ok(
+        &name,
+        format!("{side} side, {}: {plan}", link.kind.as_deref().unwrap_or("a NIC")),
+    );
+    let plan = match link.kind.as_deref().filter(|_| hook == Hook::Xdp) {
+        None | Some("bond") => plan.unless(link.carrier, Level::Warning, "it has no carrier"),
+        Some("veth") => plan.unless(
+            false,
+            Level::Warning,
+            "its other end needs `ethtool -K NAME tx off gro on`",
+        ),
+        Some(_) => plan.unless(
+            false,
+            Level::Warning,
+            "such a device rarely has XDP; use `attach = \"auto\"`",
+        ),
+    };
+    let state = |on: bool| if on { "on" } else { "off" };
+    let lro = ethtool(&link.name, GET_FLAGS).is_some_and(|flags| flags & LRO != 0);
+    let gro = ethtool(&link.name, GET_GRO).is_some_and(|on| on != 0);
+    let offloads = Finding::ok(&name, format!("offloads: GRO {}, LRO {}", state(gro), state(lro)));
+    [
+        plan,
+        offloads.unless(
+            !lro,
+            Level::Warning,
+            format!("merged frames cannot be forwarded; run `ethtool -K {name} lro off`"),
+        ),
+    ]
+}
+
+/// A family matters if the host has a routable address of it.
+pub(crate) fn forwarding(plane: &dataplane::Config, host: &Host) -> impl Iterator<Item = Finding> {
+    let links = plane.interfaces(host, false).unwrap_or_default();
+    let is_routable = |address: &&std::net::IpAddr| match address {
+        std::net::IpAddr::V4(address) => !address.is_loopback(),
+        std::net::IpAddr::V6(address) => !address.is_loopback() && !address.is_unicast_link_local(),
+    };
+    let families =
+        [("IPv4", true, "net.ipv4.ip_forward"), ("IPv6", false, "net.ipv6.conf.all.forwarding")];
+    let in_use = families.into_iter().filter(move |&(_, v4, _)| {
+        host.addresses
+            .iter()
+            .chain(&plane.pool_addresses)
+            .filter(is_routable)
+            .any(|address| address.is_ipv4() == v4)
+    });
+    in_use.map(move |(family, _, sysctl)| {
+        let setting = |link: &str| {
+            fs::read_to_string(format!(
+                "/proc/sys/net/{}/conf/{link}/forwarding",
+                family.to_lowercase()
+            ))
+        };
+        let on = links
+            .iter()
+            .all(|(link, _)| setting(&link.name).is_ok_and(|value| value.trim() != "0"));
+        let finding = Finding::ok(
+            "forwarding",
+            format!("{family} forwarding is {}", if on { "on" } else { "off" }),
+        );
+        finding.unless(
+            on,
+            Level::Warning,
+            format!("no {family} packet crosses until `sysctl -w {sysctl}=1`"),
+        )
+    })
+}

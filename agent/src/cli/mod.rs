@@ -1,0 +1,170 @@
+//! The command line.
+
+pub(crate) mod check;
+mod explain;
+mod pull;
+mod show;
+mod status;
+mod table;
+mod top;
+mod trace;
+mod units;
+
+use std::{
+    io::Write,
+    path::{Path, PathBuf},
+};
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser, Subcommand};
+use serde::Serialize;
+
+use crate::{
+    api::client::Client,
+    config::{DEFAULT_PATH, Places},
+    daemon,
+    exit::Exit,
+    host_ports,
+    store::Folder,
+};
+
+/// An ITU-T Q.3303.3 (Rw) policy enforcement point for Linux gateways
+#[derive(Parser)]
+#[command(name = "rwgate", version, after_long_help = EXIT_STATUSES)]
+pub(crate) struct Arguments {
+    /// The configuration file
+    #[arg(long, global = true, value_name = "FILE", default_value = DEFAULT_PATH)]
+    config: PathBuf,
+    /// Print JSON
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+const EXIT_STATUSES: &str = "Exit status:
+  0  success
+  1  failure
+  2  a wrong command line or configuration
+  3  the agent cannot be reached
+  4  no such session
+  5  the policy server refused, or the packet would be dropped
+  6  the policy server has not answered yet";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the agent. When it stops, the kernel goes on enforcing
+    Run,
+    /// Remove the programs and maps from this host. Packets then pass unchecked
+    Detach,
+    /// Check the configuration and the host, and change nothing
+    Check,
+    /// Show peers, interfaces, capacity and drops
+    Status,
+    /// List sessions
+    Sessions(show::Filters),
+    /// Show, open, update or close one session
+    #[command(subcommand)]
+    Session(SessionCommand),
+    /// Ask the loaded program what would become of a packet
+    Explain(explain::Arguments),
+    /// Show live rates and drops
+    Top,
+    /// Stream samples of the dropped packets
+    Trace(trace::Arguments),
+    /// Write the manual pages and shell completions, for a package
+    #[command(hide = true)]
+    Manuals { folder: PathBuf },
+}
+
+#[derive(Subcommand)]
+enum SessionCommand {
+    /// Show a session's rules, gates, rates, bindings, latches and counters
+    Show {
+        /// A Session-Id, a Class, or a pulled session's address
+        id: String,
+    },
+    /// Ask the policy server for a subscriber's policy
+    #[command(mut_arg("address", |address| address.required_unless_present("request")))]
+    Open(pull::Facts),
+    /// Tell the policy server of a change or an event
+    Update {
+        /// A Session-Id, a Class, or a pulled session's address
+        id: String,
+        #[command(flatten)]
+        facts: pull::Facts,
+    },
+    /// End a session, and tell the policy server
+    Close {
+        /// A Session-Id, a Class, or a pulled session's address
+        id: String,
+        /// The Termination-Cause
+        #[arg(long, default_value = "logout", value_parser = ["logout", "administrative", "link_broken", "moved", "idle"])]
+        cause: String,
+    },
+}
+
+/// How a command prints its result.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Style {
+    Text,
+    Json,
+}
+
+impl Style {
+    fn print<T: Serialize>(self, value: &T, text: impl FnOnce(&T) -> String) -> Result<()> {
+        let text =
+            if self == Self::Json { serde_json::to_string_pretty(value)? } else { text(value) };
+        Ok(writeln!(std::io::stdout(), "{}", text.trim_end())?)
+    }
+}
+
+impl Arguments {
+    pub(crate) fn run(self) -> Result<Exit> {
+        let style = if self.json { Style::Json } else { Style::Text };
+        let agent = || Client::new(&self.config);
+        match self.command {
+            Command::Run => daemon::run(&self.config)?,
+            Command::Detach => detach(&self.config, style)?,
+            Command::Check => return check::run(&self.config, style),
+            Command::Status => style.print(&agent()?.get("/v1/status")?, status::text)?,
+            Command::Sessions(filters) => show::list(&agent()?, filters, style)?,
+            Command::Session(SessionCommand::Show { id }) => show::session(&agent()?, &id, style)?,
+            Command::Session(SessionCommand::Open(facts)) => {
+                return pull::open(&agent()?, facts, style);
+            }
+            Command::Session(SessionCommand::Update { id, facts }) => {
+                return pull::update(&agent()?, &id, facts, style);
+            }
+            Command::Session(SessionCommand::Close { id, cause }) => {
+                return pull::close(&agent()?, &id, &cause, style);
+            }
+            Command::Explain(question) => return explain::run(&agent()?, &question, style),
+            Command::Top => top::run(agent()?, style)?,
+            Command::Trace(arguments) => trace::run(&agent()?, &arguments, style)?,
+            Command::Manuals { folder } => manuals(&folder)?,
+        }
+        Ok(Exit::Success)
+    }
+}
+
+/// The store stays, so the next start enforces the same sessions again.
+fn detach(config: &Path, style: Style) -> Result<()> {
+    let places = Places::read(config)?;
+    let _no_agent_runs = Folder::lock(&places.state_dir)?;
+    let detached = rwgate_dataplane::detach(&places.pin_dir)?;
+    host_ports::reserve(&places.state_dir, None)?;
+    style.print(&serde_json::json!({ "detached": detached }), |_| {
+        if detached { "Detached. Packets now pass unchecked." } else { "Nothing was attached." }
+            .into()
+    })
+}
+
+fn manuals(folder: &Path) -> Result<()> {
+    clap_mangen::generate_to(Arguments::command(), folder)?;
+    for shell in [clap_complete::Shell::Bash, clap_complete::Shell::Zsh, clap_complete::Shell::Fish]
+    {
+        clap_complete::generate_to(shell, &mut Arguments::command(), "rwgate", folder)?;
+    }
+    Ok(())
+}

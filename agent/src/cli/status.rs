@@ -1,0 +1,124 @@
+//! `rwgate status`.
+
+use rwgate_dataplane::layout::Verdict;
+use rwgate_text::escape;
+
+use super::{
+    table::Table,
+    units::{or_dash, rate, since, size, span},
+};
+use crate::api::types::{Status, word};
+
+pub(super) fn text(status: &Status) -> String {
+    [summary(status), peers(status), interfaces(status), capacity(status), packets(status)]
+        .join("\n")
+}
+
+fn summary(status: &Status) -> String {
+    let (mut table, sessions, decisions) = (Table::default(), &status.sessions, &status.decisions);
+    table.field(
+        "gateway",
+        format!(
+            "{}, rwgate {}, up {}",
+            status.origin_host,
+            status.version,
+            since(status.started_ms)
+        ),
+    );
+    table.field("state", if status.problems.is_empty() { "ready" } else { "NOT READY" });
+    for problem in &status.problems {
+        table.field("problem", problem);
+    }
+    if let Some(error) = &status.reload_error {
+        table.field("reload", format!("failed, so the old configuration is in force: {error}"));
+    }
+    table.field(
+        "policy",
+        format!("forward {}, unmatched {}", word(status.forward), word(status.unmatched)),
+    );
+    table.field(
+        "sessions",
+        format!(
+            "{} open, {} pending, {} closing",
+            sessions.open, sessions.pending, sessions.closing
+        ),
+    );
+    table.field(
+        "decisions",
+        format!("{} accepted, {} refused", decisions.accepted, decisions.refused),
+    );
+    if let Some(refusal) = &status.last_refusal {
+        table.field(
+            "strangers",
+            format!("{} connections refused; the last: {refusal}", status.refused_connections),
+        );
+    }
+    table.take()
+}
+
+fn peers(status: &Status) -> String {
+    let mut table =
+        Table::with_heading(&["PEER", "APPLICATION", "STATE", "FOR", "ADDRESS", "LAST ERROR"]);
+    for peer in &status.peers {
+        table.row([
+            peer.host.clone(),
+            word(peer.application),
+            peer.state.to_string(),
+            or_dash(peer.connected_seconds.map(span)),
+            or_dash(peer.address.as_ref()),
+            or_dash(peer.last_error.as_ref()),
+        ]);
+    }
+    table.take()
+}
+
+fn interfaces(status: &Status) -> String {
+    let mut table = Table::with_heading(&["INTERFACE", "SIDE", "HOOK", "CARRIER"]);
+    for link in &status.interfaces {
+        let carrier = if link.carrier { "up" } else { "down" };
+        table.row([
+            escape(&link.name).to_string(),
+            word(link.side),
+            word(link.hook),
+            carrier.into(),
+        ]);
+    }
+    table.take()
+}
+
+fn capacity(status: &Status) -> String {
+    let (mut table, capacity) =
+        (Table::with_heading(&["CAPACITY", "USED", "LIMIT"]), &status.capacity);
+    for (name, usage) in capacity.tables().into_iter().filter(|(_, usage)| usage.limit != 0) {
+        table.row([name.replace('_', " "), usage.used.to_string(), usage.limit.to_string()]);
+    }
+    let (reserved, limit) = (capacity.reserved_bps, capacity.reservable_bps);
+    for (name, reserved, limit) in [
+        ("guaranteed uplink", reserved.uplink, limit.uplink),
+        ("guaranteed downlink", reserved.downlink, limit.downlink),
+    ] {
+        table.row([name.into(), rate(reserved.0), or_dash(limit.map(|limit| rate(limit.0)))]);
+    }
+    table.take()
+}
+
+fn packets(status: &Status) -> String {
+    let mut table = Table::with_heading(&["VERDICT", "PACKETS", "OCTETS", "MEANING"]);
+    for (prefix, tallies) in [("", &status.passed), ("drop: ", &status.drops)] {
+        for (name, tally) in
+            tallies.iter().filter(|(name, tally)| tally.packets != 0 || *name == "forwarded")
+        {
+            let meaning = Verdict::ALL
+                .iter()
+                .find(|verdict| verdict.name() == name)
+                .map(|verdict| verdict.meaning());
+            table.row([
+                format!("{prefix}{name}"),
+                tally.packets.to_string(),
+                size(tally.octets),
+                or_dash(meaning),
+            ]);
+        }
+    }
+    table.take()
+}

@@ -1,0 +1,378 @@
+//! The configuration file.
+
+use std::{
+    net::SocketAddr,
+    path::{Path, PathBuf},
+};
+
+use ipnetwork::IpNetwork;
+use rwgate_dataplane::{self as dataplane, Attach, Forward, Unmatched};
+use rwgate_diameter::{
+    self as diameter, Endpoint, Identity, Origin, PeerConfig, Timers, TlsFiles, application,
+};
+use rwgate_policy::{Application, Setup, settings};
+use rwgate_text::Interval;
+use serde::Deserialize;
+
+use crate::{exit::Exit, logging::LogSection};
+
+pub(crate) const DEFAULT_PATH: &str = "/etc/rwgate/rwgate.toml";
+const MOST_RULES: u32 = 8_000_000;
+const MOST_FILTERS: u32 = 30_000_000;
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) diameter: DiameterSection,
+    pub(crate) dataplane: DataplaneSection,
+    #[serde(default)]
+    pub(crate) control: ControlSection,
+    #[serde(default)]
+    pub(crate) state: StateSection,
+    #[serde(default)]
+    pub(crate) log: LogSection,
+    // The engine's sections, named one by one because `flatten` loses the line of an error.
+    #[serde(default)]
+    pub(crate) napt: settings::NaptSettings,
+    #[serde(default)]
+    pull: settings::PullSettings,
+    #[serde(default)]
+    qos: settings::QosSettings,
+    #[serde(default)]
+    admission: settings::AdmissionSettings,
+    #[serde(default)]
+    predefined: Vec<settings::PredefinedRule>,
+    #[serde(default)]
+    rule_base: Vec<settings::RuleBase>,
+    #[serde(default)]
+    firewall: settings::FirewallSettings,
+    #[serde(default)]
+    pub(crate) path: Vec<settings::PathSettings>,
+    #[serde(default)]
+    metering: settings::MeteringSettings,
+    #[serde(default)]
+    events: settings::EventSettings,
+    #[serde(default)]
+    limits: settings::Limits,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct DiameterSection {
+    origin_host: Identity,
+    origin_realm: Identity,
+    #[serde(default)]
+    pub(crate) listen: Vec<Endpoint>,
+    pub(crate) peer: Vec<PeerSection>,
+    tls: Option<TlsFiles>,
+    watchdog: Option<Interval>,
+    handshake_timeout: Option<Interval>,
+    request_timeout: Option<Interval>,
+    max_reconnect: Option<Interval>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct PeerSection {
+    pub(crate) host: Identity,
+    /// Default: our own.
+    realm: Option<Identity>,
+    pub(crate) connect: Option<Endpoint>,
+    application: Option<Application>,
+    #[serde(default)]
+    pub(crate) allow: Vec<IpNetwork>,
+    #[serde(default)]
+    pub(crate) require_tls: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct DataplaneSection {
+    pub(crate) access: Vec<String>,
+    core: Vec<String>,
+    #[serde(default)]
+    attach: Attach,
+    #[serde(default)]
+    pub(crate) forward: Forward,
+    #[serde(default)]
+    pub(crate) unmatched: Unmatched,
+    #[serde(default = "default_max_rules")]
+    max_rules: u32,
+    max_filters: Option<u32>,
+    #[serde(default = "default_max_connections")]
+    max_connections: u32,
+    #[serde(default = "default_pin_dir")]
+    pin_dir: PathBuf,
+    #[serde(default)]
+    pub(crate) diagnostics: bool,
+}
+
+fn default_max_rules() -> u32 {
+    65536
+}
+
+fn default_max_connections() -> u32 {
+    262_144
+}
+
+fn default_pin_dir() -> PathBuf {
+    "/sys/fs/bpf/rwgate".into()
+}
+
+fn default_socket() -> PathBuf {
+    "/run/rwgate/control.sock".into()
+}
+
+fn default_state_dir() -> PathBuf {
+    "/var/lib/rwgate".into()
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ControlSection {
+    pub(crate) socket: PathBuf,
+    /// Who may use the socket besides its owner. Default: the agent's own group.
+    pub(crate) group: Option<String>,
+    pub(crate) metrics: Option<SocketAddr>,
+}
+
+impl Default for ControlSection {
+    fn default() -> Self {
+        Self { socket: default_socket(), group: None, metrics: None }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct StateSection {
+    pub(crate) dir: PathBuf,
+}
+
+impl Default for StateSection {
+    fn default() -> Self {
+        Self { dir: default_state_dir() }
+    }
+}
+
+/// A relative path in the file starts from the file's folder.
+fn beside(file: &Path, path: &Path) -> PathBuf {
+    let joined = file.parent().unwrap_or(file).join(path);
+    std::path::absolute(&joined).unwrap_or(joined)
+}
+
+impl Config {
+    pub(crate) fn read(file: &Path) -> anyhow::Result<Self> {
+        let mut config: Self =
+            rwgate_text::read_toml(file).map_err(|error| Exit::Usage.because(error))?;
+        let tls = config
+            .diameter
+            .tls
+            .iter_mut()
+            .flat_map(|tls| [&mut tls.certificate, &mut tls.key, &mut tls.ca]);
+        let places =
+            [&mut config.dataplane.pin_dir, &mut config.control.socket, &mut config.state.dir];
+        for path in places.into_iter().chain(tls).chain(&mut config.metering.file) {
+            *path = beside(file, path);
+        }
+        config
+            .validate()
+            .map_err(|reason| Exit::Usage.because(format!("{}: {reason}", file.display())))?;
+        Ok(config)
+    }
+
+    fn validate(&self) -> Result<(), String> {
+        let plane = &self.dataplane;
+        if self.diameter.peer.is_empty() {
+            return Err("diameter.peer: at least one peer is needed".into());
+        }
+        for (key, names) in [("access", &plane.access), ("core", &plane.core)] {
+            if names.is_empty() {
+                return Err(format!("dataplane.{key}: at least one interface is needed"));
+            }
+            if names.iter().any(|name| name.trim_end_matches('*').is_empty()) {
+                return Err(format!(
+                    "dataplane.{key}: a name, or the start of one before `*`, is needed"
+                ));
+            }
+        }
+        for (key, value, most) in [
+            ("max_rules", plane.max_rules, MOST_RULES),
+            ("max_filters", plane.max_filters.unwrap_or(1), MOST_FILTERS),
+            ("max_connections", plane.max_connections, MOST_FILTERS),
+        ] {
+            if !(1..=most).contains(&value) {
+                return Err(format!("dataplane.{key}: must be from 1 to {most}"));
+            }
+        }
+        self.settings().validate().map_err(|error| error.to_string())
+    }
+
+    /// The first section in which `new` differs in a way that a reload cannot follow.
+    pub(crate) fn needs_restart_for(&self, new: &Self) -> Option<&'static str> {
+        let DataplaneSection { forward, unmatched, .. } = self.dataplane;
+        [
+            ("[diameter]", self.diameter == new.diameter),
+            (
+                "[dataplane]",
+                self.dataplane == DataplaneSection { forward, unmatched, ..new.dataplane.clone() },
+            ),
+            ("[control]", self.control == new.control),
+            ("[state]", self.state == new.state),
+            ("[napt]", self.napt == new.napt),
+            ("log.format", self.log.format == new.log.format),
+        ]
+        .into_iter()
+        .find_map(|(section, same)| (!same).then_some(section))
+    }
+
+    pub(crate) fn settings(&self) -> settings::Settings {
+        let Self {
+            napt,
+            pull,
+            qos,
+            admission,
+            predefined,
+            rule_base,
+            firewall,
+            path,
+            metering,
+            events,
+            limits,
+            ..
+        } = self.clone();
+        settings::Settings {
+            napt,
+            pull,
+            qos,
+            admission,
+            predefined,
+            rule_base,
+            firewall,
+            path,
+            metering,
+            events,
+            limits,
+        }
+    }
+
+    pub(crate) fn setup(&self) -> Setup {
+        Setup {
+            origin_host: self.diameter.origin_host.to_string(),
+            applications: self.diameter.peer.iter().map(PeerSection::application).collect(),
+            access_links: self.dataplane.access.clone(),
+            seed: rand::random(),
+        }
+    }
+
+    pub(crate) fn origin(&self) -> Origin {
+        Origin {
+            host: self.diameter.origin_host.clone(),
+            realm: self.diameter.origin_realm.clone(),
+        }
+    }
+
+    pub(crate) fn node(&self, origin_state_id: u32) -> diameter::Config {
+        let (section, defaults) = (&self.diameter, Timers::default());
+        let or =
+            |interval: Option<Interval>, default| interval.map_or(default, |interval| interval.0);
+        let reconnect_max = or(section.max_reconnect, defaults.reconnect_max);
+        let peer = |peer: &PeerSection| PeerConfig {
+            host: Some(peer.host.clone()),
+            realm: Some(peer.realm.as_ref().unwrap_or(&section.origin_realm).clone()),
+            applications: vec![match peer.application() {
+                Application::Rw => application::RW,
+                Application::Gx => application::GX,
+            }],
+            connect: peer.connect.clone(),
+            allow: peer.allow.clone(),
+            require_tls: peer.require_tls,
+        };
+        diameter::Config {
+            origin_state_id,
+            listen: section.listen.clone(),
+            peers: section.peer.iter().map(peer).collect(),
+            commands: rwgate_signalling::COMMANDS.into(),
+            tls: section.tls.clone(),
+            timers: Timers {
+                watchdog: or(section.watchdog, defaults.watchdog),
+                handshake: or(section.handshake_timeout, defaults.handshake),
+                request: or(section.request_timeout, defaults.request),
+                reconnect_min: defaults.reconnect_min.min(reconnect_max),
+                reconnect_max,
+            },
+            ..diameter::Config::new(self.origin())
+        }
+    }
+
+    pub(crate) fn plane(&self) -> dataplane::Config {
+        let (plane, firewall, ports) = (&self.dataplane, &self.firewall, self.napt.ports.range());
+        dataplane::Config {
+            access: plane.access.clone(),
+            core: plane.core.clone(),
+            attach: plane.attach,
+            forward: plane.forward,
+            unmatched: plane.unmatched,
+            pin_dir: plane.pin_dir.clone(),
+            max_rules: plane.max_rules,
+            max_filters: plane
+                .max_filters
+                .unwrap_or((4 * plane.max_rules).clamp(16384, MOST_FILTERS)),
+            max_connections: plane.max_connections,
+            pool_addresses: [&self.napt.access[..], &self.napt.core].concat(),
+            pool_ports: ports.first..=ports.last,
+            deny: firewall.denied_flows(),
+            pull: self.pull.prefixes.iter().map(|&prefix| prefix.into()).collect(),
+            connections_per_session: firewall.connections_per_session,
+            tcp_timeout: firewall.tcp_timeout.0,
+            udp_timeout: firewall.udp_timeout.0,
+            diagnostics: plane.diagnostics,
+        }
+    }
+
+    pub(crate) fn usage_file(&self) -> PathBuf {
+        self.metering.file.clone().unwrap_or_else(|| self.state.dir.join("usage.jsonl"))
+    }
+}
+
+impl PeerSection {
+    fn application(&self) -> Application {
+        self.application.unwrap_or(Application::Rw)
+    }
+}
+
+/// Where a running agent keeps things. The rest of the file is not looked at, so that a mistake
+/// in it does not lock the operator out of `status` or `detach`.
+pub(crate) struct Places {
+    pub(crate) socket: PathBuf,
+    pub(crate) pin_dir: PathBuf,
+    pub(crate) state_dir: PathBuf,
+}
+
+impl Places {
+    pub(crate) fn read(file: &Path) -> anyhow::Result<Self> {
+        #[derive(Default, Deserialize)]
+        #[serde(default)]
+        struct Section {
+            socket: Option<PathBuf>,
+            pin_dir: Option<PathBuf>,
+            dir: Option<PathBuf>,
+        }
+        #[derive(Default, Deserialize)]
+        #[serde(default)]
+        struct File {
+            control: Section,
+            dataplane: Section,
+            state: Section,
+        }
+        let read = if file == Path::new(DEFAULT_PATH) && !file.exists() {
+            File::default()
+        } else {
+            rwgate_text::read_toml(file).map_err(|error| Exit::Usage.because(error))?
+        };
+        Ok(Self {
+            socket: beside(file, &read.control.socket.unwrap_or_else(default_socket)),
+            pin_dir: beside(file, &read.dataplane.pin_dir.unwrap_or_else(default_pin_dir)),
+            state_dir: beside(file, &read.state.dir.unwrap_or_else(default_state_dir)),
+        })
+    }
+}

@@ -1,0 +1,96 @@
+//! What the daemon does by the clock.
+
+use std::time::Duration;
+
+use rwgate_policy::enforce::{RuleId, Timestamp, Usage};
+
+use super::{Daemon, notify};
+
+/// About one grace period of the kernel.
+const GARBAGE_WAIT: Duration = Duration::from_millis(10);
+const CHORES_MS: u64 = 1000;
+const LOG_PERIOD_MS: u64 = 30_000;
+/// A `trace` that dies leaves the programs sampling for at most this long.
+const TRACE_LEASE: Duration = Duration::from_secs(3);
+
+pub(super) struct Chores {
+    next: Timestamp,
+    log_period_ends: Timestamp,
+    /// `None` while a sweep of the connections is under way.
+    next_sweep: Option<Timestamp>,
+}
+
+impl Chores {
+    pub(super) fn new(now: Timestamp) -> Self {
+        Self { next: now, log_period_ends: Timestamp(now.0 + LOG_PERIOD_MS), next_sweep: Some(now) }
+    }
+}
+
+impl Daemon {
+    pub(super) fn time_to_next_tick(&self) -> Duration {
+        let next =
+            self.engine.next_timer().map_or(self.chores.next, |timer| timer.min(self.chores.next));
+        let wait = Duration::from_millis(next.0.saturating_sub(self.clock.now().0));
+        if self.dataplane.has_garbage() { wait.min(GARBAGE_WAIT) } else { wait }
+    }
+
+    pub(super) fn tick(&mut self) {
+        let now = self.clock.now();
+        if now >= self.chores.next {
+            self.chores.next = Timestamp(now.0 + CHORES_MS);
+            notify(sd_notify::NotifyState::Watchdog);
+            self.store.probe();
+            self.renew_trace();
+            self.sweep_connections(now);
+        }
+        if now >= self.chores.log_period_ends {
+            self.chores.log_period_ends = Timestamp(now.0 + LOG_PERIOD_MS);
+            self.log.end_period();
+        }
+        if self.engine.next_timer().is_some_and(|timer| timer <= now) {
+            self.engine.tick(now, &mut self.dataplane);
+        }
+    }
+
+    pub(super) fn renew_trace(&mut self) {
+        if self.drops.receiver_count() != 0 {
+            self.dataplane.trace_for(TRACE_LEASE);
+        }
+    }
+
+    /// A sweep rests ten times as long as it took, so a full table costs a tenth of a CPU.
+    fn sweep_connections(&mut self, now: Timestamp) {
+        if self.chores.next_sweep.is_none_or(|next| now < next) {
+            return;
+        }
+        let sweeper = match self.dataplane.sweeper() {
+            Ok(sweeper) => sweeper,
+            Err(error) => return tracing::error!("{:#}", anyhow::Error::from(error)),
+        };
+        self.chores.next_sweep = None;
+        let handle = self.handle.clone();
+        tokio::spawn(async move {
+            let Ok(swept) = tokio::task::spawn_blocking(|| sweeper.sweep()).await else { return };
+            let note = handle.ask(move |daemon| {
+                daemon.dataplane.note_swept(&swept);
+                daemon.chores.next_sweep =
+                    Some(Timestamp(now.0 + 10 * (daemon.clock.now().0 - now.0)));
+            });
+            // It fails only when the daemon is stopping.
+            drop(note.await);
+        });
+    }
+
+    pub(super) fn collect(&mut self) {
+        for (rule, usage) in self.dataplane.collect() {
+            self.retire(rule, &usage);
+        }
+        self.usage.flush();
+    }
+
+    pub(super) fn retire(&mut self, rule: RuleId, usage: &Usage) {
+        if let Some(record) = self.engine.rule_retired(rule, usage) {
+            self.usage.push(&record);
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! `rwgate run`: the one task that owns all policy state, and the shell around it.
+//!
+//! Each turn of the loop feeds one batch of inputs to the engine, stores what changed, shows it
+//! to the packets, and only then answers.
+
+mod batch;
+mod chores;
+mod kernel;
+mod queries;
+mod reload;
+mod start;
+
+use std::{
+    collections::HashMap,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::Result;
+use rwgate_dataplane::{Clock, Dataplane, Events, Host};
+use rwgate_diameter::{Node, Reply};
+use rwgate_policy::{ControlOutcome, Engine, Token, enforce::Timestamp};
+use rwgate_signalling::Signalling;
+use tokio::{
+    io::unix::AsyncFd,
+    signal::unix::{Signal, SignalKind, signal},
+    sync::{broadcast, mpsc, oneshot},
+    time::Instant,
+};
+
+pub(crate) use self::queries::Handle;
+use self::{chores::Chores, queries::Call};
+use crate::{
+    api::{Listeners, metrics::Timings, types::Drop},
+    config::Config,
+    logging::Log,
+    store::Store,
+    usage_file::UsageFile,
+};
+
+/// The most Diameter messages that share one commit.
+const BATCH: usize = 512;
+
+pub(crate) struct Daemon {
+    file: PathBuf,
+    config: Config,
+    clock: Clock,
+    started: Timestamp,
+    engine: Engine,
+    signalling: Signalling<Reply>,
+    dataplane: Dataplane,
+    store: Store,
+    node: Node,
+    host: Host,
+    usage: UsageFile,
+    log: Log,
+    timings: Timings,
+    chores: Chores,
+    handle: Handle,
+    /// The callers of `open`, `update` and `close` that wait for their outcome.
+    callers: HashMap<Token, oneshot::Sender<ControlOutcome>>,
+    last_token: u64,
+    drops: broadcast::Sender<Drop>,
+    /// Why the configuration on disk is not the one in force.
+    reload_error: Option<String>,
+    latches: u64,
+}
+
+/// All that can wake the daemon.
+struct Inputs {
+    diameter: rwgate_diameter::Events,
+    calls: mpsc::Receiver<Call>,
+    kernel: AsyncFd<Events>,
+    hosts: mpsc::Receiver<Host>,
+    signals: Signals,
+    _listeners: Listeners,
+}
+
+struct Signals {
+    reload: Signal,
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Signals {
+    fn catch() -> std::io::Result<Self> {
+        Ok(Self {
+            reload: signal(SignalKind::hangup())?,
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
+    }
+}
+
+pub(crate) fn run(file: &Path) -> Result<()> {
+    let config = Config::read(file)?;
+    // The store and the usage records name subscribers.
+    nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o027));
+    let log = Log::start(config.log, config.dataplane.diagnostics)?;
+    // This thread decides and waits for the disk. The other keeps the sockets served meanwhile.
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+    let result = runtime.block_on(async {
+        let (daemon, inputs) = Daemon::start(file, config, log).await?;
+        daemon.serve(inputs).await;
+        Ok(())
+    });
+    runtime.shutdown_background();
+    result
+}
+
+/// Tells systemd, if it is listening.
+fn notify(state: sd_notify::NotifyState) {
+    if let Err(error) = sd_notify::notify(false, &[state]) {
+        tracing::warn!(%error, "cannot notify the service manager");
+    }
+}
+
+impl Daemon {
+    async fn serve(mut self, mut inputs: Inputs) {
+        notify(sd_notify::NotifyState::Ready);
+        let mut messages = Vec::with_capacity(BATCH);
+        let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
+        loop {
+            tokio::select! {
+                1.. = inputs.diameter.recv_many(&mut messages, BATCH) => {
+                    for event in messages.drain(..) {
+                        self.take_message(event);
+                    }
+                }
+                Some(call) = inputs.calls.recv() => call(&mut self),
+                Ok(mut ready) = inputs.kernel.readable_mut() => {
+                    if self.take_kernel_events(ready.get_inner_mut()) {
+                        ready.clear_ready();
+                    }
+                }
+                Some(host) = inputs.hosts.recv() => self.follow(host),
+                () = &mut timer => self.tick(),
+                _ = inputs.signals.reload.recv() => self.reload(),
+                _ = inputs.signals.terminate.recv() => break,
+                _ = inputs.signals.interrupt.recv() => break,
+            }
+            self.end_batch();
+            // Moving a timer can wake the other thread, so it is moved only when it must be.
+            let due = Instant::now() + self.time_to_next_tick();
+            if timer.is_elapsed() || due + Duration::from_millis(1) < timer.deadline() {
+                timer.as_mut().reset(due);
+            }
+        }
+        notify(sd_notify::NotifyState::Stopping);
+        self.node.shutdown().await;
+        // The rules that just ended have yet to give their last usage.
+        while self.dataplane.has_garbage() {
+            tokio::time::sleep(Duration::from_millis(5)).await;
+            self.collect();
+        }
+        self.usage.flush();
+        tracing::info!("stopped; the kernel goes on enforcing until `rwgate detach`");
+        // Freeing a million sessions one by one would only delay the next start.
+        std::mem::forget(self.engine);
+    }
+}

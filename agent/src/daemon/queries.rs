@@ -1,0 +1,277 @@
+//! What the control API asks of the daemon. A call runs between batches, so it sees only what is
+//! committed.
+
+use std::{net::SocketAddr, time::Duration};
+
+use anyhow::{Result, anyhow};
+use rwgate_dataplane::{
+    Activity, Dataplane, Sampler,
+    layout::{self, Family, Tuple, Verdict, protocol},
+};
+use rwgate_diameter::{PeerState, application};
+use rwgate_policy::{
+    Application, ControlOutcome, Engine, Name, Token,
+    enforce::{Direction, RuleId, Timestamp},
+    view::{Page, RuleView},
+};
+use tokio::sync::{broadcast, mpsc, oneshot};
+
+use super::Daemon;
+use crate::api::{metrics::Timings, types};
+
+/// Calls that wait for the daemon. A further caller waits for a place.
+const MAX_CALLS: usize = 64;
+
+pub(super) type Call = Box<dyn FnOnce(&mut Daemon) + Send>;
+
+#[derive(Clone)]
+pub(crate) struct Handle(mpsc::Sender<Call>);
+
+fn stopping<E>(_: E) -> anyhow::Error {
+    anyhow!("the agent is stopping")
+}
+
+impl Handle {
+    pub(super) fn new() -> (Self, mpsc::Receiver<Call>) {
+        let (sender, receiver) = mpsc::channel(MAX_CALLS);
+        (Self(sender), receiver)
+    }
+
+    pub(crate) async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Daemon) -> T + Send + 'static,
+    ) -> Result<T> {
+        let (sender, answer) = oneshot::channel();
+        self.0
+            .send(Box::new(|daemon| drop(sender.send(question(daemon)))))
+            .await
+            .map_err(stopping)?;
+        answer.await.map_err(stopping)
+    }
+
+    /// Gives the engine an input whose outcome comes later, with its token.
+    pub(crate) async fn control(
+        &self,
+        input: impl FnOnce(&mut Engine, Timestamp, Token, &mut Dataplane) + Send + 'static,
+    ) -> Result<ControlOutcome> {
+        let (sender, outcome) = oneshot::channel();
+        let start = self.ask(|daemon| {
+            daemon.last_token += 1;
+            let token = Token(daemon.last_token);
+            daemon.callers.insert(token, sender);
+            input(&mut daemon.engine, daemon.clock.now(), token, &mut daemon.dataplane);
+        });
+        start.await?;
+        outcome.await.map_err(stopping)
+    }
+}
+
+pub(super) fn direction(direction: layout::Direction) -> Direction {
+    match direction {
+        layout::Direction::Uplink => Direction::Uplink,
+        layout::Direction::Downlink => Direction::Downlink,
+    }
+}
+
+pub(super) fn packet(tuple: &Tuple) -> types::Packet {
+    types::Packet {
+        protocol: tuple.protocol,
+        source: tuple.sender(),
+        destination: tuple.receiver(),
+    }
+}
+
+impl Daemon {
+    pub(crate) fn status(&self) -> Result<types::Status> {
+        let (node, totals, tables) =
+            (self.node.status(), self.engine.totals(), self.dataplane.occupancy());
+        let tallies = self.dataplane.tallies()?;
+        let tallies = |drops: bool| {
+            let wanted = tallies.iter().filter(|tally| tally.verdict.is_drop() == drops);
+            wanted
+                .map(|tally| {
+                    (
+                        tally.verdict.name().into(),
+                        types::Tally { packets: tally.packets, octets: tally.octets },
+                    )
+                })
+                .collect()
+        };
+        let interfaces = self.dataplane.attachments().iter().map(|attachment| types::Interface {
+            name: attachment.name.clone(),
+            side: if attachment.direction == layout::Direction::Uplink {
+                types::Side::Access
+            } else {
+                types::Side::Core
+            },
+            hook: attachment.hook,
+            carrier: self
+                .host
+                .interface(&attachment.name)
+                .is_some_and(|interface| interface.carrier),
+        });
+        let peers = node.peers.into_iter().map(|peer| types::Peer {
+            host: peer.host.map(|host| host.to_string()).unwrap_or_default(),
+            application: if peer.applications.contains(&application::GX) {
+                Application::Gx
+            } else {
+                Application::Rw
+            },
+            state: peer.state,
+            address: peer.address.map(|address| address.to_string()),
+            connected_seconds: peer.connected_seconds,
+            counters: peer.counters,
+            last_error: peer.last_error,
+        });
+        let usage = |used, limit| types::Use { used, limit };
+        let mut status = types::Status {
+            version: env!("CARGO_PKG_VERSION").into(),
+            origin_host: self.config.origin().host.to_string(),
+            origin_state_id: self.store.origin_state_id(),
+            started_ms: self.started,
+            problems: Vec::new(),
+            forward: self.config.dataplane.forward,
+            unmatched: self.config.dataplane.unmatched,
+            peers: peers.collect(),
+            refused_connections: node.refused_connections,
+            last_refusal: node.last_refusal,
+            interfaces: interfaces.collect(),
+            sessions: types::Sessions {
+                open: totals.sessions,
+                pending: totals.pending,
+                closing: totals.closing,
+            },
+            capacity: types::Capacity {
+                rules: usage(tables.rules, tables.max_rules),
+                filters: usage(tables.filters, tables.max_filters),
+                port_pairs: usage(totals.port_pairs_used, totals.port_pairs),
+                reserved_bps: totals.reserved_bps,
+                reservable_bps: totals.capacity_bps,
+            },
+            decisions: totals.counters,
+            passed: tallies(false),
+            drops: tallies(true),
+            latches: self.latches,
+            usage_records_lost: self.usage.lost,
+            store_error: self.store.fault().map(Into::into),
+            reload_error: self.reload_error.clone(),
+        };
+        status.problems = self.problems(&status);
+        Ok(status)
+    }
+
+    /// What keeps the gateway from taking new calls.
+    fn problems(&self, status: &types::Status) -> Vec<String> {
+        let mut problems = Vec::new();
+        if status.peers.iter().all(|peer| peer.state != PeerState::Open) {
+            problems.push("no policy server is connected; the installed policy stays".into());
+        }
+        problems.extend(status.store_error.iter().map(|error| format!("cannot write to {error}")));
+        match self.config.plane().interfaces(&self.host, true) {
+            Ok(wanted) if wanted.len() == status.interfaces.len() => {}
+            Ok(_) => problems.push(
+                "an interface has no program, so its packets pass unchecked; see the log".into(),
+            ),
+            Err(error) => problems.push(error.to_string()),
+        }
+        problems
+    }
+
+    pub(crate) fn timings(&self) -> Timings {
+        self.timings.clone()
+    }
+
+    pub(crate) fn sessions(&self, cursor: u64, limit: usize) -> Page {
+        self.engine.sessions(cursor, limit)
+    }
+
+    fn latches_of<'a>(&'a self, rule: &'a RuleView) -> impl Iterator<Item = types::Latch> + 'a {
+        rule.bindings.iter().filter_map(|binding| {
+            let endpoint = self.dataplane.latched(rule.id, binding.core_gateway.port())?;
+            Some(types::Latch {
+                rule: rule.name.clone(),
+                core_gateway: binding.core_gateway,
+                endpoint,
+            })
+        })
+    }
+
+    pub(crate) fn session(&self, id: &Name) -> Option<types::Session> {
+        let session = self.engine.session(id, &self.dataplane)?;
+        Some(types::Session {
+            latches: session.rules.iter().flat_map(|rule| self.latches_of(rule)).collect(),
+            session,
+        })
+    }
+
+    pub(crate) fn explain(&mut self, question: types::Question) -> Result<types::Explanation> {
+        let types::Packet { protocol, source, destination } = question.packet;
+        let has_ports = protocol::has_ports(protocol);
+        let port = |socket: SocketAddr| if has_ports { socket.port() } else { 0 };
+        let tuple = Tuple {
+            source: source.ip().into(),
+            destination: destination.ip().into(),
+            source_port: port(source),
+            destination_port: port(destination),
+            family: Family::of(source.ip()),
+            protocol,
+            tos: question.dscp << 2,
+            has_ports,
+        };
+        let arrival = match question.direction {
+            Direction::Uplink => layout::Direction::Uplink,
+            Direction::Downlink => layout::Direction::Downlink,
+        };
+        let answer = self.dataplane.explain(arrival, tuple)?;
+        let hops =
+            answer.rules.into_iter().zip([arrival, arrival.reverse()]).filter_map(|(rule, way)| {
+                let (session, rule) = self.engine.rule(RuleId(rule), &self.dataplane)?;
+                let lane =
+                    if way == layout::Direction::Uplink { rule.uplink } else { rule.downlink };
+                Some(types::Hop {
+                    session: session.id,
+                    rule: rule.name,
+                    precedence: rule.precedence,
+                    direction: direction(way),
+                    lane,
+                })
+            });
+        let forwarded = answer.verdict == Verdict::Forwarded;
+        Ok(types::Explanation {
+            passes: !answer.verdict.is_drop(),
+            verdict: answer.verdict.name().into(),
+            meaning: answer.verdict.meaning().into(),
+            rules: hops.collect(),
+            dscp: (forwarded && answer.marked).then_some(answer.tuple.tos >> 2),
+            translated: (forwarded && answer.translated).then(|| packet(&answer.tuple)),
+            would_latch: answer.would_latch,
+        })
+    }
+
+    pub(crate) fn trace(&mut self) -> broadcast::Receiver<types::Drop> {
+        let receiver = self.drops.subscribe();
+        self.renew_trace();
+        receiver
+    }
+
+    pub(crate) fn sampler(&self) -> Result<Sampler> {
+        Ok(self.dataplane.sampler()?)
+    }
+
+    pub(crate) fn name_activity(
+        &self,
+        activity: &Activity,
+        period: Duration,
+    ) -> Option<types::BusyRule> {
+        let owner = self.engine.rule_owner(activity.rule)?;
+        let per_second = |count| types::per_second(count, period);
+        Some(types::BusyRule {
+            session: owner.session,
+            rule: owner.rule,
+            uplink_bps: per_second(activity.octets.uplink * 8),
+            downlink_bps: per_second(activity.octets.downlink * 8),
+            packets_per_second: per_second(activity.packets),
+            drops_per_second: per_second(activity.drops),
+        })
+    }
+}

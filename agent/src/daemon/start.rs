@@ -1,0 +1,164 @@
+//! Start-up. All that can be refused comes before the programs are swapped in, so a failed start
+//! leaves the host as it was.
+
+use std::{collections::HashMap, path::Path};
+
+use anyhow::{Context, Result, anyhow, bail};
+use rwgate_dataplane::{Clock, Dataplane, Found, Host};
+use rwgate_diameter::Node;
+use rwgate_policy::{Engine, KernelCounters, RestoreError, enforce::Usage};
+use rwgate_signalling::Signalling;
+use tokio::{
+    io::{Interest, unix::AsyncFd},
+    sync::broadcast,
+};
+
+use super::{Chores, Daemon, Handle, Inputs, Signals, kernel};
+use crate::{
+    api::{Listeners, metrics::Timings},
+    cli::check,
+    config::Config,
+    exit::Exit,
+    host_ports,
+    logging::Log,
+    netlink,
+    store::{self, Folder, Store},
+    usage_file::UsageFile,
+};
+
+/// Sampled drops that wait for the slowest `rwgate trace`.
+const TRACE_BACKLOG: usize = 1024;
+
+impl Daemon {
+    pub(super) async fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
+        let (signals, clock, plane) = (Signals::catch()?, Clock::start(), config.plane());
+        let (host, hosts) = netlink::watch().await?;
+        plane.interfaces(&host, true).map_err(|error| Exit::Usage.because(error))?;
+        Node::check(&config.node(0)).map_err(|error| Exit::Usage.because(error))?;
+        if let Some(missing) = check::missing_privileges() {
+            bail!("the agent lacks {missing}; run it as root, or give it these capabilities");
+        }
+        let folder = Folder::lock(&config.state.dir)?;
+
+        // Reading the maps and reading the store each take seconds at a million sessions.
+        let (dataplane, opened) = std::thread::scope(|scope| {
+            let dataplane = scope.spawn(|| Dataplane::open(plane.clone(), clock));
+            let opened = Store::open(folder);
+            (dataplane.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), opened)
+        });
+        let ((mut store, contents), mut dataplane) = (opened?, dataplane?);
+        let found = dataplane.found();
+        match host_ports::collision(&plane) {
+            Some(collision) if found == Found::Nothing => bail!(collision),
+            Some(collision) => tracing::warn!("{collision}"),
+            None => {}
+        }
+        let counters = match found {
+            Found::SameMaps | Found::OtherSizes => KernelCounters::Kept,
+            Found::Nothing | Found::OtherLayout(_) => KernelCounters::Reset,
+        };
+        let meta = contents.meta.as_deref();
+        let (engine, restored) = Engine::restore(
+            config.settings(),
+            config.setup(),
+            clock.now(),
+            counters,
+            meta,
+            contents.sessions,
+        )
+        .map_err(|error| match error {
+            RestoreError::Settings(error) => Exit::Usage.because(error),
+            error => store::damaged(&config.state.dir, error),
+        })?;
+        let node = Node::bind(config.node(store.origin_state_id()))?;
+        let mut listeners = Listeners::bind(&config.control)?;
+        // SAFETY: `Events` owns its descriptor.
+        let kernel =
+            unsafe { AsyncFd::register_with_interest(dataplane.events()?, Interest::READABLE) };
+        let kernel = kernel.map_err(std::io::Error::from)?;
+        let rules_before = dataplane.occupancy().rules;
+
+        dataplane.start(engine.enforced_rules(), &host)?;
+
+        if store.keep() && rules_before != 0 {
+            tracing::warn!(
+                rules = rules_before,
+                "there was no store, so the rules in the kernel are removed"
+            );
+        }
+        let writes = engine.writes();
+        if writes.meta.is_some() {
+            store
+                .write(&writes)
+                .map_err(|error| anyhow!("the rules are enforced, but cannot write to {error}"))?;
+        }
+        let pool = Some(plane.pool_ports.clone()).filter(|_| !plane.pool_addresses.is_empty());
+        if let Err(error) = host_ports::reserve(&config.state.dir, pool) {
+            tracing::error!("{error:#}");
+        }
+        if let Some(diagnostics) = dataplane.diagnostics()? {
+            // SAFETY: the logger owns its descriptor.
+            let log = unsafe { AsyncFd::register_with_interest(diagnostics, Interest::READABLE) };
+            tokio::spawn(kernel::relay_diagnostics(log.map_err(std::io::Error::from)?));
+        }
+        let (node, diameter) = node.start().context("cannot start Diameter")?;
+        let (handle, calls) = Handle::new();
+        listeners.serve(&handle);
+        let mut daemon = Self {
+            file: file.into(),
+            clock,
+            started: clock.now(),
+            signalling: Signalling::new(config.origin(), store.origin_state_id()),
+            engine,
+            dataplane,
+            store,
+            node,
+            host: Host::default(),
+            usage: UsageFile::new(config.usage_file()),
+            log,
+            timings: Timings::default(),
+            chores: Chores::new(clock.now()),
+            handle,
+            callers: HashMap::new(),
+            last_token: 0,
+            drops: broadcast::Sender::new(TRACE_BACKLOG),
+            reload_error: None,
+            latches: 0,
+            config,
+        };
+        drop(daemon.dispatch(Ok(())));
+        daemon.note_carriers(host);
+        for note in restored.notes {
+            tracing::warn!("{note}");
+        }
+        // Where the maps were adopted, these rules' last counters come from there.
+        for rule in restored.removed.into_iter().filter(|_| found != Found::SameMaps) {
+            daemon.retire(rule, &Usage::default());
+        }
+        daemon.announce(found);
+        Ok((daemon, Inputs { diameter, calls, kernel, hosts, signals, _listeners: listeners }))
+    }
+
+    fn announce(&self, found: Found) {
+        for attachment in self.dataplane.attachments() {
+            tracing::info!(interface = ?attachment.name, hook = ?attachment.hook, "enforcing");
+        }
+        for warning in
+            check::forwarding(&self.config.plane(), &self.host).filter(check::Finding::is_trouble)
+        {
+            tracing::warn!("{warning}");
+        }
+        let maps = match found {
+            Found::Nothing => "new",
+            Found::SameMaps => "adopted",
+            Found::OtherSizes => "resized",
+            Found::OtherLayout(_) => "rebuilt from another layout",
+        };
+        tracing::info!(
+            version = env!("CARGO_PKG_VERSION"),
+            sessions = self.engine.totals().sessions,
+            maps,
+            "ready"
+        );
+    }
+}
