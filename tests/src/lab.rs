@@ -18,6 +18,8 @@ pub const ACCESS_PORT_MAC: Mac = [2, 0, 0, 0, 0xa, 1];
 pub const CORE_PORT_MAC: Mac = [2, 0, 0, 0, 0xc, 1];
 pub const CORE_MAC: Mac = [2, 0, 0, 0, 0xc, 2];
 
+pub const HOME: IpAddr = IpAddr::V4(std::net::Ipv4Addr::new(198, 18, 200, 2));
+
 pub fn mac_text(mac: Mac) -> String {
     mac.map(|octet| format!("{octet:02x}")).join(":")
 }
@@ -68,6 +70,18 @@ impl Mode {
     pub const ALL: [Self; 4] =
         [Self::TC_KERNEL, Self::TC_DIRECT, Self::XDP_KERNEL, Self::XDP_DIRECT];
 
+    /// Every mode, unless `RWGATE_MODES` names some, as `tc-kernel,xdp-direct` does.
+    pub fn each() -> impl Iterator<Item = Self> {
+        let wanted = std::env::var("RWGATE_MODES").ok();
+        let name = |mode: &Self| format!("{:?}-{:?}", mode.attach, mode.forward).to_lowercase();
+        let modes: Vec<_> = Self::ALL
+            .into_iter()
+            .filter(|mode| wanted.as_ref().is_none_or(|wanted| wanted.contains(&name(mode))))
+            .collect();
+        assert!(!modes.is_empty(), "RWGATE_MODES names no mode");
+        modes.into_iter().inspect(move |mode| eprintln!("mode {}", name(mode)))
+    }
+
     pub fn is_xdp(self) -> bool {
         self.attach == Attach::Xdp
     }
@@ -93,6 +107,28 @@ impl Lab {
         lab.wire_access();
         lab.wire(&lab.core, "core0", [CORE_PORT_MAC, CORE_MAC], Ip::core);
         lab
+    }
+
+    /// A home network behind the subscriber, which becomes its NAT router. The home's host has
+    /// the address [`HOME`], to which the gateway has no route.
+    pub fn home_behind_nat(&self) -> Namespace {
+        let home = Namespace::new();
+        self.subscriber.sysctl("ipv4/ip_forward", "1");
+        self.subscriber.ip(&format!(
+            "link add lan type veth peer name eth0 netns {}
+             address add 198.18.200.1/24 dev lan
+             link set lan up",
+            home.path()
+        ));
+        home.ip(&format!(
+            "address add {HOME}/24 dev eth0\nlink set eth0 up\nroute add default via 198.18.200.1"
+        ));
+        self.subscriber.nft(
+            "table ip nat {
+                chain out { type nat hook postrouting priority srcnat; oifname eth0 ip saddr 198.18.200.0/24 masquerade random; }
+             }",
+        );
+        home
     }
 
     /// Makes the access link, also after it was deleted.

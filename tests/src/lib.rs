@@ -2,10 +2,12 @@
 //!
 //! Everything here panics with the cause when the lab cannot be made: a test that cannot run fails.
 
+mod gateway;
 mod lab;
 mod namespace;
 pub mod packet;
 mod pinned;
+mod process;
 mod program;
 mod rig;
 mod udp;
@@ -13,9 +15,11 @@ mod wire;
 
 use std::time::{Duration, Instant};
 
+pub use gateway::{Gateway, NAPT};
 pub use lab::*;
 pub use namespace::{Namespace, output};
 pub use pinned::{Bpffs, Pinned};
+pub use process::{Process, binary};
 pub use program::{Program, Run};
 pub use rig::{Rig, plain_rule};
 pub use udp::{Datagram, Udp};

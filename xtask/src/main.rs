@@ -1,3 +1,81 @@
-//! Project chores.
+//! Project chores. This compiles with nothing but Rust installed, so it has no dependencies.
 
-fn main() {}
+mod fuzz;
+mod package;
+mod setup;
+mod shell;
+#[path = "../../ebpf/toolchain.rs"]
+mod toolchain;
+mod vm;
+
+use std::{env, process::ExitCode};
+
+use shell::{Result, cargo, root, run};
+
+const USAGE: &str = "Usage: cargo xtask COMMAND
+
+  demo [--keep]    Take calls through a gateway in a namespace lab
+  test [FILTER]    Run the tests; without a filter, also those on Linux 6.1 in a VM
+  lint             Run rustfmt and clippy on all code
+  bench [PART]     Measure against plain forwarding and nftables; `bench --help` lists the parts
+  chaos [KILLS]    Kill the agent 200 times under traffic, and count what was lost
+  fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds
+  vm [KERNEL]      Run the SCTP, VLAN and data-plane tests on Linux 6.1 and 6.12 under QEMU
+  package          Make a .deb in target/package
+  setup            Only install what building needs
+
+Each command installs what it lacks, and says so. The lab needs root, or sudo.";
+
+fn main() -> ExitCode {
+    let arguments: Vec<String> = env::args().skip(1).collect();
+    let (command, rest) =
+        arguments.split_first().map_or(("", &[][..]), |(first, rest)| (first.as_str(), rest));
+    let done = match command {
+        "demo" => setup::lab().and_then(|()| lab_program("demo", "dev", rest)),
+        "bench" => setup::bench().and_then(|()| lab_program("bench", "release", rest)),
+        "chaos" => setup::lab().and_then(|()| lab_program("chaos", "release", rest)),
+        "test" => test(rest),
+        "lint" => lint(),
+        "fuzz" => fuzz::run(rest),
+        "vm" => vm::run(rest),
+        "package" => package::run(rest),
+        "setup" => setup::build(),
+        _ => {
+            eprintln!("{USAGE}");
+            return ExitCode::from(if matches!(command, "help" | "--help" | "-h") { 0 } else { 2 });
+        }
+    };
+    done.map_err(|error| eprintln!("error: {error}"))
+        .map_or(ExitCode::FAILURE, |()| ExitCode::SUCCESS)
+}
+
+/// Builds every program of the workspace, and runs one of the lab's.
+fn lab_program(name: &str, profile: &str, arguments: &[String]) -> Result {
+    run(cargo().args(["build", "--workspace", "--locked", "--profile", profile]))?;
+    run(shell::as_root(shell::built(profile).join(name)).args(arguments))
+}
+
+fn test(filter: &[String]) -> Result {
+    setup::tests()?;
+    // The end-to-end tests run the programs, which `cargo test` alone would not build.
+    run(cargo().args(["build", "--workspace", "--locked", "--all-targets"]))?;
+    let mut tests = cargo();
+    tests.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
+    if !shell::is_root() {
+        tests.args(["--config", "target.'cfg(target_os = \"linux\")'.runner = 'sudo -E'"]);
+    }
+    run(tests.arg("--").args(filter))?;
+    if filter.is_empty() { vm::run_oldest() } else { Ok(()) }
+}
+
+fn lint() -> Result {
+    setup::lint()?;
+    let programs = root().join("ebpf/programs");
+    for workspace in [root(), &programs, &root().join("tests/fuzz")] {
+        run(cargo().args(["fmt", "--all", "--check"]).current_dir(workspace))?;
+    }
+    let denied = ["--", "-D", "warnings"];
+    run(cargo().args(["clippy", "--workspace", "--all-targets", "--locked"]).args(denied))?;
+    run(toolchain::cargo("clippy", &programs, &shell::target().join("ebpf"))?.args(denied))?;
+    fuzz::lint()
+}

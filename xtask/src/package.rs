@@ -1,0 +1,4 @@
+//! Placeholder.
+pub(crate) fn run(_: &[String]) -> crate::shell::Result {
+    Err("not written yet".into())
+}

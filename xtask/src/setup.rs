@@ -1,0 +1,134 @@
+//! Installs what a command lacks, from Debian's packages and crates.io.
+
+use std::{
+    env, fs,
+    path::{Path, PathBuf},
+    process::Command,
+    sync::OnceLock,
+};
+
+use crate::{
+    shell::{Result, as_root, cargo, run},
+    toolchain,
+};
+
+/// Debian's own compiler has `core` for the eBPF target, which rustup's stable lacks.
+const COMPILER: &[&str] = &["rustc-web", "libstd-rust-web-dev-bpf"];
+const LLVM: &str = "22";
+const LINKER_VERSION: &str = "0.13.0";
+
+pub(crate) fn build() -> Result {
+    packages(&["gcc", "libc6-dev", "libsctp-dev"])?;
+    if toolchain::compiler().is_none() {
+        packages(COMPILER)?;
+    }
+    if toolchain::linker().is_none() {
+        packages(&[&format!("llvm-{LLVM}"), &format!("llvm-{LLVM}-dev")])?;
+        let path = format!("/usr/lib/llvm-{LLVM}/bin:{}", env::var("PATH")?);
+        let features = ["--no-default-features", "--features", &format!("llvm-{LLVM}")];
+        run(install("bpf-linker", LINKER_VERSION).args(features).env("PATH", path))?;
+    }
+    Ok(())
+}
+
+pub(crate) fn lab() -> Result {
+    build()?;
+    packages(&["iproute2", "ethtool", "nftables", "bpftool"])
+}
+
+pub(crate) fn bench() -> Result {
+    lab()?;
+    packages(&["erlang-diameter", "erlang-dev"])
+}
+
+pub(crate) fn tests() -> Result {
+    bench()?;
+    packages(&[
+        "freediameterd",
+        "tshark",
+        "sip-tester",
+        "python3-venv",
+        "systemd",
+        "dpkg-dev",
+        "jq",
+        "curl",
+        "tmux",
+        "git",
+    ])?;
+    // Installing this one would start a server.
+    unpacked("prometheus").map(drop)
+}
+
+pub(crate) fn lint() -> Result {
+    build()?;
+    match toolchain::compiler() {
+        Some(toolchain::Compiler::Prebuilt(rustc)) if rustc.starts_with("/usr/bin") => {
+            packages(&["rust-web-clippy"])
+        }
+        _ => Ok(()),
+    }
+}
+
+/// `cargo install` into the cache, where it is `tools/bin/NAME`.
+pub(crate) fn install(name: &str, version: &str) -> Command {
+    let tools = toolchain::cache().join("tools");
+    eprintln!("Installing {name} {version} in {}, which takes a minute or two", tools.display());
+    let mut command = cargo();
+    command.args(["install", name, "--version", version, "--locked", "--root"]).arg(tools);
+    command.env_remove("CARGO_TARGET_DIR");
+    command
+}
+
+fn has_apt() -> bool {
+    Path::new("/usr/bin/apt-get").exists()
+}
+
+fn apt() -> Result<Command> {
+    static UPDATED: OnceLock<()> = OnceLock::new();
+    if UPDATED.set(()).is_ok() {
+        run(as_root("apt-get").args(["update", "-qq"]))?;
+    }
+    let mut command = as_root("apt-get");
+    command.env("DEBIAN_FRONTEND", "noninteractive").args(["-qq", "-y"]);
+    Ok(command)
+}
+
+pub(crate) fn packages(names: &[&str]) -> Result {
+    if !has_apt() {
+        eprintln!(
+            "There is no apt here. Make sure that you have what Debian calls {}",
+            names.join(", ")
+        );
+        return Ok(());
+    }
+    let is_installed = |name: &str| {
+        let query = Command::new("dpkg-query")
+            .args(["--show", "--showformat=${db:Status-Status}", name])
+            .output();
+        query.is_ok_and(|output| output.stdout.starts_with(b"installed"))
+    };
+    let missing: Vec<_> = names.iter().copied().filter(|name| !is_installed(name)).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    eprintln!("Installing Debian packages: {}", missing.join(" "));
+    run(apt()?.args(["install", "--no-install-recommends"]).args(missing))
+}
+
+/// The files of a package, in the cache's `packages/NAME`, without installing it.
+pub(crate) fn unpacked(name: &str) -> Result<PathBuf> {
+    let (folder, draft) =
+        (toolchain::cache().join("packages").join(name), toolchain::cache().join("download"));
+    if !folder.exists() {
+        eprintln!("Unpacking the Debian package {name} in {}", folder.display());
+        drop(fs::remove_dir_all(&draft));
+        fs::create_dir_all(&draft)?;
+        run(apt()?.args(["download", "-o", "APT::Sandbox::User=root", name]).current_dir(&draft))?;
+        let archive = fs::read_dir(&draft)?.next().ok_or("apt downloaded nothing")??.path();
+        run(Command::new("dpkg").arg("--extract").arg(archive).arg(draft.join("files")))?;
+        fs::create_dir_all(toolchain::cache().join("packages"))?;
+        fs::rename(draft.join("files"), &folder)?;
+        fs::remove_dir_all(draft)?;
+    }
+    Ok(folder)
+}
