@@ -81,7 +81,8 @@ stage!(
         let mut offset = job.packet.transport + headers::ICMP;
         job.payload_length = 0;
         for index in 0..MAX_RECORDS {
-            if index >= records {
+            // Left in view, this becomes a count down from `records`, whose bound 6.1 loses.
+            if core::hint::black_box(index) >= records {
                 break;
             }
             offset = weed_record(frame, job, offset);
