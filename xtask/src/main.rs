@@ -20,7 +20,8 @@ const USAGE: &str = "Usage: cargo xtask COMMAND
   bench [PART]     Measure against plain forwarding and nftables; `bench --help` lists the parts
   chaos [KILLS]    Kill the agent 200 times under traffic, and count what was lost
   fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds
-  vm [KERNEL]      Run the SCTP, VLAN and data-plane tests on Linux 6.1 and 6.12 under QEMU
+  vm [KERNEL]      Run the SCTP, VLAN and data-plane tests on Linux 6.1 and 6.12 under QEMU;
+                   `vm 6.1 SUITE [FILTER]` runs a part
   package          Make a .deb in target/package
   setup            Only install what building needs
 

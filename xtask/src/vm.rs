@@ -1,7 +1,0 @@
-//! Placeholder.
-pub(crate) fn run(_: &[String]) -> crate::shell::Result {
-    Err("not written yet".into())
-}
-pub(crate) fn run_oldest() -> crate::shell::Result {
-    run(&[])
-}

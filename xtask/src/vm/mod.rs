@@ -1,0 +1,151 @@
+//! Runs tests on Debian's kernels under QEMU, for SCTP, VLAN devices and older verifiers.
+
+mod image;
+mod suites;
+
+use std::{
+    env,
+    fmt::Write,
+    fs,
+    io::{BufRead, BufReader},
+    path::{Path, PathBuf},
+    process::{self, Command, Stdio},
+    time::Instant,
+};
+
+use image::{Image, Kernel};
+use suites::Suite;
+
+use crate::{
+    setup,
+    shell::{Result, built, cargo, read, target},
+};
+
+/// The oldest comes first.
+const KERNELS: [(&str, &str); 2] =
+    [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
+const PROGRAMS: [&str; 2] = ["rwgate", "rwgate-pdpe"];
+const USAGE: &str = "usage: cargo xtask vm [6.1|6.12] [sctp|interop|programs|gateway [FILTER]...]";
+/// What the guest prints last, if every suite passed.
+const PASSED: &str = "The guest's tests passed";
+
+pub(crate) fn run(arguments: &[String]) -> Result {
+    let (mut kernels, mut suites, mut rest) = (KERNELS.to_vec(), suites::all(), arguments);
+    if let Some(kernel) = KERNELS.iter().find(|(name, _)| rest.first().is_some_and(|a| a == name)) {
+        (kernels, rest) = (vec![*kernel], &rest[1..]);
+    }
+    if let [target, filters @ ..] = rest {
+        suites.retain(|suite| suite.target == target);
+        // The filters become words of the guest's shell script.
+        let is_plain = |c: char| c.is_ascii_alphanumeric() || "_:-".contains(c);
+        if suites.is_empty() || !filters.concat().chars().all(is_plain) {
+            return Err(USAGE.into());
+        }
+        write!(suites[0].arguments, " {}", filters.join(" "))?;
+    }
+    test(&kernels, &suites, 60)
+}
+
+/// The part of `cargo xtask test` that makes up for a host without SCTP.
+pub(crate) fn run_oldest() -> Result {
+    let protocols = fs::read_to_string("/proc/net/protocols").unwrap_or_default();
+    if protocols.lines().any(|line| line.starts_with("SCTP")) {
+        eprintln!("This kernel has SCTP, so its tests run here. `cargo xtask vm` tests Linux 6.1");
+        let mut tests = cargo();
+        tests.args(["test", "--workspace", "--locked", "--test", "sctp", "--test", "interop"]);
+        if !crate::shell::is_root() {
+            tests.args(["--config", "target.'cfg(target_os = \"linux\")'.runner = 'sudo -E'"]);
+        }
+        return crate::shell::run(tests.args(["--", "--ignored"]));
+    }
+    test(&KERNELS[..1], &suites::brief(), 20)
+}
+
+fn test(kernels: &[(&str, &str)], suites: &[Suite], minutes: u32) -> Result {
+    if env::consts::ARCH != "x86_64" {
+        return Err("the VM runs this host's programs, so it needs an x86-64 host".into());
+    }
+    setup::lab()?;
+    setup::packages(&["qemu-system-x86", "busybox-static"])?;
+    let tests = build(suites)?;
+    let mut failures = Vec::new();
+    for (name, series) in kernels {
+        let (kernel, start) = (Kernel::fetch(series)?, Instant::now());
+        let image = Image::new(target().join(format!("vm-{}", process::id())), &kernel)?;
+        for program in PROGRAMS {
+            image.add_program(&built("dev").join(program), program)?;
+        }
+        for (suite, program) in suites.iter().zip(&tests) {
+            image.add_program(program, &format!("test-{}", suite.target))?;
+        }
+        eprintln!("Booting Linux {} under QEMU", kernel.release);
+        let outcome = boot(&kernel, &image.pack(&init(suites)?)?, minutes);
+        eprintln!("Linux {name} took {} s", start.elapsed().as_secs());
+        failures.extend(outcome.err().map(|error| format!("on Linux {name}, {error}")));
+    }
+    if failures.is_empty() { Ok(()) } else { Err(failures.join("; ").into()) }
+}
+
+/// Builds our programs, and returns each suite's.
+fn build(suites: &[Suite]) -> Result<Vec<PathBuf>> {
+    let mut command = cargo();
+    command.args(["build", "--locked", "--message-format=json-render-diagnostics"]);
+    command.args(["-p", "rwgate-diameter", "-p", "rwgate-lab"]);
+    command.args(PROGRAMS.iter().flat_map(|name| ["-p", name, "--bin", name]));
+    let report = read(command.args(suites.iter().flat_map(|suite| ["--test", suite.target])))?;
+    let programs: Vec<_> =
+        report.split("\"executable\":\"").skip(1).filter_map(|at| at.split('"').next()).collect();
+    let find = |suite: &Suite| {
+        let found = programs.iter().find(|path| path.contains(&format!("/deps/{}-", suite.target)));
+        Ok(found.ok_or(format!("cargo built no test named {}", suite.target))?.into())
+    };
+    suites.iter().map(find).collect()
+}
+
+fn init(suites: &[Suite]) -> Result<String> {
+    let mut script = String::from(
+        "#!/bin/busybox sh
+         /bin/busybox --install -s /busybox
+         export PATH=/bin:/busybox RWGATE_BIN_DIR=/bin TERM=dumb
+         mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
+         modprobe tun; modprobe sctp
+         failed=\n",
+    );
+    for Suite { target, modes, arguments } in suites {
+        writeln!(script, "echo \"     Running {target} on Linux $(uname -r)\"")?;
+        writeln!(script, "RWGATE_MODES={modes} test-{target} {arguments} || failed=1")?;
+    }
+    writeln!(script, "[ -z \"$failed\" ] && echo \"{PASSED}\"\npoweroff -f")?;
+    Ok(script)
+}
+
+/// Shows the guest's console until it powers off. The guest has no network and no disk.
+fn boot(kernel: &Kernel, initramfs: &Path, minutes: u32) -> Result {
+    let mut qemu = Command::new("timeout")
+        .args(["--foreground", &format!("{minutes}m"), "qemu-system-x86_64"])
+        .args(["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "2048", "-nic", "none"])
+        .args(["-display", "none", "-monitor", "none", "-serial", "stdio", "-no-reboot"])
+        // Emulating these defences is slow, and the guest runs only our tests.
+        .args(["-append", "console=ttyS0 loglevel=3 panic=-1 mitigations=off", "-kernel"])
+        .arg(kernel.path())
+        .arg("-initrd")
+        .arg(initramfs)
+        .stdin(Stdio::null())
+        .stdout(Stdio::piped())
+        .spawn()?;
+    let (mut passed, mut idle) = (false, false);
+    for line in BufReader::new(qemu.stdout.take().ok_or("it is piped")?).split(b'\n') {
+        let line = line?;
+        let line = String::from_utf8_lossy(&line);
+        passed |= line.contains(PASSED);
+        idle |= line.contains("running 0 tests");
+        println!("{}", line.trim_end());
+    }
+    match qemu.wait()?.code() {
+        Some(124) => Err(format!("the tests did not end in {minutes} minutes").into()),
+        Some(0) if idle => Err("a filter matched no test".into()),
+        Some(0) if passed => Ok(()),
+        Some(0) => Err("tests failed".into()),
+        _ => Err("QEMU failed".into()),
+    }
+}
