@@ -141,7 +141,7 @@ impl Deleted {
     fn note(&mut self, notice: &NetlinkMessage<RouteNetlinkMessage>) {
         match &notice.payload {
             NetlinkPayload::InnerMessage(RouteNetlinkMessage::DelLink(link)) => {
-                drop(self.indexes.insert(link.header.index))
+                self.indexes.insert(link.header.index);
             }
             NetlinkPayload::Overrun(_) => self.unknown = true,
             _ => {}

@@ -177,6 +177,12 @@ impl Gateway {
         })
     }
 
+    /// The same server, for a thread that must go on while the agent is restarted.
+    pub fn take_server(&mut self) -> Client {
+        self.server();
+        self.server.take().expect("it was just started")
+    }
+
     /// Sends a step, whatever the answer.
     #[track_caller]
     pub fn ask(&self, step: impl IntoStep) -> Answer {

@@ -2,6 +2,7 @@
 //!
 //! Everything here panics with the cause when the lab cannot be made: a test that cannot run fails.
 
+pub mod chaos;
 mod gateway;
 mod lab;
 mod namespace;
@@ -10,6 +11,7 @@ mod pinned;
 mod process;
 mod program;
 mod rig;
+pub mod steps;
 mod udp;
 mod wire;
 

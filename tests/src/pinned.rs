@@ -2,9 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use aya::maps::{Map, MapData, PerCpuArray};
+use aya::maps::{Array, Map, MapData, PerCpuArray};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
-use rwgate_dataplane::layout::{Tally, Verdict};
+use rwgate_dataplane::layout::{
+    Counters, Filter, Group, Latch, Tally, Translation, Treatment, Verdict,
+};
 
 use crate::until;
 
@@ -63,6 +65,50 @@ impl Pinned {
         send();
         let _drops_if_it_fails = ShowDrops(self);
         until(&format!("a packet is counted as {verdict:?}"), || self.packets(verdict) > before);
+    }
+
+    fn array<T: aya::Pod>(&self, name: &str) -> Vec<T> {
+        let map = MapData::from_pin(self.0.join(name)).expect("the map is pinned");
+        let array: Array<_, T> = Map::Array(map).try_into().expect("it has this layout");
+        array.iter().collect::<Result<_, _>>().expect("an array can be read")
+    }
+
+    /// The counters of every rule that holds a slot.
+    pub fn counters(&self) -> Vec<Counters> {
+        self.array("counters")
+            .into_iter()
+            .filter(|counters: &Counters| counters.rule != 0)
+            .collect()
+    }
+
+    /// The filters that hold a slot, live or not.
+    pub fn filters(&self) -> Vec<Filter> {
+        self.array("filters").into_iter().filter(|filter| *filter != Filter::default()).collect()
+    }
+
+    /// The entries of all the maps that rules fill, as the kernel has them.
+    pub fn entries_in_use(&self) -> usize {
+        fn used<T: Default + PartialEq>(entries: &[T]) -> usize {
+            entries.iter().filter(|&entry| *entry != T::default()).count()
+        }
+        used(&self.array::<Filter>("filters"))
+            + used(&self.array::<[u32; 2]>("lists"))
+            + used(&self.array::<Counters>("counters"))
+            + used(&self.array::<Treatment>("treatments"))
+            + used(&self.array::<Translation>("translations"))
+            + used(&self.array::<Group>("groups"))
+            + used(&self.array::<Latch>("latches"))
+            + self.dump("rules").len()
+    }
+
+    /// The value that `bpftool map lookup` shows for an index.
+    pub fn lookup(&self, map: &str, index: u32) -> serde_json::Value {
+        let mut command = std::process::Command::new("bpftool");
+        command.args(["map", "lookup", "pinned"]).arg(self.0.join(map)).arg("key");
+        let text =
+            crate::output(command.args(index.to_ne_bytes().map(|octet| octet.to_string())), "");
+        serde_json::from_str::<serde_json::Value>(&text).expect("bpftool prints JSON")["value"]
+            .take()
     }
 
     /// `bpftool map dump`, as a list of keys and values.

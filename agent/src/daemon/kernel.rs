@@ -30,7 +30,7 @@ impl Daemon {
         let owner = || self.engine.rule_owner(RuleId(event.rule));
         match event.kind {
             EventKind::FirstPacket => {
-                drop(self.engine.first_packet(self.clock.now(), event.tuple.sender().ip()))
+                self.engine.first_packet(self.clock.now(), event.tuple.sender().ip());
             }
             EventKind::Latched => {
                 if let Some(owner) = owner() {
