@@ -2,6 +2,7 @@
 
 mod fuzz;
 mod package;
+mod python;
 mod setup;
 mod shell;
 #[path = "../../ebpf/toolchain.rs"]
@@ -16,7 +17,7 @@ const USAGE: &str = "Usage: cargo xtask COMMAND
 
   demo [--keep]    Take calls through a gateway in a namespace lab
   test [FILTER]    Run the tests; without a filter, also those on Linux 6.1 in a VM
-  lint             Run rustfmt and clippy on all code
+  lint             Run rustfmt, clippy, ruff and mypy on all code
   bench [PART]     Measure against plain forwarding and nftables; `bench --help` lists the parts
   chaos [KILLS]    Kill the agent 200 times under traffic, and count what was lost
   fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds
@@ -78,5 +79,6 @@ fn lint() -> Result {
     let denied = ["--", "-D", "warnings"];
     run(cargo().args(["clippy", "--workspace", "--all-targets", "--locked"]).args(denied))?;
     run(toolchain::cargo("clippy", &programs, &shell::target().join("ebpf"))?.args(denied))?;
+    python::lint()?;
     fuzz::lint()
 }

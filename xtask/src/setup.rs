@@ -55,6 +55,7 @@ pub(crate) fn tests() -> Result {
         "tmux",
         "git",
     ])?;
+    crate::python::environment()?;
     // Installing this one would start a server.
     unpacked("prometheus").map(drop)
 }

@@ -41,7 +41,9 @@ pub(crate) fn run(arguments: &[String]) -> Result {
         if suites.is_empty() || !filters.concat().chars().all(is_plain) {
             return Err(USAGE.into());
         }
-        write!(suites[0].arguments, " {}", filters.join(" "))?;
+        if !filters.is_empty() {
+            suites[0].filters = filters.join(" ");
+        }
     }
     test(&kernels, &suites, 60)
 }
@@ -108,12 +110,16 @@ fn init(suites: &[Suite]) -> Result<String> {
          /bin/busybox --install -s /busybox
          export PATH=/bin:/busybox RWGATE_BIN_DIR=/bin TERM=dumb
          mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
-         modprobe tun; modprobe sctp
+         # Of two tests that ask for a module at once, BusyBox would fail one.
+         modprobe -qa sctp veth tun 8021q sch_ingress cls_bpf nft_chain_nat nft_nat nft_masq nft_ct
          failed=\n",
     );
-    for Suite { target, modes, arguments } in suites {
+    for Suite { target, modes, filters } in suites {
         writeln!(script, "echo \"     Running {target} on Linux $(uname -r)\"")?;
-        writeln!(script, "RWGATE_MODES={modes} test-{target} {arguments} || failed=1")?;
+        writeln!(
+            script,
+            "RWGATE_MODES={modes} test-{target} {filters} --include-ignored || failed=1"
+        )?;
     }
     writeln!(script, "[ -z \"$failed\" ] && echo \"{PASSED}\"\npoweroff -f")?;
     Ok(script)

@@ -7,27 +7,27 @@ pub(super) struct Suite {
     pub(super) target: &'static str,
     /// For `RWGATE_MODES`.
     pub(super) modes: &'static str,
-    /// For the test harness.
-    pub(super) arguments: String,
+    /// Parts of the tests' names. Without any, all run.
+    pub(super) filters: String,
 }
 
 /// Between them, these take both hooks and both ways of forwarding.
 const MODES: &str = "tc-kernel,xdp-direct";
 
-fn suite(target: &'static str, arguments: &str) -> Suite {
-    Suite { target, modes: MODES, arguments: arguments.into() }
+fn suite(target: &'static str, filters: &str) -> Suite {
+    Suite { target, modes: MODES, filters: filters.into() }
 }
 
 pub(super) fn all() -> Vec<Suite> {
     vec![
-        suite("sctp", "--ignored"),
-        suite("interop", "--ignored"),
+        suite("sctp", ""),
+        suite("interop", "sctp:: vlan::"),
         suite("programs", ""),
-        suite("gateway", "--include-ignored"),
+        suite("gateway", ""),
     ]
 }
 
 /// What the host cannot run, and what most depends on the kernel's version.
 pub(super) fn brief() -> Vec<Suite> {
-    vec![suite("sctp", "--ignored"), suite("interop", "--ignored"), suite("programs", "verifier")]
+    vec![suite("sctp", ""), suite("interop", "sctp:: vlan::"), suite("programs", "verifier")]
 }

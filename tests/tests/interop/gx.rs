@@ -1,0 +1,71 @@
+//! A PCRF on python-diameter.
+
+use std::{env, path::PathBuf};
+
+use rwgate_dataplane::layout::Verdict;
+use rwgate_diameter::ResultCode;
+use rwgate_lab::{Gateway, Ip, Mode, until};
+use serde_json::json;
+
+use crate::{
+    call::{Call, EF},
+    network::{open, wait_for_peers},
+    scripted::{Scripted, script},
+};
+
+/// Where `cargo xtask test` puts it.
+fn python() -> PathBuf {
+    let home = || PathBuf::from(env::var_os("HOME").unwrap_or("/var".into())).join(".cache");
+    let cache = env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from);
+    let python = cache.join("rwgate/python/bin/python");
+    assert!(python.exists(), "CANNOT RUN: no {}; `cargo xtask test` makes it", python.display());
+    python
+}
+
+#[test]
+fn a_pcrf_grants_holds_and_releases_a_gx_session_beside_an_rw_one() {
+    let mut gateway = Gateway::prepare(
+        Mode::TC_KERNEL,
+        "diameter.peer = [
+            { host = 'pcrf.lab.example', application = 'gx', connect = 'tcp://127.0.0.1:3870' },
+            { host = 'pd.lab.example' },
+        ]",
+    );
+    let mut command = gateway.lab.gateway.command(python());
+    let mut pcrf =
+        Scripted::start(command.arg(script("pcrf.py")).arg("3870"), &gateway.path("pcrf.log"));
+    gateway.launch();
+    let (rw, gx) = (Call::new(&gateway, Ip::V4, 2), Call::new(&gateway, Ip::V4, 3));
+    gateway.push(rw.pir());
+    wait_for_peers(&gateway);
+    gx.is_dropped(Verdict::Unmatched);
+
+    let id = open(&gateway, "--address 198.18.0.3 --msisdn 15555550100 --imsi 001010123456789");
+    let expected = json!({
+        "event": "request", "type": 1, "application": 16_777_238, "apns": ["internet"],
+        "subscriptions": [[1, "001010123456789"], [0, "15555550100"]], "addresses": ["198.18.0.3"],
+    });
+    assert_eq!(pcrf.next("request"), expected);
+    gx.passes(EF);
+    Call::between(&gateway, Ip::V4.access(3, 5006), Ip::V4.core(2, 7000))
+        .is_dropped(Verdict::Unmatched);
+
+    let abort = gateway.ask(format!("send = 'asr'\nsession = '{id}'"));
+    assert_eq!(abort.result_code(), ResultCode::AUTHORIZATION_REJECTED, "it is not the PD-PE's");
+
+    let mut order = |word| {
+        pcrf.tell(word);
+        assert_eq!(pcrf.next("answer")["result"], 2001, "{word}");
+    };
+    order("hold");
+    gx.is_dropped(Verdict::GateClosed);
+    order("resume");
+    gx.passes(EF);
+    order("release");
+    gx.is_dropped(Verdict::Unmatched);
+    assert_eq!(pcrf.next("request")["type"], 3);
+    until("only the Rw session is left", || {
+        gateway.json("status")["sessions"] == json!({ "open": 1, "pending": 0, "closing": 0 })
+    });
+    rw.passes(EF);
+}

@@ -1,0 +1,40 @@
+//! The Python that the test peers run on, and its linters, in the cache's `python`.
+
+use std::{fs, path::PathBuf, process::Command};
+
+use crate::{
+    setup,
+    shell::{Result, root, run, target},
+    toolchain,
+};
+
+const PINS: &[&str] = &["python-diameter==0.9.0", "ruff==0.17.8", "mypy==2.5.0"];
+
+/// Makes the environment unless it has these versions, and returns its `bin`.
+pub(crate) fn environment() -> Result<PathBuf> {
+    let folder = toolchain::cache().join("python");
+    let (bin, stamp, pins) = (folder.join("bin"), folder.join("pins"), PINS.join(" "));
+    if fs::read_to_string(&stamp).is_ok_and(|installed| installed == pins) {
+        return Ok(bin);
+    }
+    setup::packages(&["python3-venv"])?;
+    eprintln!("Installing {pins} in {}", folder.display());
+    run(Command::new("python3").args(["-m", "venv", "--clear"]).arg(&folder))?;
+    run(Command::new(bin.join("pip")).args(["install", "--quiet"]).args(PINS))?;
+    fs::write(stamp, pins)?;
+    Ok(bin)
+}
+
+pub(crate) fn lint() -> Result {
+    let bin = environment()?;
+    for (tool, arguments) in
+        [("ruff", &["format", "--check"][..]), ("ruff", &["check"]), ("mypy", &["."])]
+    {
+        run(Command::new(bin.join(tool))
+            .args(arguments)
+            .current_dir(root().join("tests/peers"))
+            .env("RUFF_CACHE_DIR", target().join("ruff"))
+            .env("MYPY_CACHE_DIR", target().join("mypy")))?;
+    }
+    Ok(())
+}
