@@ -1,4 +1,4 @@
-//! A small Rw policy server (PD-PE) for demos, tests and load.
+//! A small Rw policy server (PD-PE) for calls, demos, tests and load.
 //!
 //! ```no_run
 //! use rwgate_pdpe::Client;
@@ -20,9 +20,12 @@
 
 mod client;
 mod error;
+pub mod gq;
 pub mod load;
 mod received;
 pub mod script;
+pub mod sdp;
+pub mod server;
 
 pub use client::{Client, IntoStep, MAX_WINDOW, Options, Pending};
 pub use error::Error;

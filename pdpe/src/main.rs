@@ -3,33 +3,49 @@
 mod cli;
 
 use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::Parser;
+use anyhow::Context;
+use clap::{CommandFactory, Parser};
+use clap_complete::Shell;
 use tracing_subscriber::EnvFilter;
 
-/// A small Rw policy server (PD-PE) for demos, tests and load.
+/// A small Rw policy server (PD-PE) for calls, demos, tests and load.
 #[derive(Parser)]
 #[command(name = "rwgate-pdpe", version)]
 enum Command {
+    /// Turn application functions' Gq and Gq' requests into gateways' rules
+    Serve(cli::Serve),
+    /// Print the rules for an SDP offer and answer, or ask a server for them
+    Call(cli::Call),
     /// Play a scenario, answer CCRs, and print what the gateway says
     Play(cli::Play),
     /// Install generated sessions, pipelined, and print rates and latencies as JSON
     Load(cli::Load),
+    /// Write the man pages and shell completions
+    #[command(hide = true)]
+    Manuals { folder: PathBuf },
 }
 
 fn main() -> ExitCode {
     let command = Command::parse();
+    let level = if matches!(command, Command::Serve(_)) { "info" } else { "warn" };
     tracing_subscriber::fmt()
-        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn".into()))
+        .with_env_filter(EnvFilter::try_from_default_env().unwrap_or_else(|_| level.into()))
         .with_writer(std::io::stderr)
         .with_ansi(std::io::stderr().is_terminal())
         .with_target(false)
         .without_time()
         .init();
     let outcome = match command {
+        Command::Serve(serve) => serve.run(),
+        Command::Call(call) => call.run(),
         Command::Play(play) => play.run(),
         Command::Load(load) => load.run(),
+        Command::Manuals { folder } => {
+            manuals(&folder).with_context(|| format!("cannot write to {}", folder.display()))
+        }
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -38,4 +54,12 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn manuals(folder: &Path) -> std::io::Result<()> {
+    clap_mangen::generate_to(Command::command(), folder)?;
+    for shell in [Shell::Bash, Shell::Zsh, Shell::Fish] {
+        clap_complete::generate_to(shell, &mut Command::command(), "rwgate-pdpe", folder)?;
+    }
+    Ok(())
 }

@@ -199,7 +199,7 @@ fn bindings(avps: Avps<'_>) -> Vec<Binding> {
         .collect()
 }
 
-fn transport_address(members: &Avps<'_>) -> Option<SocketAddr> {
+pub(crate) fn transport_address(members: &Avps<'_>) -> Option<SocketAddr> {
     let address = match members.get(avp::FRAMED_IP_ADDRESS) {
         Some(ipv4) => ipv4.ipv4().ok()?.into(),
         None => members.get(avp::FRAMED_IPV6_PREFIX)?.ipv6_prefix().ok()?.ip().into(),

@@ -1,8 +1,9 @@
-use std::path::PathBuf;
 use std::time::Duration;
 
-use rwgate_diameter::{Endpoint, Identity, Origin, TlsFiles, application};
+use rwgate_diameter::{Endpoint, Identity, Origin, application};
 use rwgate_pdpe::{Client, Options, Policy};
+
+use super::tls::Tls;
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Application {
@@ -35,20 +36,12 @@ pub(super) struct Connection {
     /// The longest wait for a gateway, and for each answer
     #[arg(long, value_name = "TIME", default_value = "30s", value_parser = rwgate_text::parse_duration)]
     timeout: Duration,
-    /// Our certificate chain for tls://, as PEM
-    #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
-    tls_certificate: Option<PathBuf>,
-    /// Its private key
-    #[arg(long, value_name = "FILE", requires = "tls_certificate")]
-    tls_key: Option<PathBuf>,
-    /// The authorities that a peer's certificate must come from
-    #[arg(long, value_name = "FILE", requires = "tls_certificate")]
-    tls_ca: Option<PathBuf>,
+    #[command(flatten)]
+    tls: Tls,
 }
 
 impl Connection {
     pub(super) fn start(self, policy: Policy) -> anyhow::Result<Client> {
-        let tls = self.tls_certificate.zip(self.tls_key).zip(self.tls_ca);
         let options = Options {
             origin: Origin { host: self.origin_host, realm: self.origin_realm },
             origin_state_id: self.origin_state_id.unwrap_or(0),
@@ -59,7 +52,7 @@ impl Connection {
             connect: self.connect,
             listen: self.listen,
             peers: self.peers,
-            tls: tls.map(|((certificate, key), ca)| TlsFiles { certificate, key, ca }),
+            tls: self.tls.files(),
             timeout: self.timeout,
         };
         let client = Client::start(options, policy)?;

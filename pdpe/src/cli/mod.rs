@@ -1,9 +1,15 @@
 //! One file for each subcommand, and what they share.
 
+mod call;
 mod connection;
 mod load;
 mod output;
 mod play;
+mod rules;
+mod serve;
+mod tls;
 
+pub(crate) use call::Call;
 pub(crate) use load::Load;
 pub(crate) use play::Play;
+pub(crate) use serve::Serve;

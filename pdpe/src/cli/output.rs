@@ -1,4 +1,4 @@
-//! What `play` prints: text for people, or one JSON object to a line.
+//! What `play` and `call` print: text for people, or one JSON object to a line.
 
 use std::fmt::Write as _;
 use std::io::{self, Write};
@@ -39,13 +39,7 @@ impl Output {
         if self.verbose {
             return writeln!(io::stdout(), "> {request}\n< {answer}");
         }
-        let session = escape(request.session_id().unwrap_or_default());
-        let mut details: Vec<_> =
-            answer.error_message.iter().map(|it| escape(it).to_string()).collect();
-        details.extend(answer.failed_avps.iter().map(|id| format!("failed AVP: {id}")));
-        details.extend(answer.reports.iter().map(describe_report));
-        details.extend(answer.bindings.iter().map(describe_binding));
-        print_block(format!("{name} {session}: {}", answer.result_code()), &details)
+        print_answer(request, answer)
     }
 
     pub(super) fn ccr(self, request: &CreditRequest) -> io::Result<()> {
@@ -86,6 +80,17 @@ impl Output {
     }
 }
 
+pub(super) fn print_answer(request: &Message, answer: &Answer) -> io::Result<()> {
+    let name = command::abbreviation(request.command(), true).unwrap_or("request");
+    let session = escape(request.session_id().unwrap_or_default());
+    let mut details: Vec<_> =
+        answer.error_message.iter().map(|it| escape(it).to_string()).collect();
+    details.extend(answer.failed_avps.iter().map(|id| format!("failed AVP: {id}")));
+    details.extend(answer.reports.iter().map(describe_report));
+    details.extend(answer.bindings.iter().map(describe_binding));
+    print_block(format!("{name} {session}: {}", answer.result_code()), &details)
+}
+
 #[derive(Serialize)]
 struct Tagged<'a, T> {
     #[serde(flatten)]
@@ -107,7 +112,7 @@ pub(super) fn print_json(value: &impl Serialize) -> io::Result<()> {
 }
 
 /// In one write, so that the lines of a CCR never fall among those of an answer.
-fn print_block(heading: String, details: &[String]) -> io::Result<()> {
+pub(super) fn print_block(heading: String, details: &[String]) -> io::Result<()> {
     let block = details.iter().fold(heading, |block, line| block + "\n    " + line);
     writeln!(io::stdout(), "{block}")
 }

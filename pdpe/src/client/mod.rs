@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
+use rwgate_diameter::application::GQ;
 use rwgate_diameter::{Endpoint, Node, PeerInfo, Status};
 use tokio::runtime;
 use tokio::sync::oneshot;
@@ -87,7 +88,8 @@ impl Client {
 
     /// The peer that has been up the longest.
     pub fn wait_for_peer(&self) -> Result<Arc<PeerInfo>, Error> {
-        self.wait_for("a gateway", |state| state.peers.first().cloned())
+        let what = if self.options.application == GQ { "a policy server" } else { "a gateway" };
+        self.wait_for(what, |state| state.peers.first().cloned())
     }
 
     /// Answers CCRs by `policy` from now on.

@@ -92,7 +92,7 @@ macro_rules! with_decision {
 pub(super) use with_decision;
 
 /// Writing AVPs that may be absent.
-pub(super) trait Optional {
+pub(crate) trait Optional {
     fn maybe_u32(&mut self, id: AvpId, value: Option<impl Into<u32>>) -> &mut Self;
 
     /// One AVP for each text of a list or an option.

@@ -10,8 +10,10 @@ mod step;
 mod values;
 mod words;
 
+pub(crate) use decision::Optional;
 pub use policy::{Grant, Policy};
 pub use qos::{Limits, Qos};
+pub(crate) use rule::write_end;
 pub use rule::{Flows, Rule};
 pub use scenario::Scenario;
 pub(crate) use step::Envelope;

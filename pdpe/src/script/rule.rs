@@ -50,6 +50,17 @@ pub struct Flows {
     pub numbers: Vec<u32>,
 }
 
+impl Flows {
+    pub(crate) fn write(&self, out: &mut Builder) {
+        out.group(avp::FLOWS, |out| {
+            out.u32(avp::MEDIA_COMPONENT_NUMBER, self.component);
+            for &number in &self.numbers {
+                out.u32(avp::FLOW_NUMBER, number);
+            }
+        });
+    }
+}
+
 impl Rule {
     /// In the order of the grammar in clause 7.3.3.39.
     pub(super) fn write(&self, out: &mut Builder, context: Context) {
@@ -81,12 +92,7 @@ impl Rule {
                 .maybe_u32(avp::PRECEDENCE, self.precedence)
                 .texts(avp::AF_CHARGING_IDENTIFIER, &self.charging_id);
             for flows in &self.flows {
-                out.group(avp::FLOWS, |out| {
-                    out.u32(avp::MEDIA_COMPONENT_NUMBER, flows.component);
-                    for &number in &flows.numbers {
-                        out.u32(avp::FLOW_NUMBER, number);
-                    }
-                });
+                flows.write(out);
             }
             out.maybe_u32(avp::RESERVATION_PRIORITY, self.priority);
             write_multicast(out, self.multicast.as_deref());
@@ -112,7 +118,7 @@ impl Rule {
     }
 }
 
-fn write_end(out: &mut Builder, end: SocketAddr) {
+pub(crate) fn write_end(out: &mut Builder, end: SocketAddr) {
     let id = if end.is_ipv4() { avp::V4_TRANSPORT_ADDRESS } else { avp::V6_TRANSPORT_ADDRESS };
     out.group(id, |out| {
         match end.ip() {

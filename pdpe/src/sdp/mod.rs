@@ -1,0 +1,127 @@
+//! From an SDP offer and answer to service information: TS 29.208 clause 7.1.0, and TS 183 017
+//! annexes B and C.
+
+mod description;
+mod multicast;
+mod unicast;
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+pub use self::description::Description;
+use self::description::Stream;
+use crate::gq::{Component, FlowFilter, MAX_COMPONENTS, Request, unknown_end};
+use crate::script::{Flows, Latch, Status};
+
+/// Why SDP cannot be used. The text is safe to print.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct SdpError(String);
+
+/// One offer, with its answer if that has come.
+#[derive(Debug, Clone, Copy)]
+pub struct Exchange<'a> {
+    pub offer: &'a Description,
+    pub answer: Option<&'a Description>,
+    /// The offer is the far end's, and the answer is the subscriber's.
+    pub incoming: bool,
+    /// It modifies a call.
+    pub update: bool,
+    /// Each stream goes through gateway ports.
+    pub bind: bool,
+    pub latch: Option<Latch>,
+}
+
+/// The same `m=` line at both ends.
+#[derive(Clone, Copy)]
+struct Pair<'a> {
+    offer: &'a Stream,
+    answer: Option<&'a Stream>,
+    access: Option<&'a Stream>,
+    core: Option<&'a Stream>,
+}
+
+impl Exchange<'_> {
+    pub fn request(&self) -> Result<Request, SdpError> {
+        let offered = self.offer.streams.len();
+        if offered > MAX_COMPONENTS {
+            return Err(SdpError(format!("a call may have at most {MAX_COMPONENTS} m= lines")));
+        }
+        if let Some(answered) = self.answer.map(|it| it.streams.len()).filter(|&it| it != offered) {
+            return Err(SdpError(format!(
+                "the offer has {offered} m= lines, and the answer has {answered}"
+            )));
+        }
+        let mut request = Request {
+            gq_prime: true,
+            groupings: self.groupings(),
+            binding: self.bind.then(Vec::new),
+            latch: self.latch,
+            ..Request::default()
+        };
+        for ((number, index), offer) in (1..).zip(0..).zip(&self.offer.streams) {
+            let answer = self.answer.and_then(|answer| answer.streams.get::<usize>(index));
+            let (access, core) =
+                if self.incoming { (answer, Some(offer)) } else { (Some(offer), answer) };
+            let pair = Pair { offer, answer, access, core };
+            let component = (self.component(pair))
+                .map_err(|reason| SdpError(format!("m= line {number}: {reason}")))?;
+            request.components.push(Component { number, ..component });
+            if let Some(list) = &mut request.binding {
+                list.extend([access, core].map(|end| binding_end(end, offer)));
+            }
+            // A call's media may move to another address, and Globally-Unique-Address may not.
+            if !self.update && request.address.is_none() {
+                request.address = access.and_then(Stream::host).filter(|it| !it.is_multicast());
+            }
+        }
+        Ok(request)
+    }
+
+    fn component(&self, pair: Pair<'_>) -> Result<Component, String> {
+        let Pair { offer, answer, .. } = pair;
+        if answer.is_some_and(|answer| answer.media_type != offer.media_type) {
+            return Err("the offer and the answer differ in media type".to_owned());
+        }
+        let media_type = Some(offer.media_type);
+        if offer.port == 0 || answer.is_some_and(|answer| answer.port == 0) {
+            let status = Some(Status::Removed);
+            return Ok(Component { media_type, status, ..Component::default() });
+        }
+        if answer.is_some_and(|answer| answer.protocol != offer.protocol) {
+            return Err("the offer and the answer differ in transport".to_owned());
+        }
+        if answer.is_some_and(|answer| answer.is_multicast() != offer.is_multicast()) {
+            return Err("only one of the offer and the answer is multicast".to_owned());
+        }
+        let mut component = match (offer.is_multicast(), self.bind) {
+            (true, true) => return Err("a multicast stream cannot be bound".to_owned()),
+            (true, false) => multicast::component(pair, self.update)?,
+            (false, _) => unicast::component(pair, self)?,
+        };
+        if answer.is_none() {
+            // Table B.1.1: an offer only reserves.
+            component.status = Some(Status::Disabled);
+        }
+        Ok(Component { media_type, ..component })
+    }
+
+    /// Table 7.1.0.3.
+    fn groupings(&self) -> Vec<Vec<Flows>> {
+        let flows = |&component| Flows { component, numbers: Vec::new() };
+        let groups = &self.answer.unwrap_or(self.offer).reservation_groups;
+        groups.iter().map(|group| group.iter().map(flows).collect()).collect()
+    }
+}
+
+fn binding_end(stream: Option<&Stream>, offer: &Stream) -> SocketAddr {
+    match stream.and_then(|stream| stream.host().zip(Some(stream.port))) {
+        Some(end @ (_, 1..)) => end.into(),
+        _ => unknown_end(stream.unwrap_or(offer).address.unwrap_or(Ipv4Addr::UNSPECIFIED.into())),
+    }
+}
+
+fn filter(uplink: bool, protocol: u8, from: &str, to: &str) -> Result<FlowFilter, String> {
+    let direction = if uplink { "in" } else { "out" };
+    FlowFilter::parse(&format!("permit {direction} {protocol} from {from} to {to}"))
+        .map_err(|fault| fault.message)
+}

@@ -1,0 +1,294 @@
+//! One application function's session, and the Rw session that enforces it. It has at most one
+//! request at the gateway, and takes the others in order.
+
+mod change;
+mod reports;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use rwgate_diameter::{Failure, Fault, Identity, Message, Origin, ResultCode, application};
+use rwgate_text::escape;
+
+use self::change::Change;
+use super::context::{Context, Output, state_id};
+use super::correlation::Correlation;
+use super::messages::{Asker, Notice};
+use super::{GIVE_UP, LINGER, RETRY};
+use crate::gq::{Action, Call, FlowId, Request};
+use crate::script::{Cause, Envelope};
+use crate::{Answer, Command, Step};
+
+/// How a request to a gateway ended.
+pub(super) enum Outcome {
+    Answered(Box<Answer>),
+    /// It may have been applied.
+    Unanswered(Failure),
+    Unsent(Failure),
+}
+
+pub(super) enum Work<R> {
+    /// Without an asker, the service information came in a RAA.
+    Authorize(Box<Request>, Option<Asker<R>>),
+    Terminate(Asker<R>),
+}
+
+enum Flight<R> {
+    Change(Box<Change<R>>),
+    Close(Option<Asker<R>>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Live,
+    /// The application function has had an ASR at this time, and owes a STR.
+    Aborted(Instant),
+    /// Its Session-Id has been free since this time. Only the gateway may remember it.
+    Over(Instant),
+}
+
+pub(super) struct Session<R> {
+    number: u64,
+    pub(super) id: String,
+    pub(super) application: Origin,
+    /// The peer that its last request came through.
+    pub(super) via: Identity,
+    pub(super) waiting: VecDeque<Work<R>>,
+    phase: Phase,
+    call: Call,
+    /// The gateway that holds the Rw session, or may.
+    gateway: Option<Origin>,
+    /// The rules that it holds, or may.
+    installed: BTreeSet<FlowId>,
+    /// Those that it has reported gone since the last change was sent.
+    released: BTreeSet<FlowId>,
+    correlation: Option<Correlation>,
+    flight: Option<Flight<R>>,
+    /// When to ask the gateway again to hold `call`, or to end the session.
+    retry: Option<Instant>,
+    warning: Option<Instant>,
+    expiry: Option<Instant>,
+}
+
+impl<R> Session<R> {
+    pub(super) fn new(number: u64, id: String, application: Origin, via: Identity) -> Self {
+        Self {
+            number,
+            id,
+            application,
+            via,
+            waiting: VecDeque::new(),
+            phase: Phase::Live,
+            call: Call::default(),
+            gateway: None,
+            installed: BTreeSet::new(),
+            released: BTreeSet::new(),
+            correlation: None,
+            flight: None,
+            retry: None,
+            warning: None,
+            expiry: None,
+        }
+    }
+
+    pub(super) fn is_over(&self) -> bool {
+        matches!(self.phase, Phase::Over(_))
+    }
+
+    pub(super) fn is_finished(&self) -> bool {
+        self.is_over() && self.gateway.is_none() && self.flight.is_none()
+    }
+
+    pub(super) fn is_at(&self, gateway: &Identity) -> bool {
+        self.gateway.as_ref().is_some_and(|it| it.host == *gateway)
+    }
+
+    /// A gateway's restart does not touch a session that it is only now being given.
+    pub(super) fn is_established(&self) -> bool {
+        !matches!(&self.flight, Some(Flight::Change(change)) if change.opens)
+    }
+
+    /// When [`Self::advance`] next has something to do by the clock.
+    pub(super) fn due(&self) -> Option<Instant> {
+        let linger = match self.phase {
+            Phase::Aborted(since) => Some(since + LINGER),
+            Phase::Live | Phase::Over(_) => None,
+        };
+        let times = [self.retry, self.warning, self.expiry, linger].into_iter().flatten();
+        times.min().filter(|_| self.flight.is_none())
+    }
+
+    /// A peer is back, so whatever waits for one need not wait longer.
+    pub(super) fn hasten(&mut self, now: Instant) {
+        self.retry = self.retry.map(|_| now);
+    }
+
+    /// Does all that can be done until the gateway answers.
+    pub(super) fn advance(&mut self, context: &mut Context<R>, now: Instant) {
+        while self.flight.is_none() && !self.is_over() {
+            match self.waiting.pop_front() {
+                Some(Work::Authorize(request, asker)) => {
+                    self.authorize(context, now, *request, asker);
+                }
+                Some(Work::Terminate(asker)) => {
+                    self.end(Phase::Over(now), now, "ended");
+                    self.close(context, now, Some(asker));
+                }
+                None => break,
+            }
+        }
+        if self.flight.is_some() {
+            return;
+        }
+        let is_due = |time: &mut Instant| *time <= now;
+        if self.warning.take_if(is_due).is_some() {
+            self.notify(context, &Notice { action: Some(Action::Expiration), ..Notice::default() });
+        }
+        if self.expiry.take_if(is_due).is_some() {
+            self.abort(context, now, Cause::Released, "its lifetime ran out");
+        }
+        if let Phase::Aborted(since) = self.phase
+            && since + LINGER <= now
+        {
+            self.phase = Phase::Over(since);
+        }
+        if self.retry.take_if(is_due).is_some() {
+            match self.phase {
+                Phase::Live => self.repair(context, now),
+                Phase::Over(since) if since + GIVE_UP <= now => self.gateway = None,
+                Phase::Aborted(_) | Phase::Over(_) => self.close(context, now, None),
+            }
+        }
+    }
+
+    pub(super) fn on_outcome(&mut self, context: &mut Context<R>, now: Instant, outcome: Outcome) {
+        match self.flight.take() {
+            Some(Flight::Change(change)) => self.changed(context, now, *change, outcome),
+            Some(Flight::Close(asker)) => self.closed(context, now, asker, &outcome),
+            None => {}
+        }
+    }
+
+    /// Ends the session at both sides (Rw, 6.1.1.3).
+    pub(super) fn abort(
+        &mut self,
+        context: &mut Context<R>,
+        now: Instant,
+        cause: Cause,
+        why: &str,
+    ) {
+        if self.phase == Phase::Live {
+            self.notify(context, &Notice { cause: Some(cause), ..Notice::default() });
+            self.end(Phase::Aborted(now), now, why);
+        }
+    }
+
+    /// Ends a session that the application function has forgotten.
+    pub(super) fn abandon(&mut self, now: Instant, why: &str) {
+        if !self.is_over() {
+            self.end(Phase::Over(now), now, why);
+        }
+    }
+
+    fn end(&mut self, phase: Phase, now: Instant, why: &str) {
+        if self.phase == Phase::Live && self.call.is_started() {
+            tracing::info!("{}: {why}", escape(&self.id));
+        }
+        self.phase = phase;
+        (self.warning, self.expiry) = (None, None);
+        self.retry = self.gateway.as_ref().map(|_| now);
+    }
+
+    fn close(&mut self, context: &mut Context<R>, now: Instant, asker: Option<Asker<R>>) {
+        self.retry = None;
+        if self.gateway.is_some() {
+            let step = Step { abort_cause: Some(Cause::Released), ..Step::default() };
+            self.send(context, now, Command::Asr, &step, Flight::Close(asker));
+        } else if let Some(asker) = asker {
+            asker.succeed(context);
+        }
+    }
+
+    fn closed(
+        &mut self,
+        context: &mut Context<R>,
+        now: Instant,
+        asker: Option<Asker<R>>,
+        outcome: &Outcome,
+    ) {
+        if let Outcome::Answered(answer) = outcome
+            && (answer.is_success() || answer.result_code() == ResultCode::UNKNOWN_SESSION_ID)
+        {
+            self.gateway = None;
+        }
+        self.retry = self.gateway.as_ref().map(|_| now + RETRY);
+        match asker {
+            Some(asker) if self.gateway.is_none() => asker.succeed(context),
+            Some(asker) => {
+                let reason = "the gateway has not confirmed the end, and will be asked again";
+                let partly = Fault::new(ResultCode::LIMITED_SUCCESS, reason);
+                asker.answer(context, |out| _ = out.fault(&partly));
+            }
+            None => {}
+        }
+    }
+
+    fn send(
+        &mut self,
+        context: &mut Context<R>,
+        now: Instant,
+        command: Command,
+        step: &Step,
+        flight: Flight<R>,
+    ) {
+        self.flight = Some(flight);
+        let route = self.gateway.as_ref().and_then(|gateway| {
+            Some((gateway, context.gateways.towards(&gateway.host)?.host.clone()))
+        });
+        let Some((destination, via)) = route else {
+            return self.on_outcome(context, now, Outcome::Unsent(Failure::NoRoute));
+        };
+        let envelope = Envelope {
+            application: application::RW,
+            session_id: &context.rw_session_id(self.number),
+            origin: &context.origin,
+            origin_state_id: state_id(context.epoch),
+            destination,
+            number: 0,
+            subscriber: None,
+        };
+        let request = step.write(command, &envelope).finish();
+        context.outputs.push_back(Output::ToGateway { via, token: self.number, request });
+    }
+
+    /// Sends an ASR, or a RAR if its action was asked for.
+    fn notify(&self, context: &mut Context<R>, notice: &Notice<'_>) {
+        if self.call.is_started() && notice.action.is_none_or(|action| self.call.wants(action)) {
+            let request = notice.write(&self.id, &context.origin, &self.application);
+            let (via, token) = (self.via.clone(), self.number);
+            context.outputs.push_back(Output::ToApplication { via, token, request });
+        }
+    }
+
+    /// The warning comes when three quarters of the lifetime have passed.
+    fn refresh(&mut self, now: Instant) {
+        let lifetime = self.call.lifetime().map(|seconds| Duration::from_secs(seconds.into()));
+        self.warning = lifetime.and_then(|lifetime| now.checked_add(lifetime * 3 / 4));
+        self.expiry = lifetime.and_then(|lifetime| now.checked_add(lifetime));
+    }
+
+    fn report_correlation(&self, context: &mut Context<R>) {
+        let (action, correlation) = (Some(Action::ChargingCorrelation), self.correlation.as_ref());
+        self.notify(context, &Notice { action, correlation, ..Notice::default() });
+    }
+
+    /// Whether the message brought a new one.
+    fn take_correlation(&mut self, message: &Message) -> bool {
+        let new = Correlation::read(message).filter(|it| Some(it) != self.correlation.as_ref());
+        new.map(|new| self.correlation = Some(new)).is_some()
+    }
+}
+
+pub(super) fn unknown_session() -> Fault {
+    Fault::new(ResultCode::UNKNOWN_SESSION_ID, "the session has ended, or was never known here")
+}

@@ -1,0 +1,11 @@
+//! Gq and Gq': the mappings, the server in virtual time, and the two commands on loopback.
+
+mod annex_a;
+mod commands;
+mod faults;
+mod notices;
+mod requests;
+mod sdp;
+mod service;
+mod sessions;
+mod stage;

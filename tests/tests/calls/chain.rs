@@ -1,0 +1,57 @@
+//! `rwgate-pdpe serve` on the gateway's loopback, with the real agent connected to it.
+
+use std::fs;
+
+use rwgate_lab::{Gateway, Mode, NAPT, Process, binary, output, until};
+use serde_json::Value;
+
+pub(crate) const AF_PORT: &str = "3870";
+
+const PEER: &str = r#"
+[diameter]
+peer = [{ host = "pd.lab.example", realm = "lab.example", connect = "tcp://127.0.0.1:3869" }]
+"#;
+
+pub(crate) struct Chain {
+    pub(crate) server: Process,
+    pub(crate) gateway: Gateway,
+}
+
+pub(crate) fn serve(gateway: &Gateway) -> Process {
+    let mut serve = gateway.lab.gateway.command(binary("rwgate-pdpe"));
+    serve.args(["serve", "--host", "pd.lab.example", "--realm", "lab.example"]);
+    serve.args(["--rw", "tcp://127.0.0.1:3869", "--af", &format!("tcp://127.0.0.1:{AF_PORT}")]);
+    let mut server = Process::spawn(serve.env_remove("RUST_LOG"), &gateway.path("server.log"));
+    server.wait_for("listening for application functions");
+    server
+}
+
+impl Chain {
+    /// `settings` adds to the agent's configuration.
+    pub(crate) fn start(settings: &str) -> Self {
+        let mut gateway = Gateway::prepare(Mode::TC_KERNEL, &format!("{PEER}{NAPT}{settings}"));
+        let mut server = serve(&gateway);
+        gateway.launch();
+        server.wait_for("up peer=pe.lab.example");
+        Self { server, gateway }
+    }
+
+    /// `rwgate-pdpe call` with these bodies, against the server. It must succeed.
+    pub(crate) fn call(&self, bodies: &[&str], options: &[&str]) -> Value {
+        let mut call = self.gateway.lab.gateway.command(binary("rwgate-pdpe"));
+        call.args(["call", "--json", "--connect", &format!("tcp://127.0.0.1:{AF_PORT}")]);
+        for (body, name) in bodies.iter().zip(["offer.sdp", "answer.sdp"]) {
+            fs::write(self.gateway.path(name), body).unwrap();
+            call.arg(self.gateway.path(name));
+        }
+        serde_json::from_str(&output(call.args(options), "")).unwrap()
+    }
+
+    pub(crate) fn sessions(&self) -> usize {
+        self.gateway.json("sessions").as_array().unwrap().len()
+    }
+
+    pub(crate) fn wait_until_empty(&self) {
+        until("the gateway has no session", || self.sessions() == 0);
+    }
+}
