@@ -168,8 +168,10 @@ impl Access {
         }
         // A dual-stack subscriber's two addresses come from two hooks, one after the other.
         for address in &newer.addresses {
-            self.addresses.retain(|known| known.is_ipv4() != address.is_ipv4());
-            self.addresses.push(*address);
+            match self.addresses.iter_mut().find(|known| known.is_ipv4() == address.is_ipv4()) {
+                Some(known) => *known = *address,
+                None => self.addresses.push(*address),
+            }
         }
         if !newer.sgsn_addresses.is_empty() {
             self.sgsn_addresses.clone_from(&newer.sgsn_addresses);

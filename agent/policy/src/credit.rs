@@ -33,6 +33,8 @@ pub enum TerminationCause {
     Expired,
     Moved,
     Idle,
+    /// The answer to its initial request could not be read.
+    BadAnswer,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -86,6 +88,8 @@ pub enum CreditAnswer {
     Granted(Sender, Box<Decision>),
     /// The PD-PE said no, for this reason.
     Refused(String),
+    /// The PD-PE may have said yes, but its answer has this fault.
+    Unreadable(String),
     /// The PD-PE has no such session.
     UnknownSession,
     /// The request did not reach a PD-PE that could take it, or no answer came.

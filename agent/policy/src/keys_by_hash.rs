@@ -14,6 +14,15 @@ pub(crate) struct KeysByHash {
 }
 
 impl KeysByHash {
+    /// From pairs of a hash and a key.
+    pub(crate) fn of(entries: &[(u64, u64)]) -> Self {
+        let mut keys = Self { first: HashTable::with_capacity(entries.len()), ..Self::default() };
+        for &(hash, key) in entries {
+            keys.insert(hash, key);
+        }
+        keys
+    }
+
     pub(crate) fn get(&self, hash: u64) -> impl Iterator<Item = u64> + use<'_> {
         let first = self.first.find(hash, |entry| entry.0 == hash);
         first.into_iter().chain(self.rest.range((hash, 0)..=(hash, u64::MAX))).map(|entry| entry.1)

@@ -11,7 +11,7 @@ use std::ops::Bound;
 use crate::enforce::{PerDirection, RuleId, Timestamp};
 use crate::keys_by_hash::KeysByHash;
 use crate::qos::DIRECTIONS;
-use crate::session::{Session, decode, encode};
+use crate::session::{FormatError, Head, Outline, Session, skim};
 use crate::{Mode, Name, Phase, Prefix};
 
 #[derive(Default)]
@@ -48,15 +48,68 @@ pub(crate) struct Census {
 
 #[derive(Clone, Copy, Hash)]
 pub(crate) enum Lookup<'a> {
-    Id(&'a Name),
+    Id(&'a [u8]),
     /// The arbitrary Session-Id of a pushed stateless session. Only an operator looks by it.
-    Label(&'a Name),
-    Class(&'a Name),
+    Label(&'a [u8]),
+    Class(&'a [u8]),
+}
+
+/// Fills a table from the store. Its large indexes are built at the end, each in one pass.
+pub(crate) struct Loader {
+    table: Table,
+    slots: Vec<(u64, Slot)>,
+    names: Vec<(u64, u64)>,
+    rules: Vec<(RuleId, u64)>,
+    addresses: Vec<(IpAddr, (Prefix, u64))>,
 }
 
 impl Slot {
     fn session(&self) -> Session {
-        decode(&self.record).expect("a record is read or written before it enters the table")
+        Session::from_record(&self.record).expect("the store gives records back as they were")
+    }
+
+    fn skim(&self) -> (Head<'_>, Outline) {
+        skim(&self.record).expect("a record is skimmed or written before it enters the table")
+    }
+}
+
+impl Loader {
+    pub(crate) fn with_capacity(sessions: usize) -> Self {
+        Self {
+            table: Table::default(),
+            slots: Vec::with_capacity(sessions),
+            names: Vec::with_capacity(sessions),
+            rules: Vec::with_capacity(sessions),
+            addresses: Vec::new(),
+        }
+    }
+
+    /// Gives the outline to `adopt`, which says when the session wakes.
+    pub(crate) fn load(
+        &mut self,
+        key: u64,
+        record: Box<[u8]>,
+        adopt: impl FnOnce(&Outline) -> Option<Timestamp>,
+    ) -> Result<(), FormatError> {
+        let (head, outline) = skim(&record)?;
+        self.table.count(key, head.phase, &outline, true);
+        let hashes = lookups(&head).map(|lookup| self.table.hasher.hash_one(lookup));
+        self.names.extend(hashes.map(|hash| (hash, key)));
+        self.rules.extend(outline.rules.iter().map(|&rule| (rule, key)));
+        self.addresses.extend(addresses(&head, &outline).map(|at| (at.first(), (at, key))));
+        self.slots.push((key, Slot { record, wake: adopt(&outline) }));
+        Ok(())
+    }
+
+    pub(crate) fn finish(self) -> Table {
+        Table {
+            timers: self.slots.iter().filter_map(|(key, slot)| Some((slot.wake?, *key))).collect(),
+            slots: self.slots.into_iter().collect(),
+            by_name: KeysByHash::of(&self.names),
+            by_rule: self.rules.into_iter().collect(),
+            by_address: self.addresses.into_iter().collect(),
+            ..self.table
+        }
     }
 }
 
@@ -89,12 +142,11 @@ impl Table {
 
     pub(crate) fn find(&self, lookup: Lookup<'_>) -> impl Iterator<Item = (u64, Session)> {
         let hash = self.hasher.hash_one(lookup);
-        self.by_name.get(hash).filter_map(|key| Some((key, self.get(key)?))).filter(
-            move |(_, session)| match lookup {
-                Lookup::Id(id) | Lookup::Label(id) => session.id == *id,
-                Lookup::Class(class) => session.class.as_ref() == Some(class),
-            },
-        )
+        let found = self.by_name.get(hash).filter_map(|key| Some((key, self.get(key)?)));
+        found.filter(move |(_, session)| match lookup {
+            Lookup::Id(id) | Lookup::Label(id) => session.id.as_bytes() == id,
+            Lookup::Class(class) => session.class.as_ref().map(Name::as_bytes) == Some(class),
+        })
     }
 
     pub(crate) fn owner_of(&self, rule: RuleId) -> Option<u64> {
@@ -118,24 +170,13 @@ impl Table {
         self.timers.first().copied()
     }
 
-    /// Takes a record that the store holds already.
-    pub(crate) fn load(
-        &mut self,
-        key: u64,
-        record: Box<[u8]>,
-        session: &Session,
-        wake: Option<Timestamp>,
-    ) {
-        self.replace(key, Some((Slot { record, wake }, session)));
-    }
-
     pub(crate) fn put(&mut self, key: u64, session: &Session, wake: Option<Timestamp>) {
-        let record = encode(session);
+        let record = session.to_record(&Outline::of(session));
         if self.record(key) == Some(&record) {
             return self.rearm(key, wake);
         }
         // Copying leaves no hole in the heap, as shrinking the buffer would.
-        let old = self.replace(key, Some((Slot { record: record[..].into(), wake }, session)));
+        let old = self.replace(key, Some(Slot { record: record[..].into(), wake }));
         self.journal.push((key, old));
     }
 
@@ -163,8 +204,7 @@ impl Table {
 
     pub(crate) fn undo_to(&mut self, mark: usize) {
         for (key, slot) in self.journal.split_off(mark).into_iter().rev() {
-            let session = slot.as_ref().map(Slot::session);
-            self.replace(key, slot.zip(session.as_ref()));
+            self.replace(key, slot);
         }
     }
 
@@ -172,41 +212,26 @@ impl Table {
         self.journal = Vec::new();
     }
 
-    fn replace(&mut self, key: u64, new: Option<(Slot, &Session)>) -> Option<Slot> {
+    fn replace(&mut self, key: u64, new: Option<Slot>) -> Option<Slot> {
         let old = self.slots.remove(&key);
         if let Some(slot) = &old {
-            self.index(key, &slot.session(), slot.wake, false);
+            self.index(key, slot, false);
         }
-        if let Some((slot, session)) = new {
-            self.index(key, session, slot.wake, true);
+        if let Some(slot) = new {
+            self.index(key, &slot, true);
             self.slots.insert(key, slot);
         }
         old
     }
 
     /// One function both enters and withdraws a session, so that the two cannot drift apart.
-    fn index(&mut self, key: u64, session: &Session, wake: Option<Timestamp>, enter: bool) {
-        fn set<T: Ord>(set: &mut BTreeSet<T>, member: T, enter: bool) {
-            let _ = if enter { set.insert(member) } else { set.remove(&member) };
-        }
-
-        if let Some(wake) = wake {
+    fn index(&mut self, key: u64, slot: &Slot, enter: bool) {
+        let (head, outline) = slot.skim();
+        self.count(key, head.phase, &outline, enter);
+        if let Some(wake) = slot.wake {
             set(&mut self.timers, (wake, key), enter);
         }
-        let count = match session.phase {
-            Phase::Open => &mut self.census.open,
-            Phase::Pending => &mut self.census.pending,
-            Phase::Closing => &mut self.census.closing,
-        };
-        *count = if enter { *count + 1 } else { *count - 1 };
-        if session.phase == Phase::Closing {
-            return;
-        }
-
-        let labelled = session.stateless && session.mode == Mode::Push;
-        let id = if labelled { Lookup::Label(&session.id) } else { Lookup::Id(&session.id) };
-        let class = session.class.as_ref().filter(|_| session.stateless).map(Lookup::Class);
-        for lookup in [Some(id), class].into_iter().flatten() {
+        for lookup in lookups(&head) {
             let hash = self.hasher.hash_one(lookup);
             if enter {
                 self.by_name.insert(hash, key);
@@ -214,29 +239,56 @@ impl Table {
                 self.by_name.remove(hash, key);
             }
         }
-        for rule in session.rules.values() {
+        for &rule in &outline.rules {
             if enter {
-                self.by_rule.insert(rule.id, key);
+                self.by_rule.insert(rule, key);
             } else {
-                self.by_rule.remove(&rule.id);
+                self.by_rule.remove(&rule);
             }
         }
-        for &address in session.terms.addresses.iter().filter(|_| session.is_pulled()) {
+        for address in addresses(&head, &outline) {
             if enter {
                 self.by_address.insert(address.first(), (address, key));
             } else {
                 self.by_address.remove(&address.first());
             }
         }
-        if session.watches_bearer() {
+    }
+
+    /// The totals, and the sets of keys.
+    fn count(&mut self, key: u64, phase: Phase, outline: &Outline, enter: bool) {
+        let count = match phase {
+            Phase::Open => &mut self.census.open,
+            Phase::Pending => &mut self.census.pending,
+            Phase::Closing => &mut self.census.closing,
+        };
+        *count = if enter { *count + 1 } else { *count - 1 };
+        if outline.watches_bearer {
             set(&mut self.watching, key, enter);
         }
-        if session.uses_configuration() {
+        if outline.uses_configuration {
             set(&mut self.configured, key, enter);
         }
         for direction in DIRECTIONS {
-            let (total, own) = (&mut self.census.reserved[direction], session.reserved(direction));
+            let (total, own) = (&mut self.census.reserved[direction], outline.reserved[direction]);
             *total = if enter { *total + u128::from(own) } else { *total - u128::from(own) };
         }
     }
+}
+
+fn set<T: Ord>(set: &mut BTreeSet<T>, member: T, enter: bool) {
+    let _ = if enter { set.insert(member) } else { set.remove(&member) };
+}
+
+/// What finds a session. An ended one has given up its names.
+fn lookups<'a>(head: &Head<'a>) -> impl Iterator<Item = Lookup<'a>> {
+    let labelled = head.stateless && head.mode == Mode::Push;
+    let id = if labelled { Lookup::Label(head.id) } else { Lookup::Id(head.id) };
+    let class = head.class.filter(|_| head.stateless).map(Lookup::Class);
+    [Some(id), class].into_iter().flatten().filter(|_| head.phase != Phase::Closing)
+}
+
+/// An ended session has given up these too, though its last request still names them.
+fn addresses(head: &Head<'_>, outline: &Outline) -> impl Iterator<Item = Prefix> {
+    outline.addresses.iter().copied().filter(|_| head.phase != Phase::Closing)
 }

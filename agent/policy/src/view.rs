@@ -39,7 +39,6 @@ pub struct SessionView {
     pub summary: SessionSummary,
     /// The realm that owns it.
     pub realm: Name,
-
     pub charging_id: String,
     pub events: Vec<Event>,
     /// The limit on the sum of its rules.

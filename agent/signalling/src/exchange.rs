@@ -102,7 +102,7 @@ impl<R> Signalling<R> {
             Event::PeerDown { .. } | Event::Restarted(_) => return,
         };
         if let Some(ticket) = self.sent.remove(&token) {
-            if let CreditAnswer::Refused(reason) = &answer {
+            if let CreditAnswer::Refused(reason) | CreditAnswer::Unreadable(reason) = &answer {
                 tracing::debug!(
                     key = ticket.session,
                     number = ticket.number,

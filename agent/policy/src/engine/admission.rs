@@ -6,6 +6,7 @@ use super::Engine;
 use super::draft::Draft;
 use crate::enforce::Direction;
 use crate::qos::DIRECTIONS;
+use crate::session::Rule;
 use crate::{Cause, Refusal, Subject};
 
 impl Engine {
@@ -15,9 +16,10 @@ impl Engine {
         let admission = &self.settings().admission;
         let limited = admission.uplink.or(admission.downlink).is_some();
         let mut claims = Vec::new();
-        for name in draft.rules_before.keys() {
+        for (name, before) in &draft.rules_before {
             let Some(rule) = draft.session.rules.get_mut(name) else { continue };
-            rule.downgraded = limited && rule.qos.has_guarantee();
+            let held = before.as_deref().is_some_and(|before| holds_enough(before, rule));
+            rule.downgraded = limited && rule.qos.has_guarantee() && !held;
             if rule.downgraded {
                 let priority = rule.priority.unwrap_or(draft.session.terms.priority);
                 claims.push((rule.may_downgrade, rule.id, priority, name.clone()));
@@ -70,4 +72,13 @@ impl Engine {
         }
         Ok(())
     }
+}
+
+/// Whether a rule asks for no more than it was admitted with. It is then not weighed again, since
+/// rules of high priority may since have taken the total past what its own may reach.
+fn holds_enough(before: &Rule, after: &Rule) -> bool {
+    before.id == after.id
+        && !before.downgraded
+        && before.placement.bearer == after.placement.bearer
+        && DIRECTIONS.iter().all(|&way| after.qos.guaranteed(way) <= before.qos.guaranteed(way))
 }

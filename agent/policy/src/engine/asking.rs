@@ -6,10 +6,10 @@ use super::decide::{bound_rules, installs};
 use super::draft::Draft;
 use super::{Engine, folded};
 use crate::enforce::{Enforcer, Timestamp};
-use crate::session::{Ask, Lease, Session};
+use crate::session::{Ask, Lease, MAX_REPORTS, Session};
 use crate::{
     Application, ControlOutcome, ControlResult, CreditAnswer, CreditKind, CreditRequest, Decision,
-    Lifetime, Mode, Output, Phase, Refusal, Sender, Subject, Ticket,
+    Lifetime, Mode, Output, Phase, Refusal, Sender, Subject, TerminationCause, Ticket,
 };
 
 /// Past this, a batch leaves its sessions' requests to their timers.
@@ -39,7 +39,7 @@ impl Engine {
         let mut draft = self.draft(ticket.session, session, now);
         match (answer, draft.session.phase) {
             (CreditAnswer::Undelivered, _) => {
-                self.unanswered(&draft);
+                self.unanswered(&mut draft);
                 if let Some(ask) = draft.session.asks.front_mut() {
                     ask.due = now.after_millis(self.back_off(ask.attempts));
                 }
@@ -49,20 +49,29 @@ impl Engine {
             (CreditAnswer::Granted(sender, decision), _) => {
                 self.granted(draft, &sender, *decision, enforcer);
             }
-            (CreditAnswer::Refused(reason), Phase::Open) => {
+            (CreditAnswer::Refused(reason) | CreditAnswer::Unreadable(reason), Phase::Open) => {
                 draft.session.asks.pop_front();
                 self.tell_waiting(&draft, ticket.number, ControlResult::Refused, Some(reason));
                 self.keep(draft);
             }
-            (CreditAnswer::Refused(reason), _) => self.disowned(draft, &reason, enforcer),
+            (CreditAnswer::Refused(reason), _) => self.give_up(draft, &reason, None, enforcer),
+            (CreditAnswer::Unreadable(reason), _) => {
+                self.give_up(draft, &reason, Some(TerminationCause::BadAnswer), enforcer);
+            }
             (CreditAnswer::UnknownSession, _) => {
-                self.disowned(draft, "the PD-PE does not know the session", enforcer);
+                self.give_up(draft, "the PD-PE does not know the session", None, enforcer);
             }
         }
     }
 
-    /// The PD-PE has no such session, or will have none, so there is no one to tell of its end.
-    fn disowned(&mut self, draft: Draft, reason: &str, enforcer: &mut impl Enforcer) {
+    /// Without a `cause` the PD-PE has no such session, so there is no one to tell of its end.
+    fn give_up(
+        &mut self,
+        draft: Draft,
+        reason: &str,
+        cause: Option<TerminationCause>,
+        enforcer: &mut impl Enforcer,
+    ) {
         self.tell_all_waiting(&draft, ControlResult::Refused, reason);
         if draft.session.phase == Phase::Pending {
             self.counters.sessions_refused += 1;
@@ -72,7 +81,7 @@ impl Engine {
             }
         }
         // After a failure the request is still queued, so it is sent and refused again.
-        let _ = self.end(draft, None, enforcer);
+        let _ = self.end(draft, cause, enforcer);
     }
 
     fn granted(
@@ -100,15 +109,16 @@ impl Engine {
         self.note(session, sender, &decision);
         session.stateless |= initial && decision.stateless && session.class.is_some();
         session.phase = Phase::Open;
-        // A PCRF may repeat every rule in every answer. Reporting only news ends that exchange.
+        // A PCRF may repeat every rule in every answer. Asking only when there is news ends that
+        // exchange, provided that the request holds all that the next answer is compared with.
         let mut report = Ask::new(CreditKind::Update, draft.now);
-        report
-            .reports
-            .extend(failures.iter().filter_map(|failure| session.assess(failure.clone()).report()));
-        report.reports.retain(|report| !ask.reports.contains(report));
+        let reports =
+            failures.iter().filter_map(|failure| session.assess(failure.clone()).report());
+        report.reports.extend(reports.take(MAX_REPORTS));
         report.bindings = bound_rules(session, &decision);
         report.bindings.retain(|bound| !bound_before.contains(bound));
-        if !(report.reports.is_empty() && report.bindings.is_empty()) {
+        let told = report.reports.iter().all(|report| ask.reports.contains(report));
+        if !(told && report.bindings.is_empty()) {
             session.ask(report);
         }
 
@@ -166,7 +176,7 @@ impl Engine {
         self.batch.outputs.push(Output::Request(Box::new(request)));
         self.batch.requests += 1;
         if let Some(ask) = draft.session.asks.front_mut() {
-            ask.attempts = ask.attempts.saturating_add(1);
+            (ask.attempts, ask.failed) = (ask.attempts.saturating_add(1), false);
             let timeout = draft.now.after(self.settings().pull.answer_timeout.0);
             ask.due = timeout.after_millis(self.back_off(ask.attempts));
         }
@@ -215,7 +225,9 @@ impl Engine {
     }
 
     /// No one waits through a retry: the request goes on without them.
-    pub(super) fn unanswered(&mut self, draft: &Draft) {
+    pub(super) fn unanswered(&mut self, draft: &mut Draft) {
+        let Some(ask) = draft.session.asks.front_mut().filter(|ask| !ask.failed) else { return };
+        ask.failed = true;
         self.counters.requests_unanswered += 1;
         let message = "no PD-PE answered; the gateway goes on asking";
         self.tell_all_waiting(draft, ControlResult::Unanswered, message);

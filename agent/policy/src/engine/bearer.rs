@@ -18,21 +18,14 @@ impl Engine {
     /// A rule is on its path's interface, or else on the one that its session was opened with.
     /// With neither it could be on any, so it is lost only when all access links are down.
     pub fn link_changed(&mut self, now: Timestamp, interface: &str, up: bool) {
-        let changed = if up {
-            self.links_down.remove(interface)
-        } else {
-            self.links_down.insert(interface.into())
-        };
-        if changed {
-            self.link_sweep = Some((now, 0));
-        }
+        self.links.note(now, interface, up, &self.setup.access_links);
     }
 
     pub(super) fn sweep_links(&mut self, now: Timestamp) {
-        let Some((_, after)) = self.link_sweep.filter(|&(due, _)| due <= now) else { return };
+        let Some(after) = self.links.due_after(now) else { return };
         let keys: Vec<u64> = self.table.watching_after(after).take(SWEEP_STEP).collect();
         let resume = now.after_millis(SWEEP_PAUSE_MILLIS);
-        self.link_sweep = keys.get(SWEEP_STEP - 1).map(|&last| (resume, last));
+        self.links.swept(keys.get(SWEEP_STEP - 1).copied(), resume);
         self.batch.swept_links = true;
         for key in keys {
             if let Some(session) = self.table.get(key) {
@@ -45,10 +38,9 @@ impl Engine {
         if !session.watches_bearer() {
             return;
         }
-        let is_down = |link: &String| self.links_down.contains(link);
-        let links = &self.setup.access_links;
+        let is_down = |link: &String| self.links.is_down(link);
         let own = session.access.as_ref().and_then(|access| access.interface.as_ref());
-        let session_lost = own.map_or(!links.is_empty() && links.iter().all(is_down), is_down);
+        let session_lost = own.map_or(self.links.all_down, is_down);
         let states = session.rules.values().map(|rule| {
             let path = self.catalogue.path(&session.terms, &rule.placement);
             (path.map_or(session_lost, |path| is_down(&path.interface)), rule.silent)

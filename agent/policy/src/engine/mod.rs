@@ -7,6 +7,7 @@ mod control;
 mod decide;
 mod draft;
 mod install;
+mod links;
 mod push;
 mod reload;
 mod restarts;
@@ -16,13 +17,14 @@ mod trigger;
 mod usage;
 mod views;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use serde::{Deserialize, Serialize};
 
+use self::links::Links;
 pub use self::reload::ReloadError;
 use self::restarts::Servers;
 pub use self::restore::{KernelCounters, RestoreError, Restored};
@@ -91,9 +93,7 @@ pub struct Engine {
     counting_since: Timestamp,
     servers: Servers,
     triggers: Triggers,
-    links_down: BTreeSet<String>,
-    /// When to go on comparing sessions with the links, and after which key.
-    link_sweep: Option<(Timestamp, u64)>,
+    links: Links,
     /// Requests that overtook their session's first answer.
     held: BTreeMap<u64, Vec<(Token, Request)>>,
     /// Callers that wait for an answer from the PD-PE.
@@ -141,8 +141,7 @@ impl Engine {
             counting_since: Timestamp(0),
             servers: Servers::default(),
             triggers: Triggers::default(),
-            links_down: BTreeSet::new(),
-            link_sweep: None,
+            links: Links::default(),
             held: BTreeMap::new(),
             waiting: BTreeMap::new(),
             ended: Recent::new(MAX_REMEMBERED_ENDS),
@@ -201,7 +200,7 @@ impl Engine {
             self.reinstate(catalogue, now);
         }
         if batch.swept_links {
-            self.link_sweep = Some((now, 0));
+            self.links.sweep_afresh(now);
         }
         self.timers_resume = now.after_millis(RETRY_MILLIS);
         self.counters.rollbacks += 1;

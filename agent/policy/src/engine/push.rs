@@ -80,18 +80,20 @@ impl Engine {
     fn session_of(&self, request: &Request) -> Result<Option<(u64, Session)>, Refusal> {
         let Request { sender, decision, .. } = request;
         let owns = |session: &Session| {
+            // Whose a pending session is shows with its answer, when the request is taken again.
+            let unknown = session.phase == Phase::Pending;
             session.application == sender.application
-                // Whose a pending session is shows with its answer, when the request is taken again.
- && (session.phase == Phase::Pending || is_same(&session.owner.peer_realm, &sender.peer_realm))
+                && (unknown || is_same(&session.owner.peer_realm, &sender.peer_realm))
         };
         if let Some(class) = &decision.class {
             // A Class is unique only within a realm.
-            let found = self.table.find(Lookup::Class(class)).find(|(_, session)| owns(session));
+            let found =
+                self.table.find(Lookup::Class(class.as_bytes())).find(|(_, session)| owns(session));
             if found.is_some() || (decision.stateless && request.procedure == Procedure::Initiate) {
                 return Ok(found);
             }
         }
-        match self.table.find(Lookup::Id(&request.session_id)).next() {
+        match self.table.find(Lookup::Id(request.session_id.as_bytes())).next() {
             // The request names a stateless session, and its Session-Id means nothing.
             Some((_, session))
                 if decision.class.is_some()
@@ -186,8 +188,12 @@ impl Engine {
         if request.procedure == Procedure::Initiate && self.servers.has_forgotten(session) {
             return self.supersede(draft, request, enforcer);
         }
+        // A number counts within one Session-Id (clause 7.3.3.2). A termination repeats nothing
+        // while its session lives.
         if let Some(answered) = &session.answered
             && Some(answered.number) == request.number
+            && *answered.under.as_ref().unwrap_or(&session.id) == request.session_id
+            && request.procedure != Procedure::Terminate
         {
             self.counters.duplicates += 1;
             return Ok(self.accepted(&draft, answered.installed, answered.bindings.clone()));
@@ -267,7 +273,9 @@ impl Engine {
         let bindings = bound_rules(session, decision);
         let installed = installs(decision).next().is_some();
         if let Some(number) = request.number {
-            session.answered = Some(Answered { number, installed, bindings: bindings.clone() });
+            let under = (request.session_id != session.id).then(|| request.session_id.clone());
+            session.answered =
+                Some(Answered { number, under, installed, bindings: bindings.clone() });
         }
         let synchronization = decision.synchronize;
         if synchronization
@@ -297,7 +305,7 @@ impl Engine {
 /// Identifies a numbered termination after its session has gone.
 fn fingerprint(request: &Request) -> Option<u64> {
     let mut hasher = DefaultHasher::new();
-    let identity = request.decision.class.as_ref().unwrap_or(&request.session_id);
+    let identity = (&request.session_id, &request.decision.class);
     (folded(&request.sender.peer_realm), identity, request.number?).hash(&mut hasher);
     Some(hasher.finish())
 }

@@ -6,8 +6,9 @@ use super::{Engine, Setup};
 use crate::binding::legs;
 use crate::compile::{Compiler, Joins};
 use crate::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Timestamp, Usage};
-use crate::session::{FormatError, Rule, Session, decode};
+use crate::session::{FormatError, Outline, Rule, Session, decode};
 use crate::settings::{Settings, SettingsError};
+use crate::table::Loader;
 use crate::{Cause, Name, Subject};
 
 /// The most notes that a restore keeps.
@@ -64,6 +65,9 @@ impl Engine {
     /// Where the configuration has changed, predefined rules follow it as in a reload. A rule
     /// that is gone from it, that no longer fits, or whose port has left the pool is removed and
     /// reported to the PD-PE. Sessions over a lowered limit or capacity stay.
+    ///
+    /// Each key comes once. Only a record's length, version and outline are checked here, so the
+    /// store must keep a checksum.
     pub fn restore(
         settings: Settings,
         setup: Setup,
@@ -80,18 +84,21 @@ impl Engine {
             engine.ids.counter_epoch = engine.ids.counter_epoch.wrapping_add(1);
             (engine.epoch_unsaved, engine.counting_since) = (true, now);
         }
+        let sessions = sessions.into_iter();
+        let mut loader = Loader::with_capacity(sessions.size_hint().0);
         let mut doubtful = Vec::new();
         for (key, record) in sessions {
-            let session: Session =
-                decode(&record).map_err(|error| RestoreError::Session { key, error })?;
-            engine.adopt(key, &session, now);
-            if session.uses_configuration() || session.rules.values().any(|r| engine.is_stranded(r))
-            {
-                doubtful.push(key);
-            }
-            let wake = engine.wake(&session, now);
-            engine.table.load(key, record.into(), &session, wake);
+            let result = loader.load(key, record.into(), |outline| {
+                engine.adopt(key, outline, now);
+                let served = outline.ports.iter().all(|&(side, at)| engine.ports.serves(side, at));
+                if outline.uses_configuration || !served {
+                    doubtful.push(key);
+                }
+                engine.first_wait(&outline.waits, now)
+            });
+            result.map_err(|error| RestoreError::Session { key, error })?;
         }
+        engine.table = loader.finish();
         engine.ports.commit(now);
 
         let mut restored = Restored::default();
@@ -115,19 +122,16 @@ impl Engine {
         session.rules.iter().map(|(name, rule)| compiler.rule(name, rule)).collect()
     }
 
-    fn adopt(&mut self, key: u64, session: &Session, now: Timestamp) {
+    fn adopt(&mut self, key: u64, outline: &Outline, now: Timestamp) {
         // The meta record says the same, unless it was lost.
-        let bearers = session.terms.bearers.iter().map(|bearer| bearer.id.0);
-        self.ids.last_group = bearers.fold(self.ids.last_group.max(key), u64::max);
-        for rule in session.rules.values() {
-            self.ids.last_rule = self.ids.last_rule.max(rule.id.0);
-            for port in rule.gateway_ports() {
-                self.ports.hold(port);
-            }
-            // Its link may have come back meanwhile, and then no change will be told.
-            if rule.link_lost {
-                self.link_sweep = Some((now, 0));
-            }
+        self.ids.last_group = self.ids.last_group.max(key).max(outline.last_bearer);
+        self.ids.last_rule = outline.rules.iter().map(|id| id.0).fold(self.ids.last_rule, u64::max);
+        for &(_, port) in &outline.ports {
+            self.ports.hold(port);
+        }
+        // Its link may have come back meanwhile, and then no change will be told.
+        if outline.link_lost {
+            self.links.sweep_afresh(now);
         }
     }
 

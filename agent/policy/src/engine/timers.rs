@@ -7,7 +7,7 @@ use super::draft::Draft;
 use super::{Engine, RETRY_MILLIS};
 use crate::enforce::{Enforcer, Timestamp};
 use crate::metering::last_packet;
-use crate::session::{Ask, Lease, Session};
+use crate::session::{Ask, Lease, Session, Waits};
 use crate::{CreditKind, Mode, Phase, TerminationCause};
 
 /// The most sessions that one tick wakes, so that a batch stays short.
@@ -21,7 +21,7 @@ impl Engine {
     /// When to call [`Engine::tick`] next. It may be in the past.
     pub fn next_timer(&self) -> Option<Timestamp> {
         let session = self.table.next_timer().map(|(due, _)| due);
-        let links = self.link_sweep.map(|(due, _)| due);
+        let links = self.links.next_sweep();
         let due = [session, links, self.servers.next_release()].into_iter().flatten().min();
         due.map(|due| due.max(self.timers_resume))
     }
@@ -66,10 +66,10 @@ impl Engine {
             if draft.session.phase == Phase::Closing && ask.attempts >= MAX_TERMINATION_ATTEMPTS {
                 return self.table.delete(key);
             }
-            self.unanswered(&draft);
+            self.unanswered(&mut draft);
         }
         let session = &mut draft.session;
-        if renewal(session).is_some_and(|due| due <= now) {
+        if session.renewal().is_some_and(|due| due <= now) {
             session.terms.lease = lease.map(|lease| Lease { asked: true, ..lease });
             session.ask(Ask { renews: true, ..Ask::new(CreditKind::Update, now) });
         }
@@ -88,31 +88,27 @@ impl Engine {
             && !heard.any(recent)
     }
 
-    /// Polls are counted from a stored instant, so that one which finds nothing writes nothing.
     pub(super) fn wake(&self, session: &Session, now: Timestamp) -> Option<Timestamp> {
+        self.first_wait(&Waits::of(session), now)
+    }
+
+    /// Polls are counted from a stored instant, so that one which finds nothing writes nothing.
+    pub(super) fn first_wait(&self, waits: &Waits, now: Timestamp) -> Option<Timestamp> {
         let settings = self.settings();
-        let poll = |period: Duration| next_beat(session.started, period / POLLS_PER_PERIOD, now);
-        let idles = session.mode == Mode::FirstPacket && session.phase != Phase::Closing;
-        let silence = settings.events.media_silence.filter(|_| session.watches_bearer());
-        let metered = session.rules.values().any(|rule| rule.charging.metering.is_some());
+        let poll = |start, period: Duration| next_beat(start, period / POLLS_PER_PERIOD, now);
+        let silence = waits.silence.zip(settings.events.media_silence);
         [
             // A request that this batch had no room for is left to the next.
-            session.asks.front().map(|ask| ask.due.max(now.after_millis(1))),
-            session.terms.lease.as_ref().map(Lease::expires),
-            renewal(session),
-            idles.then(|| poll(settings.pull.idle_timeout.0)),
-            silence.map(|period| poll(period.0)),
-            metered.then(|| next_beat(session.metered_since, settings.metering.interval.0, now)),
+            waits.ask.map(|due| due.max(now.after_millis(1))),
+            waits.lease,
+            waits.idleness.map(|start| poll(start, settings.pull.idle_timeout.0)),
+            silence.map(|(start, period)| poll(start, period.0)),
+            waits.metering.map(|start| next_beat(start, settings.metering.interval.0, now)),
         ]
         .into_iter()
         .flatten()
         .min()
     }
-}
-
-/// A pushed session's lifetime is the PD-PE's to refresh.
-fn renewal(session: &Session) -> Option<Timestamp> {
-    session.terms.lease.filter(|_| session.is_pulled())?.renewal()
 }
 
 /// The first instant after `now` that is a whole number of periods from `start`.

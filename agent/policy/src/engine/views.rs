@@ -42,7 +42,6 @@ impl Engine {
         Some(SessionView {
             summary: summary(&session),
             realm: session.owner.peer_realm.clone(),
-
             charging_id: format!("{key:016x}"),
             events: Event::ALL.into_iter().filter(|&event| session.subscribes(event)).collect(),
             max_bps: each(|direction| {
@@ -100,9 +99,9 @@ impl Engine {
             let (_, key) = self.table.overlapping(address).next().filter(covers)?;
             Some((key, self.table.get(key)?))
         };
-        [Lookup::Id(id), Lookup::Label(id), Lookup::Class(id)]
+        [Lookup::Id, Lookup::Label, Lookup::Class]
             .into_iter()
-            .find_map(|lookup| self.table.find(lookup).next())
+            .find_map(|lookup| self.table.find(lookup(id.as_bytes())).next())
             .or_else(by_address)
     }
 }

@@ -7,7 +7,7 @@ use crate::{CreditKind, Refusal, Subject};
 /// The most requests that a session queues. Further ones are folded into the last.
 pub(crate) const MAX_ASKS: usize = 16;
 /// The most entries in each list of one request.
-const MAX_REPORTS: usize = 4096;
+pub(crate) const MAX_REPORTS: usize = 4096;
 
 impl Session {
     /// Queues a request, and gives the number of the one that will carry it.
@@ -41,6 +41,7 @@ impl Ask {
             kind,
             number: 0,
             attempts: 0,
+            failed: false,
             due: now,
             renews: false,
             synchronization: false,

@@ -1,7 +1,12 @@
-//! A stored record: one octet of format version, then the value in postcard.
+//! The stored records. Each starts with one octet of format version, and its values are in
+//! postcard.
+//!
+//! The meta record is one value. A session's record has the length of the [`Session`] in four
+//! octets, low first, then the session, and then its [`Outline`].
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::{Head, Outline, Session};
 
 /// The version that this build writes.
 pub const FORMAT: u8 = 1;
@@ -15,19 +20,62 @@ pub enum FormatError {
 }
 
 pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
-    let mut record = Vec::with_capacity(256);
-    record.push(FORMAT);
+    append(value, vec![FORMAT])
+}
+
+pub(crate) fn decode<'a, T: Deserialize<'a>>(record: &'a [u8]) -> Result<T, FormatError> {
+    whole(body(record)?)
+}
+
+impl Session {
+    pub(crate) fn to_record(&self, outline: &Outline) -> Vec<u8> {
+        let mut record = Vec::with_capacity(256);
+        record.extend([FORMAT, 0, 0, 0, 0]);
+        let start = record.len();
+        let mut record = append(self, record);
+        let length = u32::try_from(record.len() - start).expect("a session is far below 4 GiB");
+        record[1..start].copy_from_slice(&length.to_le_bytes());
+        append(outline, record)
+    }
+
+    pub(crate) fn from_record(record: &[u8]) -> Result<Self, FormatError> {
+        whole(parts(record)?.0)
+    }
+}
+
+/// Reads nothing of the session but its head, so damage further in is the store's to find.
+pub(crate) fn skim(record: &[u8]) -> Result<(Head<'_>, Outline), FormatError> {
+    let (session, outline) = parts(record)?;
+    Ok((postcard::from_bytes(session).map_err(damaged)?, whole(outline)?))
+}
+
+fn append(value: &impl Serialize, record: Vec<u8>) -> Vec<u8> {
     postcard::to_extend(value, record).expect("every stored type has a known length")
 }
 
-pub(crate) fn decode<T: DeserializeOwned>(record: &[u8]) -> Result<T, FormatError> {
+fn body(record: &[u8]) -> Result<&[u8], FormatError> {
     match record.split_first() {
-        Some((&FORMAT, body)) => match postcard::take_from_bytes(body) {
-            Ok((value, [])) => Ok(value),
-            Ok(_) => Err(FormatError::Damaged("octets follow its end".into())),
-            Err(error) => Err(FormatError::Damaged(error.to_string())),
-        },
+        Some((&FORMAT, body)) => Ok(body),
         Some((&format, _)) if format > FORMAT => Err(FormatError::Newer(format)),
-        _ => Err(FormatError::Damaged("it has no format version".into())),
+        _ => Err(damaged("it has no format version")),
     }
+}
+
+fn parts(record: &[u8]) -> Result<(&[u8], &[u8]), FormatError> {
+    body(record)?
+        .split_first_chunk()
+        .and_then(|(&length, rest)| rest.split_at_checked(u32::from_le_bytes(length) as usize))
+        .ok_or_else(|| damaged("it is cut short"))
+}
+
+fn whole<'a, T: Deserialize<'a>>(octets: &'a [u8]) -> Result<T, FormatError> {
+    match postcard::take_from_bytes(octets) {
+        Ok((value, [])) => Ok(value),
+        Ok(_) => Err(damaged("octets follow its end")),
+        Err(error) => Err(damaged(error)),
+    }
+}
+
+fn damaged(reason: impl std::fmt::Display) -> FormatError {
+    FormatError::Damaged(reason.to_string())
 }

@@ -6,15 +6,17 @@
 
 mod asks;
 mod format;
+mod outline;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::asks::MAX_ASKS;
+pub(crate) use self::asks::{MAX_ASKS, MAX_REPORTS};
 pub use self::format::{FORMAT, FormatError};
-pub(crate) use self::format::{decode, encode};
+pub(crate) use self::format::{decode, encode, skim};
+pub(crate) use self::outline::{Head, Outline, Waits};
 use crate::enforce::{Binding, BitsPerSecond, Direction, GroupId, PerDirection, RuleId, Timestamp};
 use crate::filter::Filter;
 use crate::{
@@ -22,16 +24,17 @@ use crate::{
     FlowStatus, Name, Placement, Prefix, Qos, RuleReport, TrafficReport,
 };
 
+/// It starts with the fields of [`Head`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Session {
     pub id: Name,
-    pub application: Application,
+    pub class: Option<Name>,
+    pub stateless: bool,
     pub mode: Mode,
     pub phase: Phase,
+    pub application: Application,
     pub started: Timestamp,
     pub owner: Owner,
-    pub stateless: bool,
-    pub class: Option<Name>,
     /// Without its addresses, which are in the terms.
     pub access: Option<Box<Access>>,
     pub terms: Terms,
@@ -123,6 +126,8 @@ pub(crate) struct ActiveBase {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Answered {
     pub number: u32,
+    /// The Session-Id that it was numbered in, where that is not the session's own.
+    pub under: Option<Name>,
     pub installed: bool,
     pub bindings: Vec<BoundRule>,
 }
@@ -133,6 +138,8 @@ pub(crate) struct Ask {
     /// Kept through the retries.
     pub number: u32,
     pub attempts: u32,
+    /// The last attempt is known to have had no answer.
+    pub failed: bool,
     /// When to send it, or to send it again.
     pub due: Timestamp,
     pub renews: bool,
@@ -237,6 +244,11 @@ impl Session {
 
     pub(crate) fn watches_bearer(&self) -> bool {
         self.subscribes(Event::LossOfBearer) || self.subscribes(Event::RecoveryOfBearer)
+    }
+
+    /// A pushed session's lifetime is the PD-PE's to refresh.
+    pub(crate) fn renewal(&self) -> Option<Timestamp> {
+        self.terms.lease.filter(|_| self.is_pulled())?.renewal()
     }
 
     pub(crate) fn uses_configuration(&self) -> bool {

@@ -116,12 +116,15 @@ fn history() -> Bench {
     bench.engine.open(bench.now, Token(1), &access, &mut bench.kernel);
     let Output::Request(initial) = bench.commit().remove(0) else { panic!() };
     let relayed = Sender { realm: "far".into(), state_id: Some(5), ..sender() };
-    let granted = CreditAnswer::Granted(relayed, Box::new(full_decision()));
+    let granted = CreditAnswer::Granted(relayed.clone(), Box::new(full_decision()));
     bench.engine.answer(bench.now, initial.ticket, granted, &mut bench.kernel);
     bench.engine.update(bench.now, Token(2), &initial.session_id, &access, &mut bench.kernel);
     bench.commit();
     bench.kernel.pass("voice", Direction::Uplink, 160, bench.now);
     bench.wait(1000);
+    let by_class = Decision { class: Some("class".into()), ..Decision::default() };
+    let by_class = request("another id", Procedure::Modify, by_class);
+    bench.decide(Request { sender: relayed, number: Some(1), ..by_class }).unwrap();
 
     let pushed = request("pushed", Procedure::Initiate, installing(vec![rule("r")]));
     bench.decide(Request { number: Some(3), ..pushed }).unwrap();

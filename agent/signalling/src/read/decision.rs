@@ -1,5 +1,7 @@
 //! The command level of a PIR, RAR or CCA.
 
+use std::collections::BTreeSet;
+
 use rwgate_diameter::{Avp, Avps, Fault, avp};
 use rwgate_policy::{
     Application, Decision, Event, Install, Installed, Lifetime, Placement, Prefix, Qos, Subject,
@@ -131,12 +133,18 @@ impl Reader {
             logical_access_id: name(members, avp::LOGICAL_ACCESS_ID)?,
             physical_access_id: name(members, avp::PHYSICAL_ACCESS_ID)?,
         };
-        // Definitions go first, since a name beside one refers to it (clause 7.3.3.37).
+        let mut defined = BTreeSet::new();
         for definition in members.every(avp::CHARGING_RULE_DEFINITION) {
             installs.push(self.rule(&definition.members(), placement.clone())?);
+            defined.extend(definition.members().get(avp::CHARGING_RULE_NAME).map(|avp| avp.data()));
         }
-        installs.extend(members.clone().filter_map(|member| subject(&member)).map(|subject| {
-            Install { what: Installed::Predefined(subject), placement: placement.clone() }
+        // A name beside its definition refers to that, and to no predefined rule (clause 7.3.3.37).
+        let others = members.clone().filter(|member| {
+            member.id() != avp::CHARGING_RULE_NAME || !defined.contains(member.data())
+        });
+        installs.extend(others.filter_map(|member| subject(&member)).map(|subject| Install {
+            what: Installed::Predefined(subject),
+            placement: placement.clone(),
         }));
         Ok(())
     }

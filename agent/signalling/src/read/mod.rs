@@ -96,7 +96,7 @@ pub(crate) fn answer(peer: &PeerInfo, message: &Message) -> CreditAnswer {
 }
 
 pub(crate) fn unreadable(fault: &Fault) -> CreditAnswer {
-    CreditAnswer::Refused(format!("the PD-PE's answer cannot be read: {}", fault.message))
+    CreditAnswer::Unreadable(format!("the PD-PE's answer cannot be read: {}", fault.message))
 }
 
 fn sender(peer: &PeerInfo, message: &Message) -> Result<Sender, Fault> {

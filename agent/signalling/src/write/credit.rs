@@ -70,6 +70,7 @@ impl Writer {
 fn termination_cause(cause: TerminationCause) -> u32 {
     match cause {
         TerminationCause::Logout => 1,
+        TerminationCause::BadAnswer => 3,
         TerminationCause::Administrative => 4,
         TerminationCause::LinkBroken => 5,
         TerminationCause::Expired => 6,

@@ -73,3 +73,16 @@ fn a_guarantee_for_the_session_covers_those_of_its_rules() {
     assert_eq!(reserved(&gateway), 800);
     assert_eq!(gateway.rar("s", &guarantee(1001)).code(), "13019/4041");
 }
+
+#[test]
+fn a_rule_that_is_only_repeated_keeps_its_guarantee_beside_one_of_high_priority() {
+    for downgradable in [0, 1] {
+        let mut gateway =
+            Gateway::new("admission = { downlink = '1 Mbit/s', priority_percent = 20 }");
+        let urgent = |kilobits| rule("urgent", &(guarantee(kilobits) + "Reservation-Priority=15"));
+        let usual = rule("usual", &format!("{} QoS-Downgradable={downgradable}", guarantee(100)));
+        gateway.start("s", &(urgent(100) + &usual));
+        gateway.change("s", &(urgent(900) + &usual));
+        assert_eq!((gateway.dscp("usual"), reserved(&gateway)), (Some(46), 1000));
+    }
+}

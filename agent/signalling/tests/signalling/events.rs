@@ -1,10 +1,11 @@
 //! Clauses 6.1.2.4 and 7.3.3.42: what makes the gateway send a CCR-U.
 
-use rwgate_policy::ControlResult;
 use rwgate_policy::enforce::Direction;
+use rwgate_policy::{ControlResult, Engine, Setup};
 use rwgate_signalling::Dispatch;
 
 use crate::gateway::Gateway;
+use crate::kernel::{settings, setup};
 use crate::notation::{FLOW, Shown, assert_reads, define, report, rule};
 
 const WATCH: &str = " Event-Trigger=5 Event-Trigger=6 ";
@@ -178,4 +179,48 @@ fn a_loss_told_through_the_control_socket_names_the_rules_of_its_bearer() {
     );
     gateway.update("s", "events = ['loss_of_bearer']\nbearer.id = 'b'");
     assert_eq!(gateway.ccr().all(NEWS), report("voice", 2, None) + " Event-Trigger=5");
+}
+
+#[test]
+fn an_access_entry_with_a_star_is_lost_with_the_last_link_that_it_names() {
+    let mut gateway = Gateway::new("");
+    let setup = Setup { access_links: vec!["ppp*".into()], ..setup() };
+    gateway.engine = Engine::new(settings(""), setup).unwrap();
+    gateway.start("s", &(rule("r", "") + WATCH));
+    for (interface, up) in [("ppp0", true), ("ppp1", true), ("ppp0", false)] {
+        link(&mut gateway, interface, up);
+    }
+    assert!(gateway.requests.is_empty());
+    link(&mut gateway, "ppp1", false);
+    assert_eq!(gateway.grant("").all("Event-Trigger"), "Event-Trigger=5");
+    link(&mut gateway, "ppp2", true);
+    assert_eq!(gateway.grant("").all("Event-Trigger"), "Event-Trigger=6");
+}
+
+#[test]
+fn links_that_keep_changing_do_not_keep_a_loss_from_the_newest_sessions() {
+    let mut gateway = Gateway::new("");
+    for n in 0..300 {
+        let request = gateway.pir_message(&format!("s{n}"), 1, 0, &(rule("r", "") + WATCH));
+        gateway.feed(request);
+    }
+    gateway.commit();
+    link(&mut gateway, "acc0", false);
+    // A sweep is under way when the last link goes, so the oldest sessions need another.
+    for flap in 0..20 {
+        gateway.engine.link_changed(gateway.now, "path0", flap % 2 == 1);
+        gateway.wait(5);
+        gateway.engine.link_changed(gateway.now, "acc1", false);
+    }
+    assert_eq!(gateway.requests.len(), 300);
+}
+
+#[test]
+fn repeating_one_address_of_a_dual_stack_session_is_no_move() {
+    let mut gateway = Gateway::new("");
+    gateway.open("access.addresses = ['198.18.0.2', '2001:db8::/64']");
+    let id = gateway.grant("").session();
+    gateway.outcome();
+    gateway.update(&id, "events = ['rat_change']\naccess.addresses = ['198.18.0.2']");
+    assert_eq!(gateway.requests.len(), 0);
 }

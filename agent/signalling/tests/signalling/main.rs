@@ -1,6 +1,7 @@
 //! The procedures of Rw and Gx, message by message, in virtual time.
 
 mod admission;
+mod answers;
 mod bindings;
 mod captures;
 mod events;

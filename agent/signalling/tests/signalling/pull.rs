@@ -1,6 +1,6 @@
 //! Clause 6.2.2: pull mode.
 
-use rwgate_diameter::{Failure, Fault, Origin, avp};
+use rwgate_diameter::{Failure, Origin};
 use rwgate_policy::enforce::Direction;
 use rwgate_policy::{ControlResult, Triggered};
 
@@ -171,11 +171,6 @@ fn a_refusal_reaches_the_caller_and_leaves_no_session() {
     gateway.cca(&ccr, "Result-Code=5030 Error-Message=0x1b77686f3f");
     let message = gateway.outcomes[0].message.clone().unwrap();
     assert_eq!(message, "the PD-PE answered 5030 USER_UNKNOWN: \\x1bwho?");
-    assert_eq!(gateway.outcome(), ControlResult::Refused);
-
-    gateway.open(OPEN);
-    let ccr = gateway.ccr();
-    gateway.fail(&ccr, Failure::Malformed(Fault::missing(avp::ORIGIN_HOST)));
     assert_eq!(gateway.outcome(), ControlResult::Refused);
     assert!(gateway.store.sessions.is_empty() && gateway.requests.is_empty());
 }

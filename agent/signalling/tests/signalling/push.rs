@@ -5,7 +5,7 @@ use rwgate_policy::enforce::{BitsPerSecond, Direction};
 
 use crate::gateway::Gateway;
 use crate::kernel::START;
-use crate::notation::{Shown, assert_reads, define, rule, show};
+use crate::notation::{FLOW, Shown, assert_reads, define, rule, show};
 
 const STATELESS: &str = "Auth-Session-State=1 Class=call-1";
 
@@ -165,4 +165,41 @@ fn only_a_lifetime_refreshes_and_all_ones_lifts_the_limit() {
     assert_eq!(gateway.kernel.rule("r").expires, Some(START.after_millis(19_000)));
     gateway.change("s", "Authorization-Lifetime=4294967295");
     assert_eq!((gateway.kernel.rule("r").expires, gateway.engine.next_timer()), (None, None));
+}
+
+#[test]
+fn a_stateless_request_under_a_new_session_id_is_no_repeat_whatever_its_number() {
+    let mut gateway = Gateway::new("");
+    gateway.start("first", &format!("{STATELESS} {}", rule("r", "")));
+    for (id, status, open) in [("second", 3, false), ("third", 2, true), ("third", 3, true)] {
+        let change = define("r", &format!("Flow-Status={status}"));
+        assert_eq!(gateway.pir(id, 2, 0, &format!("{STATELESS} {change}")).code(), "2001");
+        assert_eq!(gateway.gates("r"), (open, open), "{id}");
+        gateway.restart("");
+    }
+    let ends = ["fourth", "fourth", "fifth"].map(|id| gateway.pir(id, 3, 0, STATELESS).code());
+    assert_eq!(ends, ["2001", "2001", "5002"]);
+    assert!(gateway.kernel.rules.is_empty());
+}
+
+#[test]
+fn a_termination_that_reuses_the_last_number_still_shuts_the_gates() {
+    let mut gateway = Gateway::new("");
+    gateway.start("s", &rule("r", ""));
+    assert_eq!(gateway.pir("s", 3, 0, "").code(), "2001");
+    assert!(gateway.kernel.rules.is_empty());
+}
+
+#[test]
+fn a_name_beside_a_definition_refers_to_it_also_when_that_removes_the_rule() {
+    let mut gateway = Gateway::new("");
+    let install = |members: &str| {
+        format!(
+            "Charging-Rule-Install{{Charging-Rule-Name=r
+               Charging-Rule-Definition{{Charging-Rule-Name=r {members}}}}}"
+        )
+    };
+    gateway.start("s", &install(FLOW));
+    gateway.change("s", &install("Flow-Status=4"));
+    assert!(gateway.kernel.rules.is_empty());
 }

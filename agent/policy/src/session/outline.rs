@@ -1,0 +1,83 @@
+//! What the indexes and timers need of a session. It is stored beside the session, so that a
+//! restart builds them without reading a single rule.
+
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Lease, Mode, Phase, Session};
+use crate::Prefix;
+use crate::binding::legs;
+use crate::compile::each;
+use crate::enforce::{PerDirection, RuleId, Timestamp};
+use crate::ports::Side;
+
+/// The first fields of a [`Session`], read in place.
+#[derive(Deserialize)]
+pub(crate) struct Head<'a> {
+    pub id: &'a [u8],
+    pub class: Option<&'a [u8]>,
+    pub stateless: bool,
+    pub mode: Mode,
+    pub phase: Phase,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Outline {
+    pub rules: Vec<RuleId>,
+    /// Those that no other pulled session may have.
+    pub addresses: Vec<Prefix>,
+    pub ports: Vec<(Side, SocketAddr)>,
+    pub reserved: PerDirection<u64>,
+    /// The highest id of its bearers, or 0.
+    pub last_bearer: u64,
+    pub watches_bearer: bool,
+    pub uses_configuration: bool,
+    pub link_lost: bool,
+    pub waits: Waits,
+}
+
+/// What a session's timer depends on, apart from the settings.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Waits {
+    pub ask: Option<Timestamp>,
+    /// When its lease is to be renewed, or else ends.
+    pub lease: Option<Timestamp>,
+    /// Each is the instant that a poll is counted from, if the session has that poll.
+    pub idleness: Option<Timestamp>,
+    pub silence: Option<Timestamp>,
+    pub metering: Option<Timestamp>,
+}
+
+impl Outline {
+    pub(crate) fn of(session: &Session) -> Self {
+        let (terms, rules) = (&session.terms, || session.rules.values());
+        let legs = rules().flat_map(|rule| &rule.bindings).flat_map(legs);
+        Self {
+            rules: rules().map(|rule| rule.id).collect(),
+            addresses: if session.is_pulled() { terms.addresses.clone() } else { Vec::new() },
+            ports: legs.map(|(side, leg)| (side, leg.gateway)).collect(),
+            reserved: each(|direction| session.reserved(direction)),
+            last_bearer: terms.bearers.iter().map(|bearer| bearer.id.0).max().unwrap_or(0),
+            watches_bearer: session.watches_bearer(),
+            uses_configuration: session.uses_configuration(),
+            link_lost: rules().any(|rule| rule.link_lost),
+            waits: Waits::of(session),
+        }
+    }
+}
+
+impl Waits {
+    pub(crate) fn of(session: &Session) -> Self {
+        let idles = session.mode == Mode::FirstPacket && session.phase != Phase::Closing;
+        let metered = session.rules.values().any(|rule| rule.charging.metering.is_some());
+        let expires = session.terms.lease.as_ref().map(Lease::expires);
+        Self {
+            ask: session.asks.front().map(|ask| ask.due),
+            lease: expires.into_iter().chain(session.renewal()).min(),
+            idleness: idles.then_some(session.started),
+            silence: session.watches_bearer().then_some(session.started),
+            metering: metered.then_some(session.metered_since),
+        }
+    }
+}
