@@ -42,7 +42,8 @@ impl Builder {
             answer.text(avp::SESSION_ID, session);
         }
         answer.origin(origin);
-        for proxy in request.every(avp::PROXY_INFO) {
+        // A malformed one would make the answer that refuses it unreadable.
+        for proxy in request.every(avp::PROXY_INFO).filter(super::validate::is_valid) {
             answer.copy(&proxy);
         }
         answer

@@ -26,6 +26,11 @@ impl Message {
     }
 }
 
+/// Whether an AVP at command level passes [`Message::validate`].
+pub(super) fn is_valid(avp: &Avp<'_>) -> bool {
+    check(avp, 0).is_ok()
+}
+
 fn check_all(mut avps: Avps<'_>, depth: usize) -> Result<(), Fault> {
     for avp in avps.by_ref() {
         check(&avp, depth)?;

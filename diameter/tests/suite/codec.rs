@@ -257,6 +257,14 @@ fn an_answer_starts_with_the_session_and_returns_proxy_info_in_order() {
 }
 
 #[test]
+fn a_malformed_proxy_info_is_not_returned_so_that_the_refusal_can_be_read() {
+    let request = pir(|b| b.octets(avp::PROXY_INFO, [0, 0, 1, 24, 0x40, 0, 0, 99]));
+    let mut answer = Builder::answer(&request, &origin());
+    answer.fault(&request.validate().unwrap_err());
+    assert_eq!(answer.finish().validate(), Ok(()));
+}
+
+#[test]
 fn a_message_prints_as_a_tree_with_names_and_escapes() {
     let message = pir(|b| {
         b.text(avp::SESSION_ID, "a\n\x1b")
