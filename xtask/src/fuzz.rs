@@ -1,7 +1,59 @@
-//! Placeholder.
-pub(crate) fn run(_: &[String]) -> crate::shell::Result {
-    Err("not written yet".into())
+//! Runs the targets of `tests/fuzz` under libFuzzer.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use crate::shell::{self, Result, cargo, root};
+use crate::{setup, toolchain};
+
+const CARGO_FUZZ_VERSION: &str = "0.13.1";
+
+/// Each target, with the longest input that it is given.
+const TARGETS: [(&str, usize); 3] = [("message", 4096), ("filter", 512), ("engine", 512)];
+
+pub(crate) fn run(arguments: &[String]) -> Result {
+    let seconds = match arguments {
+        [] => Some(600),
+        // To libFuzzer, 0 means for ever.
+        [seconds] => seconds.parse::<u32>().ok().filter(|&seconds| seconds > 0),
+        _ => None,
+    };
+    let seconds = seconds.ok_or("usage: cargo xtask fuzz [SECONDS], with at least 1 second")?;
+
+    setup::packages(&["g++", "libsctp-dev"])?;
+    let program = toolchain::cache().join("tools/bin/cargo-fuzz");
+    if !program.is_file() {
+        shell::run(&mut setup::install("cargo-fuzz", CARGO_FUZZ_VERSION))?;
+    }
+    // The corpus stays between runs, so each goes on from the last.
+    let (build, corpus) = (shell::target().join("fuzz"), shell::target().join("fuzz/corpus"));
+    shell::run(uninstrumented("run").args(["--example", "seeds", "--"]).arg(&corpus))?;
+
+    for (target, longest) in TARGETS {
+        eprintln!("Fuzzing `{target}` for {seconds} seconds");
+        let mut fuzz = Command::new(&program);
+        fuzz.current_dir(root()).args(["fuzz", "run", target, "--fuzz-dir"]).arg(workspace());
+        // Sanitizers need a nightly compiler, and the code under test has no `unsafe`.
+        fuzz.args(["--sanitizer", "none", "--debug-assertions", "--codegen-units", "16"]);
+        fuzz.arg("--target-dir").arg(&build).arg(corpus.join(target)).arg("--");
+        fuzz.args([format!("-max_total_time={seconds}"), format!("-max_len={longest}")]);
+        shell::run(fuzz.args(["-timeout=25", "-print_final_stats=1"]))?;
+    }
+    Ok(())
 }
-pub(crate) fn lint() -> crate::shell::Result {
-    run(&[])
+
+pub(crate) fn lint() -> Result {
+    shell::run(uninstrumented("clippy").args(["--all-targets", "--", "-D", "warnings"]))
+}
+
+fn workspace() -> PathBuf {
+    root().join("tests/fuzz")
+}
+
+/// Cargo without libFuzzer, and with what the main workspace has already built.
+fn uninstrumented(action: &str) -> Command {
+    let mut command = cargo();
+    command.current_dir(workspace()).args([action, "--locked", "--no-default-features"]);
+    command.arg("--target-dir").arg(shell::target());
+    command
 }

@@ -1,0 +1,8 @@
+//! What the fuzz targets check. Each `check` takes any octets, and panics on a broken invariant.
+
+mod choices;
+pub mod engine;
+pub mod filter;
+mod grammar;
+pub mod message;
+pub mod seeds;
