@@ -96,3 +96,19 @@ pub(crate) fn cargo(action: &str, programs: &Path, target_dir: &Path) -> Result<
         .env_remove("RUSTC_WRAPPER");
     Ok(command)
 }
+
+/// For a build script: builds one of the objects of the `ebpf` folder, and returns it.
+pub(crate) fn build(ebpf: &Path, object: &str) -> Result<Vec<u8>, Box<dyn std::error::Error>> {
+    for input in ["programs/src", "programs/Cargo.toml", "programs/Cargo.lock", "layout/src"] {
+        println!("cargo::rerun-if-changed={}", ebpf.join(input).display());
+    }
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    // Beside the profiles' folders, so that they all share one build.
+    let target_dir = out.ancestors().nth(4).unwrap_or(&out).join("ebpf");
+    let status =
+        cargo("build", &ebpf.join("programs"), &target_dir)?.args(["--bin", object]).status()?;
+    if !status.success() {
+        return Err(format!("cargo ended with {status}").into());
+    }
+    Ok(std::fs::read(target_dir.join(TARGET).join("release").join(object))?)
+}

@@ -6,27 +6,15 @@ use std::{env, fs, path::PathBuf, process::ExitCode};
 mod toolchain;
 
 fn main() -> ExitCode {
-    for input in ["programs/src", "programs/Cargo.toml", "programs/Cargo.lock", "layout/src"] {
-        println!("cargo::rerun-if-changed=../../ebpf/{input}");
-    }
     let Err(error) = build() else { return ExitCode::SUCCESS };
     println!("cargo::error=cannot build the eBPF programs: {error}");
     ExitCode::FAILURE
 }
 
 fn build() -> Result<(), Box<dyn std::error::Error>> {
-    let out = PathBuf::from(env::var("OUT_DIR")?);
-    // Beside the profiles' folders, so that they all share one build.
-    let target_dir = out.ancestors().nth(4).unwrap_or(&out).join("ebpf");
-    let status =
-        toolchain::cargo("build", "../../ebpf/programs".as_ref(), &target_dir)?.status()?;
-    if !status.success() {
-        return Err(format!("cargo ended with {status}").into());
-    }
-    let built = target_dir.join(toolchain::TARGET).join("release");
-    let mut object = fs::read(built.join("rwgate-programs"))?;
+    let mut object = toolchain::build("../../ebpf".as_ref(), "rwgate-programs")?;
     mark_text(&mut object).ok_or("the object has no BTF for `i8`")?;
-    Ok(fs::write(out.join("programs.o"), object)?)
+    Ok(fs::write(PathBuf::from(env::var("OUT_DIR")?).join("programs.o"), object)?)
 }
 
 /// bpftool prints an array as text if BTF calls its elements characters, and Rust has no such

@@ -16,6 +16,18 @@ const RESERVED: &str = "/proc/sys/net/ipv4/ip_local_reserved_ports";
 /// In the state folder: the ports that we reserved, so that only those are given back.
 const RECORD: &str = "reserved-ports";
 
+/// The host's own connections need at least this many ports to choose from.
+const FEWEST_EPHEMERAL: usize = 1000;
+
+/// Says so if reserving the pool would leave the host unable to connect anywhere.
+pub(crate) fn starvation(config: &Config) -> Option<String> {
+    let ephemeral = parse_ports(&fs::read_to_string(EPHEMERAL).ok()?);
+    let left = ephemeral.iter().filter(|port| !config.pool_ports.contains(port)).count();
+    (!config.pool_addresses.is_empty() && left < FEWEST_EPHEMERAL.min(ephemeral.len())).then(|| {
+        format!("napt.ports leaves the host {left} ports for its own connections; narrow it, or move net.ipv4.ip_local_port_range")
+    })
+}
+
 /// `/proc/net/udp` writes an address as words in host order.
 fn parse_socket(text: &str) -> Option<SocketAddr> {
     let (address, port) = text.split_once(':')?;

@@ -106,33 +106,36 @@ impl Dataplane {
         host: &Host,
     ) -> Result<(), Error> {
         let wanted = self.config.interfaces(host, true)?;
-        self.tables.reconcile(rules, &self.config)?;
         self.host_maps.follow_addresses(&self.config, host)?;
         self.tables.follow_paths(host);
-        let carried = match self.found {
-            Found::OtherSizes => {
-                Some(carry::begin(Maps::open(|name| self.pins.map(name))?, &self.tables)?)
+        // Packets already use adopted maps, so those are changed only once the swap has worked.
+        if self.found == Found::SameMaps {
+            self.swap(&wanted, host)?;
+            self.tables.reconcile(rules, &self.config)?;
+            self.tables.configure(|settings| self.config.apply(settings));
+        } else {
+            self.tables.reconcile(rules, &self.config)?;
+            let old =
+                (self.found == Found::OtherSizes).then(|| Maps::open(|name| self.pins.map(name)));
+            let carried = old.map(|old| carry::begin(old?, &self.tables)).transpose()?;
+            self.swap(&wanted, host)?;
+            if let Some(carried) = carried {
+                carried.finish(&self.tables);
             }
-            _ => None,
-        };
-        let before = self.tables.settings();
-        self.tables.configure(|settings| self.config.apply(settings));
-        let swapped = self.links.swap(
-            &wanted,
-            self.config.attach,
-            &mut self.programs,
-            &self.pins,
-            |programs| self.pins.publish(programs, self.found != Found::SameMaps),
-        );
-        if let Err(error) = swapped {
-            self.tables.configure(|settings| *settings = before);
-            return Err(error);
-        }
-        self.host_maps.follow_xdp_ports(self.links.attachments(), host);
-        if let Some(carried) = carried {
-            carried.finish(&self.tables);
         }
         connections::recount(&mut self.tables)
+    }
+
+    fn swap(
+        &mut self,
+        wanted: &[(&Interface, layout::Direction)],
+        host: &Host,
+    ) -> Result<(), Error> {
+        let publish =
+            |programs: &Programs| self.pins.publish(programs, self.found != Found::SameMaps);
+        self.links.swap(wanted, self.config.attach, &mut self.programs, &self.pins, publish)?;
+        self.host_maps.follow_xdp_ports(self.links.attachments(), host);
+        Ok(())
     }
 
     /// Follows interfaces and addresses that came or went. It does all that it can, and returns

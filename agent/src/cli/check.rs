@@ -107,8 +107,8 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
         Err(error) => findings.push(Finding::error("interfaces", error)),
     }
     findings.extend(forwarding(&plane, &host));
-    findings
-        .extend(host_ports::collision(&plane).map(|collision| Finding::error("napt", collision)));
+    let port_faults = [host_ports::starvation(&plane), host_ports::collision(&plane)];
+    findings.extend(port_faults.into_iter().flatten().map(|fault| Finding::error("napt", fault)));
     for address in &plane.pool_addresses {
         let assigned = host.addresses.contains(address);
         let finding = Finding::ok(

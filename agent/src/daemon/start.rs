@@ -35,6 +35,9 @@ impl Daemon {
         let (host, hosts) = netlink::watch().await?;
         plane.interfaces(&host, true).map_err(|error| Exit::Usage.because(error))?;
         Node::check(&config.node(0)).map_err(|error| Exit::Usage.because(error))?;
+        if let Some(starvation) = host_ports::starvation(&plane) {
+            return Err(Exit::Usage.because(starvation));
+        }
         if let Some(missing) = check::missing_privileges() {
             bail!("the agent lacks {missing}; run it as root, or give it these capabilities");
         }

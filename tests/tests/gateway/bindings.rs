@@ -251,7 +251,7 @@ fn a_hundred_thousand_bindings_come_and_go_and_leak_nothing() {
 #[test]
 fn the_hosts_sockets_and_the_pool_keep_out_of_each_others_way() {
     let mut gateway = Gateway::prepare(Mode::TC_KERNEL, &format!("{NAPT}ports = '40000-40999'"));
-    gateway.lab.gateway.sysctl("ipv4/ip_local_port_range", "40000 41009");
+    gateway.lab.gateway.sysctl("ipv4/ip_local_port_range", "40000 41999");
     gateway.lab.gateway.sysctl("ipv4/ip_local_reserved_ports", "8080,40500");
     let squatter = gateway.lab.gateway.udp("[::]:40010".parse().unwrap());
     let refusal = String::from_utf8(gateway.run("run").stderr).unwrap();
