@@ -5,6 +5,7 @@ mod package;
 mod python;
 mod setup;
 mod shell;
+#[expect(dead_code, reason = "the build scripts use the rest")]
 #[path = "../../ebpf/toolchain.rs"]
 mod toolchain;
 mod vm;

@@ -1,0 +1,79 @@
+//! `cargo xtask bench`. `docs/performance.md` gives the method.
+
+mod chart;
+mod contestants;
+mod control;
+mod figures;
+mod nftables;
+mod packets;
+mod sender;
+mod yardsticks;
+
+use std::{fmt::Write, path::PathBuf};
+
+use clap::{Parser, ValueEnum};
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+enum Part {
+    /// Cost per packet through veth, beside plain forwarding and nftables
+    Packets,
+    /// The same with address translation
+    Napt,
+    /// The XDP program alone, beside the floor program, and on two CPUs
+    Program,
+    /// Packet rate while the policy changes
+    Churn,
+    /// Decisions a second beside Erlang/OTP, and their latency
+    Control,
+    /// A million sessions: cost, memory and restart
+    Scale,
+}
+
+/// Measures rwgate side by side with others, on a machine that should be otherwise idle
+#[derive(Parser)]
+#[command(name = "cargo xtask bench")]
+struct Options {
+    /// Default: all
+    parts: Vec<Part>,
+    /// Each contestant runs this often, in turn with the others
+    #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
+    rounds: u32,
+    /// Only the trunk workload on IPv4
+    #[arg(long)]
+    quick: bool,
+    /// Another build of rwgate, to be timed beside this one in the `program` part
+    #[arg(long, value_name = "FILE")]
+    against: Option<PathBuf>,
+    /// Where results.md and the chart go
+    #[arg(long, value_name = "FOLDER", default_value = "target/bench")]
+    out: PathBuf,
+}
+
+fn main() {
+    let options = Options::parse();
+    std::fs::create_dir_all(&options.out).expect("the folder can be made");
+    let about = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = about.lines().find_map(|line| line.strip_prefix("model name")).unwrap_or_default();
+    let kernel = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let cpus = std::thread::available_parallelism().map_or(0, usize::from);
+    assert!(cpus >= 2, "CANNOT RUN: the benchmark needs two CPUs");
+    let mut results = format!(
+        "{}, {cpus} CPUs, Linux {}; medians of {} rounds, ± half the interquartile range\n",
+        model.trim_matches(['\t', ':', ' ']),
+        kernel.trim(),
+        options.rounds
+    );
+    print!("{results}");
+    for part in if options.parts.is_empty() { Part::value_variants() } else { &options.parts } {
+        let table = match part {
+            Part::Packets => packets::plain(&options),
+            Part::Napt => packets::napt(&options),
+            Part::Program => packets::program(&options),
+            Part::Churn => control::churn(&options),
+            Part::Control => control::decisions(&options),
+            Part::Scale => control::scale(&options),
+        };
+        _ = write!(results, "\n{table}");
+        std::fs::write(options.out.join("results.md"), &results).expect("the folder is ours");
+    }
+}

@@ -1,0 +1,75 @@
+//! The frames of a workload, and the sender that every contestant is timed with.
+
+use std::{os::fd::AsRawFd, thread, time::Instant};
+
+use nix::{
+    sched::{CpuSet, sched_setaffinity},
+    unistd::Pid,
+};
+use rand::{SeedableRng, seq::SliceRandom};
+use rwgate_lab::{Wire, packet::Packet};
+use rwgate_pdpe::load::Workload;
+
+const BATCH: usize = 250;
+pub(crate) const FRAME: usize = 64;
+
+/// One uplink frame for each session, in random order.
+pub(crate) struct Frames {
+    pub(crate) all: Vec<[u8; FRAME]>,
+    /// 60 octets, or the 62 that IPv6 needs.
+    length: usize,
+}
+
+/// Binds a thread, or with 0 the calling one, to some CPUs.
+pub(crate) fn pin(thread: i32, cpus: &[usize]) {
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|&cpu| set.set(cpu).expect("it is a small number"));
+    sched_setaffinity(Pid::from_raw(thread), &set).expect("the CPUs exist");
+}
+
+pub(crate) fn on_cpu<T: Send>(cpu: usize, work: impl FnOnce() -> T + Send) -> T {
+    let pinned = || {
+        pin(0, &[cpu]);
+        work()
+    };
+    thread::scope(|scope| scope.spawn(pinned).join()).expect("the work succeeds")
+}
+
+impl Frames {
+    pub(crate) fn new(workload: Workload, sessions: u32) -> Self {
+        let data: &[u8] = if workload.ipv6 { &[] } else { &[0; 18] };
+        let frame = |index| {
+            let flow = workload.flow(index);
+            let mut frame = Packet::udp(flow.access, flow.core, data).uplink();
+            frame.resize(FRAME, 0);
+            frame.try_into().expect("it has that size")
+        };
+        let mut all: Vec<_> =
+            (0..sessions).map(frame).cycle().take(BATCH.max(sessions as usize)).collect();
+        all.shuffle(&mut rand::rngs::StdRng::seed_from_u64(1));
+        Self { all, length: if workload.ipv6 { 62 } else { 60 } }
+    }
+
+    /// Sends `count` frames from CPU 0, where the kernel also forwards and receives them.
+    /// Returns the seconds that it took.
+    pub(crate) fn send(&self, wire: &Wire, count: usize) -> f64 {
+        on_cpu(0, || {
+            let mut parts =
+                [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: self.length }; BATCH];
+            // SAFETY: all zeros is an empty message.
+            let mut messages: [libc::mmsghdr; BATCH] = unsafe { std::mem::zeroed() };
+            let start = Instant::now();
+            for frames in self.all.chunks_exact(BATCH).cycle().take(count / BATCH) {
+                for ((message, part), frame) in messages.iter_mut().zip(&mut parts).zip(frames) {
+                    part.iov_base = frame.as_ptr().cast_mut().cast();
+                    (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+                }
+                // SAFETY: each message points at one frame, which outlives the call.
+                let sent =
+                    unsafe { libc::sendmmsg(wire.0.as_raw_fd(), messages.as_mut_ptr(), 250, 0) };
+                assert_eq!(sent, 250, "{}", std::io::Error::last_os_error());
+            }
+            start.elapsed().as_secs_f64()
+        })
+    }
+}
