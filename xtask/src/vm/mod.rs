@@ -14,7 +14,7 @@ use std::{
 };
 
 use image::{Image, Kernel};
-use suites::Suite;
+use suites::{MODES, Suite};
 
 use crate::{
     setup,
@@ -114,11 +114,11 @@ fn init(suites: &[Suite]) -> Result<String> {
          modprobe -qa sctp veth tun 8021q sch_ingress cls_bpf nft_chain_nat nft_nat nft_masq nft_ct
          failed=\n",
     );
-    for Suite { target, modes, filters } in suites {
+    for Suite { target, filters } in suites {
         writeln!(script, "echo \"     Running {target} on Linux $(uname -r)\"")?;
         writeln!(
             script,
-            "RWGATE_MODES={modes} test-{target} {filters} --include-ignored || failed=1"
+            "RWGATE_MODES={MODES} test-{target} {filters} --include-ignored || failed=1"
         )?;
     }
     writeln!(script, "[ -z \"$failed\" ] && echo \"{PASSED}\"\npoweroff -f")?;

@@ -1,21 +1,18 @@
 //! What runs in the guest.
 
 /// One run of one test program.
-#[derive(Clone)]
 pub(super) struct Suite {
     /// The name of cargo's test target.
     pub(super) target: &'static str,
-    /// For `RWGATE_MODES`.
-    pub(super) modes: &'static str,
     /// Parts of the tests' names. Without any, all run.
     pub(super) filters: String,
 }
 
-/// Between them, these take both hooks and both ways of forwarding.
-const MODES: &str = "tc-kernel,xdp-direct";
+/// For `RWGATE_MODES`. Between them, these take both hooks and both ways of forwarding.
+pub(super) const MODES: &str = "tc-kernel,xdp-direct";
 
 fn suite(target: &'static str, filters: &str) -> Suite {
-    Suite { target, modes: MODES, filters: filters.into() }
+    Suite { target, filters: filters.into() }
 }
 
 pub(super) fn all() -> Vec<Suite> {
@@ -23,11 +20,24 @@ pub(super) fn all() -> Vec<Suite> {
         suite("sctp", ""),
         suite("interop", "sctp:: vlan::"),
         suite("programs", ""),
-        suite("gateway", ""),
+        // These need the speed of a real CPU.
+        suite("gateway", "--skip a_hundred_thousand --skip gigabit"),
     ]
 }
 
 /// What the host cannot run, and what most depends on the kernel's version.
 pub(super) fn brief() -> Vec<Suite> {
-    vec![suite("sctp", ""), suite("interop", "sctp:: vlan::"), suite("programs", "verifier")]
+    let gateway = [
+        "gates::a_call_is_reserved",
+        "bindings::a_pair_of_endpoints",
+        // Without TCX links, these two take another way to attach again.
+        "host::interfaces_and_addresses",
+        "metering::metered_octets",
+    ];
+    vec![
+        suite("sctp", ""),
+        suite("interop", "sctp:: vlan::"),
+        suite("programs", "verifier:: checksums::"),
+        suite("gateway", &gateway.join(" ")),
+    ]
 }
