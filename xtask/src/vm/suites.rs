@@ -37,7 +37,7 @@ pub(super) fn brief() -> Vec<Suite> {
     vec![
         suite("sctp", ""),
         suite("interop", "sctp:: vlan::"),
-        suite("programs", "verifier:: checksums::"),
+        suite("programs", "verifier::"),
         suite("gateway", &gateway.join(" ")),
     ]
 }
