@@ -4,12 +4,13 @@ use rand::Rng;
 
 use super::decide::{bound_rules, installs};
 use super::draft::Draft;
-use super::{Engine, folded};
+use super::{Engine, folded, is_same};
 use crate::enforce::{Enforcer, Timestamp};
 use crate::session::{Ask, Lease, MAX_REPORTS, Session};
+use crate::table::Lookup;
 use crate::{
     Application, ControlOutcome, ControlResult, CreditAnswer, CreditKind, CreditRequest, Decision,
-    Lifetime, Mode, Output, Phase, Refusal, Sender, Subject, TerminationCause, Ticket,
+    Lifetime, Mode, Name, Output, Phase, Refusal, Sender, Subject, TerminationCause, Ticket,
 };
 
 /// Past this, a batch leaves its sessions' requests to their timers.
@@ -99,6 +100,10 @@ impl Engine {
         {
             decision.lifetime.get_or_insert(Lifetime::Limited { seconds, grace_seconds });
         }
+        // Taking the Class of another stateless session would put that one out of reach.
+        if draft.session.stateless || (initial && decision.stateless) {
+            decision.class.take_if(|class| self.is_class_taken(class, &draft, sender));
+        }
         let bound_before = bound_rules(&draft.session, &decision);
         let failures = self.take_rules(&mut draft, &decision, initial, enforcer);
 
@@ -132,6 +137,14 @@ impl Engine {
         for (token, request) in self.held.remove(&key).into_iter().flatten() {
             self.request(now, token, request, enforcer);
         }
+    }
+
+    fn is_class_taken(&self, class: &Name, draft: &Draft, sender: &Sender) -> bool {
+        self.table.find(Lookup::Class(class.as_bytes())).any(|(key, other)| {
+            key != draft.key
+                && other.application == sender.application
+                && is_same(&other.owner.peer_realm, &sender.peer_realm)
+        })
     }
 
     /// An answer cannot be refused, so whatever fails is a failure of its rules.

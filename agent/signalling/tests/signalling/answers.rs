@@ -67,3 +67,15 @@ fn the_bearer_control_mode_that_the_pd_pe_chose_is_repeated_in_later_requests() 
     gateway.update(&id, "");
     assert_eq!(gateway.ccr().all("Bearer-Control-Mode"), "Bearer-Control-Mode=0");
 }
+
+#[test]
+fn a_cca_cannot_take_the_class_of_another_stateless_session() {
+    let mut gateway = Gateway::new("");
+    let stateless = "Auth-Session-State=1 Class=c";
+    gateway.open(OPEN);
+    gateway.start("s", &(rule("pushed", "") + stateless));
+    gateway.grant(&(rule("pulled", "") + stateless));
+    gateway.restart("");
+    assert_eq!(gateway.pir("s", 3, 1, stateless).code(), "2001");
+    assert_eq!(gateway.names(), ["pulled"]);
+}

@@ -157,3 +157,18 @@ fn a_restarted_pd_pe_that_uses_an_old_session_id_replaces_that_session() {
     gateway.wait(60_000);
     assert_eq!((gateway.names(), gateway.requests.len()), (vec!["new"], 0));
 }
+
+#[test]
+fn a_rollback_does_not_change_which_of_two_sessions_a_shared_name_shows() {
+    let mut gateway = Gateway::new("");
+    for class in ["a", "b"] {
+        gateway.start("s", &format!("Auth-Session-State=1 Class={class}"));
+    }
+    for class in ["a", "b"] {
+        let end = gateway.pir_message("s", 3, 1, &format!("Class={class}"));
+        gateway.feed(end);
+    }
+    gateway.rollback();
+    let shown = gateway.engine.session(&"s".into(), &gateway.kernel).unwrap();
+    assert_eq!(shown.summary.class, Some("a".into()));
+}
