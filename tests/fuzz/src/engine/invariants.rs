@@ -31,7 +31,11 @@ pub(super) fn check_state(Gateway { engine, kernel, store, now, .. }: &Gateway) 
     assert_eq!(enforced(&stored), kernel.rules, "the store gives the same maps");
     assert_eq!(snapshot(&stored), seen, "and the same sessions");
 
-    let (sessions, totals) = seen;
+    let (mut sessions, totals) = seen;
+    // Where two realms use one Class, its name shows only the older session.
+    sessions.sort_by(|one, other| one.charging_id.cmp(&other.charging_id));
+    sessions.dedup();
+    let all_shown = sessions.len() == totals.sessions + totals.pending;
     let limits = &engine.settings().limits;
     assert!(totals.sessions + totals.pending <= limits.sessions);
     assert_eq!(totals.rules, kernel.rules.len());
@@ -43,8 +47,8 @@ pub(super) fn check_state(Gateway { engine, kernel, store, now, .. }: &Gateway) 
         assert!(promised <= session.reserved_bps.uplink.0, "every guarantee is reserved");
     }
     let reserved: u64 = sessions.iter().map(|session| session.reserved_bps.uplink.0).sum();
-    assert_eq!(totals.reserved_bps.uplink.0, reserved, "no reservation leaks");
-    assert!(reserved <= CAPACITY);
+    assert!((reserved..=CAPACITY).contains(&totals.reserved_bps.uplink.0));
+    assert!(!all_shown || totals.reserved_bps.uplink.0 == reserved, "no reservation leaks");
 
     let bindings = kernel.rules.values().flat_map(|rule| &rule.bindings);
     let ports: Vec<_> = bindings
