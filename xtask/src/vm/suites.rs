@@ -30,9 +30,8 @@ pub(super) fn brief() -> Vec<Suite> {
     let gateway = [
         "gates::a_call_is_reserved",
         "bindings::a_pair_of_endpoints",
-        // Without TCX links, these two take another way to attach again.
+        // Without TCX links, this takes another way to attach again.
         "host::interfaces_and_addresses",
-        "metering::metered_octets",
     ];
     vec![
         suite("sctp", ""),
