@@ -48,13 +48,13 @@ pub(crate) struct Folder {
     path: PathBuf,
     lock: File,
     /// What a first start has made, and must remove if it fails.
-    made_folder: bool,
-    made_store: bool,
+    is_new: bool,
+    has_new_store: bool,
 }
 
 impl Folder {
     pub(crate) fn lock(path: &Path) -> Result<Self> {
-        let made_folder = !path.exists();
+        let is_new = !path.exists();
         let lock = fs::create_dir_all(path)
             .and_then(|()| File::open(path))
             .with_context(|| format!("cannot use the state folder {}", path.display()))?;
@@ -63,16 +63,16 @@ impl Folder {
             "another rwgate is running on {}; stop it first",
             path.display()
         );
-        Ok(Self { path: path.into(), lock, made_folder, made_store: false })
+        Ok(Self { path: path.into(), lock, is_new, has_new_store: false })
     }
 }
 
 impl Drop for Folder {
     fn drop(&mut self) {
-        if self.made_store {
+        if self.has_new_store {
             drop(fs::remove_file(self.path.join(FILE)));
         }
-        if self.made_folder {
+        if self.is_new {
             drop(fs::remove_dir(&self.path));
         }
     }
@@ -168,7 +168,7 @@ impl Store {
         if !examine(&folder.path)? {
             create(&folder)
                 .with_context(|| format!("cannot create the store {}", path.display()))?;
-            folder.made_store = true;
+            folder.has_new_store = true;
         }
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let database = Connection::open_with_flags(&path, flags)
@@ -190,8 +190,8 @@ impl Store {
 
     /// The start has succeeded, so a new store stays. Tells whether it is new.
     pub(crate) fn keep(&mut self) -> bool {
-        self.folder.made_folder = false;
-        std::mem::take(&mut self.folder.made_store)
+        self.folder.is_new = false;
+        std::mem::take(&mut self.folder.has_new_store)
     }
 
     pub(crate) fn origin_state_id(&self) -> u32 {

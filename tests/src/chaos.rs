@@ -70,9 +70,9 @@ pub fn under_traffic<const N: usize>(
         let sender = scope.spawn(|| {
             let mut rounds = 0;
             while !stop.load(Ordering::Relaxed) && rounds < MOST_ROUNDS {
-                streams
-                    .iter()
-                    .for_each(|stream| stream.from.send(stream.to, b"\x80 a packet of the stream"));
+                for stream in streams.iter() {
+                    stream.from.send(stream.to, b"\x80 a packet of the stream");
+                }
                 rounds += 1;
                 collect();
                 sleep(Duration::from_micros(500));
@@ -279,7 +279,7 @@ pub fn run(mode: Mode, kills: u32, mut random: StdRng) -> Report {
                 scope.spawn(|| {
                     (0..10_000)
                         .take_while(|_| !stop.load(Ordering::Relaxed))
-                        .for_each(|_| churn.round())
+                        .for_each(|_| churn.round());
                 });
                 sleep(Duration::from_micros(random.random_range(0..300_000)));
                 gateway.kill();

@@ -89,7 +89,7 @@ impl Udp {
                 ControlMessageOwned::Ipv4Tos(value) => tos = value,
                 ControlMessageOwned::Ipv6TClass(value) => tos = value.to_le_bytes()[0],
                 ControlMessageOwned::Ipv4Ttl(value) | ControlMessageOwned::Ipv6HopLimit(value) => {
-                    ttl = value.to_le_bytes()[0]
+                    ttl = value.to_le_bytes()[0];
                 }
                 _ => {}
             }

@@ -1,4 +1,138 @@
-//! Placeholder.
-pub(crate) fn run(_: &[String]) -> crate::shell::Result {
-    Err("not written yet".into())
+//! `cargo xtask package [FOLDER]`: a .deb of a release build, or of the programs in FOLDER.
+
+use std::{
+    fs,
+    os::unix::fs::PermissionsExt,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use crate::{
+    setup,
+    shell::{self, Result, cargo, read, root},
+};
+
+const PROGRAMS: [&str; 2] = ["rwgate", "rwgate-pdpe"];
+
+/// From the checkout to the package. A folder stands for its files.
+const FILES: [(&str, &str); 10] = [
+    ("deploy/rwgate.toml", "etc/rwgate"),
+    ("deploy/rwgate.service", "lib/systemd/system"),
+    ("deploy/hooks", "usr/share/rwgate/hooks"),
+    ("deploy/monitoring", "usr/share/rwgate/monitoring"),
+    ("deploy/wireshark", "usr/share/rwgate/wireshark"),
+    ("deploy/debian", "DEBIAN"),
+    ("docs", "usr/share/doc/rwgate"),
+    ("pdpe/examples", "usr/share/doc/rwgate/examples"),
+    ("LICENSE-MIT", "usr/share/doc/rwgate"),
+    ("LICENSE-APACHE", "usr/share/doc/rwgate"),
+];
+
+pub(crate) fn run(arguments: &[String]) -> Result {
+    setup::packages(&["dpkg-dev", "binutils"])?;
+    let programs = if let [folder] = arguments {
+        std::path::absolute(folder)?
+    } else {
+        setup::build()?;
+        shell::run(cargo().args([
+            "build",
+            "--release",
+            "--locked",
+            "-p",
+            PROGRAMS[0],
+            "-p",
+            PROGRAMS[1],
+        ]))?;
+        shell::built("release")
+    };
+    let out = shell::target().join("package");
+    let (work, tree) = (out.join("work"), out.join("work/debian/rwgate"));
+    drop(fs::remove_dir_all(&work));
+    for (from, to) in FILES {
+        files(&root().join(from))?.iter().try_for_each(|file| install(file, &tree.join(to)))?;
+    }
+    for program in PROGRAMS {
+        install(&programs.join(program), &tree.join("usr/bin"))?;
+        shell::run(Command::new("strip").arg(tree.join("usr/bin").join(program)))?;
+        manuals(&programs.join(program), &work.join(program), &tree)?;
+    }
+    describe(&work, &tree)?;
+    shell::run(Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(&tree))?;
+    shell::run(
+        Command::new("dpkg-deb")
+            .args(["--root-owner-group", "-Zgzip", "--build"])
+            .arg(&tree)
+            .arg(&out),
+    )?;
+    Ok(fs::remove_dir_all(work)?)
+}
+
+fn files(path: &Path) -> Result<Vec<PathBuf>> {
+    if path.is_file() {
+        return Ok(vec![path.into()]);
+    }
+    let entries = fs::read_dir(path)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    Ok(entries.into_iter().filter(|entry| entry.is_file()).collect())
+}
+
+fn install(file: &Path, folder: &Path) -> Result {
+    install_as(file, &folder.join(file.file_name().ok_or("a file has a name")?))
+}
+
+fn install_as(file: &Path, place: &Path) -> Result {
+    fs::create_dir_all(place.parent().ok_or("it is in the package")?)?;
+    fs::copy(file, place).map_err(|error| format!("cannot copy {}: {error}", file.display()))?;
+    Ok(())
+}
+
+/// Each program writes its own manual pages and completions.
+fn manuals(program: &Path, folder: &Path, tree: &Path) -> Result {
+    fs::create_dir_all(folder)?;
+    shell::run(Command::new(program).arg("manuals").arg(folder))?;
+    let share = tree.join("usr/share");
+    for file in files(folder)? {
+        match file.extension().and_then(|extension| extension.to_str()) {
+            Some("1") => {
+                shell::run(Command::new("gzip").arg("-9n").arg(&file))?;
+                install(&file.with_extension("1.gz"), &share.join("man/man1"))?;
+            }
+            Some("bash") => {
+                let name = file.file_stem().ok_or("it has a name")?;
+                install_as(&file, &share.join("bash-completion/completions").join(name))?;
+            }
+            Some("fish") => install(&file, &share.join("fish/vendor_completions.d"))?,
+            _ => install(&file, &share.join("zsh/vendor-completions"))?,
+        }
+    }
+    Ok(())
+}
+
+/// Fills in the control file.
+fn describe(work: &Path, tree: &Path) -> Result {
+    // `dpkg-shlibdeps` wants to be in a source package.
+    fs::write(
+        work.join("debian/control"),
+        "Source: rwgate\n\nPackage: rwgate\nArchitecture: any\n",
+    )?;
+    let binaries = PROGRAMS.map(|program| tree.join("usr/bin").join(program));
+    let libraries = read(
+        Command::new("dpkg-shlibdeps")
+            .args(["-O", "--warnings=0"])
+            .args(binaries)
+            .current_dir(work),
+    )?;
+    let size = read(Command::new("du").arg("-sk").arg(tree))?;
+    let control = fs::read_to_string(tree.join("DEBIAN/control"))?
+        .replace("@VERSION@", env!("CARGO_PKG_VERSION"))
+        .replace("@ARCHITECTURE@", read(Command::new("dpkg").arg("--print-architecture"))?.trim())
+        .replace("@SIZE@", size.split_whitespace().next().unwrap_or("0"))
+        .replace("@DEPENDS@", libraries.trim().trim_start_matches("shlibs:Depends="));
+    fs::write(tree.join("DEBIAN/control"), control)?;
+    fs::write(tree.join("DEBIAN/conffiles"), "/etc/rwgate/rwgate.toml\n")?;
+    let copyright = "Copyright 2026 The rwgate developers. Use it under either LICENSE-MIT or LICENSE-APACHE.\n";
+    fs::write(tree.join("usr/share/doc/rwgate/copyright"), copyright)?;
+    for script in ["postinst", "prerm", "postrm"] {
+        fs::set_permissions(tree.join("DEBIAN").join(script), fs::Permissions::from_mode(0o755))?;
+    }
+    Ok(())
 }

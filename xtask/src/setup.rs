@@ -48,6 +48,8 @@ pub(crate) fn tests() -> Result {
         "tshark",
         "sip-tester",
         "python3-venv",
+        "dnsmasq-base",
+        "busybox-static",
         "systemd",
         "dpkg-dev",
         "jq",

@@ -161,18 +161,21 @@ impl Tables {
     ) -> Result<Change, EnforceError> {
         let mut orphans: HashSet<RuleId> =
             self.installed.keys().copied().filter(|&rule| rule != OPERATOR).collect();
+        let is_unseen = self.installed.is_empty();
         self.stage_operator_filters(config)?;
-        let (mut change, mut session) = (Change::default(), None);
+        let mut change = Change::default();
         for rule in rules {
-            // A session's rules change together.
-            if session.replace(rule.session.id) != Some(rule.session.id) && self.is_batch_full() {
+            if is_unseen && self.is_batch_full() {
                 self.commit();
-                self.collect();
             }
             orphans.remove(&rule.id);
             change.put.clear();
             change.put.push(rule);
-            self.stage(&change)?;
+            // Packets should see one change. Only where its old versions do not fit are there more.
+            self.stage(&change).or_else(|_| {
+                self.commit();
+                self.stage(&change)
+            })?;
         }
         self.stage(&Change { remove: orphans.into_iter().collect(), put: Vec::new() })?;
         Ok(change)

@@ -79,7 +79,7 @@ impl Carried {
         for (old_slot, slot, copied) in self.counters {
             let last = self.old.counters.get(old_slot);
             let add = |offset, amount| {
-                _ = new.counters.u64_at(slot, offset).fetch_add(amount, Ordering::Relaxed)
+                _ = new.counters.u64_at(slot, offset).fetch_add(amount, Ordering::Relaxed);
             };
             add(offset_of!(Counters, refused), last.refused - copied.refused);
             let lanes = [(last.uplink, copied.uplink), (last.downlink, copied.downlink)];

@@ -112,6 +112,8 @@ struct Slot {
 /// Filters that take exactly the same packets.
 type Twins = (Pattern, bool);
 
+type Rank = (u64, u64);
+
 fn twins(filter: &Filter) -> Twins {
     (filter.pattern, filter.needs_ports)
 }
@@ -122,11 +124,14 @@ pub(crate) struct Classifier {
     shapes: Vec<Vec<Slot>>,
     /// Filters that a linked twin hides. They are in no list, so that any number of sessions may
     /// hold the same filter, and the best is linked when its twin goes.
-    waiting: HashMap<Twins, BTreeSet<((u64, u64), u32)>>,
+    waiting: HashMap<Twins, BTreeSet<(Rank, u32)>>,
 }
 
 /// The list has no room.
-pub(crate) struct Crowded;
+pub(crate) enum Crowded {
+    ByLiveFilters,
+    ByOldVersions,
+}
 
 impl Classifier {
     pub(crate) fn new(maps: &Maps) -> Self {
@@ -247,10 +252,13 @@ impl Classifier {
             others += usize::from(other.dies == NEVER && other.rule != filter.rule);
             hidden |= hides(&other, &filter);
         }
-        if hidden && length >= CROWDED {
+        // A latching filter never waits: once linked, it would not hide those behind it.
+        if hidden && length >= CROWDED && !filter.latching {
             self.wait(&filter, index);
-        } else if others >= MAX_LIST || length >= MAX_LIST_WALK {
-            return Err(Crowded);
+        } else if others >= MAX_LIST {
+            return Err(Crowded::ByLiveFilters);
+        } else if length >= MAX_LIST_WALK {
+            return Err(Crowded::ByOldVersions);
         } else {
             self.link(maps, &filter, index);
         }
@@ -308,7 +316,7 @@ impl Classifier {
             return Ok(None);
         }
         if list().count() >= MAX_LIST_WALK {
-            return Err(Crowded);
+            return Err(Crowded::ByOldVersions);
         }
         maps.filters.set(index, filter);
         self.link(maps, &filter, index);

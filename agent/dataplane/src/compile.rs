@@ -13,7 +13,7 @@ use rwgate_policy::enforce::{
     PerDirection, PortRange, is_known,
 };
 
-use crate::Config;
+use crate::{Config, resources::latch_owner};
 
 /// The filters that one rule may become, with its port lists multiplied out.
 pub(crate) const MAX_FILTERS_PER_RULE: usize = 4096;
@@ -26,8 +26,8 @@ pub(crate) struct Compiled {
     pub(crate) filters: Vec<Filter>,
     /// By direction.
     pub(crate) treatments: [Option<Treatment>; 2],
-    /// Each with the core-side gateway port that names its latch.
-    pub(crate) translations: Vec<(Translation, u16)>,
+    /// Each with the owner of its latch.
+    pub(crate) translations: Vec<(Translation, u64)>,
 }
 
 fn in_layout(direction: Direction) -> layout::Direction {
@@ -84,7 +84,7 @@ pub(crate) fn rule(rule: &EnforcedRule) -> Compiled {
             );
         }
     }
-    for binding in &rule.bindings {
+    for binding in 0..rule.bindings.len() {
         for direction in DIRECTIONS {
             compiled.bind(rule, binding, direction, templates[direction]);
         }
@@ -262,10 +262,11 @@ impl Compiled {
     fn bind(
         &mut self,
         rule: &EnforcedRule,
-        binding: &Binding,
+        index: usize,
         direction: Direction,
         mut template: Filter,
     ) {
+        let binding = &rule.bindings[index];
         let way = Way::of(binding, direction);
         let endpoint =
             |socket: Option<SocketAddr>| socket.map_or_else(Endpoint::default, Endpoint::from);
@@ -283,11 +284,11 @@ impl Compiled {
             rewrites_destination: way.new_destination.is_some(),
             reverse_gate: gate(rule.lanes[reverse].open),
         };
-        let core_gateway = match binding {
-            Binding::Single { core_gateway, .. } => core_gateway,
-            Binding::Pair { core, .. } => &core.gateway,
+        let access = match *binding {
+            Binding::Single { access, .. } => access,
+            Binding::Pair { access, .. } => access.endpoint,
         };
-        self.translations.push((translation, core_gateway.port()));
+        self.translations.push((translation, latch_owner(rule.id, index, access)));
         template.translation = u32::try_from(self.translations.len()).unwrap_or(0);
         template.latching = rule.latch_round.is_some() && direction == Direction::Uplink;
 

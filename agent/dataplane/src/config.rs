@@ -106,37 +106,44 @@ impl Config {
     }
 
     /// The interfaces to enforce on, each with the direction of the packets that arrive there.
-    pub fn interfaces<'a>(
-        &self,
-        host: &'a Host,
-        all_must_exist: bool,
-    ) -> Result<Vec<(&'a Interface, Direction)>, Error> {
+    pub fn interfaces<'a>(&self, host: &'a Host) -> Result<Wanted<'a>, Error> {
         let mut entries =
             self.access.iter().chain(&self.core).filter(|entry| !entry.ends_with('*'));
-        if all_must_exist
-            && let Some(missing) = entries.find(|entry| host.interface(entry).is_none())
-        {
+        if let Some(missing) = entries.find(|entry| host.interface(entry).is_none()) {
             return Err(Error::NoInterface(missing.clone()));
         }
-        let mut wanted = Vec::new();
+        let (wanted, conflicts) = self.usable_interfaces(host);
+        conflicts.into_iter().next().map_or(Ok(wanted), Err)
+    }
+
+    /// Those of them that exist and are in no conflict, and the conflicts.
+    pub fn usable_interfaces<'a>(&self, host: &'a Host) -> (Wanted<'a>, Vec<Error>) {
+        let is_in = |entries: &[String], interface: &Interface| {
+            entries.iter().any(|entry| names(entry, &interface.name))
+        };
+        let (mut wanted, mut conflicts) = (Vec::new(), Vec::new());
         for interface in &host.interfaces {
-            let listed =
-                |entries: &[String]| entries.iter().any(|entry| names(entry, &interface.name));
-            match (listed(&self.access), listed(&self.core)) {
-                (true, true) => return Err(Error::BothSides(interface.name.clone())),
-                (true, false) => wanted.push((interface, Direction::Uplink)),
-                (false, true) => wanted.push((interface, Direction::Downlink)),
-                (false, false) => {}
+            let direction = match (is_in(&self.access, interface), is_in(&self.core, interface)) {
+                (false, false) => continue,
+                (true, false) => Direction::Uplink,
+                (false, true) => Direction::Downlink,
+                (true, true) => {
+                    conflicts.push(Error::BothSides(interface.name.clone()));
+                    continue;
+                }
+            };
+            let parent = interface
+                .vlan
+                .and_then(|(parent, _)| host.interfaces.iter().find(|other| other.index == parent));
+            match parent.filter(|parent| is_in(&self.access, parent) || is_in(&self.core, parent)) {
+                Some(parent) => {
+                    conflicts.push(Error::Stacked(parent.name.clone(), interface.name.clone()));
+                }
+                None => wanted.push((interface, direction)),
             }
         }
-        for (vlan, _) in &wanted {
-            let Some((parent, _)) = vlan.vlan else { continue };
-            if let Some((parent, _)) =
-                wanted.iter().find(|(interface, _)| interface.index == parent)
-            {
-                return Err(Error::Stacked(parent.name.clone(), vlan.name.clone()));
-            }
-        }
-        Ok(wanted)
+        (wanted, conflicts)
     }
 }
+
+type Wanted<'a> = Vec<(&'a Interface, Direction)>;

@@ -105,10 +105,12 @@ impl Dataplane {
         rules: impl Iterator<Item = EnforcedRule>,
         host: &Host,
     ) -> Result<(), Error> {
-        let wanted = self.config.interfaces(host, true)?;
-        self.host_maps.follow_addresses(&self.config, host)?;
+        let wanted = self.config.interfaces(host)?;
         self.tables.follow_paths(host);
         // Packets already use adopted maps, so those are changed only once the swap has worked.
+        if matches!(self.found, Found::Nothing | Found::OtherLayout(_)) {
+            self.host_maps.follow_addresses(&self.config, host)?;
+        }
         if self.found == Found::SameMaps {
             self.swap(&wanted, host)?;
             self.tables.reconcile(rules, &self.config)?;
@@ -123,6 +125,7 @@ impl Dataplane {
                 carried.finish(&self.tables);
             }
         }
+        self.host_maps.follow_addresses(&self.config, host)?;
         connections::recount(&mut self.tables)
     }
 
@@ -143,12 +146,10 @@ impl Dataplane {
     pub fn follow(&mut self, host: &Host) -> Vec<Error> {
         let mut errors = Vec::from_iter(self.host_maps.follow_addresses(&self.config, host).err());
         self.tables.follow_paths(host);
-        match self.config.interfaces(host, false) {
-            Ok(wanted) => {
-                errors.extend(self.links.follow(&wanted, self.config.attach, &mut self.programs))
-            }
-            Err(error) => errors.push(error),
-        }
+        let (wanted, conflicts) = self.config.usable_interfaces(host);
+        errors.extend(conflicts);
+        errors.extend(self.links.follow(&wanted, self.config.attach, &mut self.programs));
+        errors.extend(self.pins.pin_new_programs(&self.programs).err());
         self.host_maps.follow_xdp_ports(self.links.attachments(), host);
         errors
     }
@@ -198,9 +199,9 @@ impl Dataplane {
         self.links.attachments()
     }
 
-    /// The latched access-side endpoint of the binding whose core-side port is `core_port`.
-    pub fn latched(&self, rule: RuleId, core_port: u16) -> Option<SocketAddr> {
-        self.tables.latched(rule, core_port)
+    /// What a rule's binding has latched to, in place of the signalled endpoint `access`.
+    pub fn latched(&self, rule: RuleId, binding: usize, access: SocketAddr) -> Option<SocketAddr> {
+        self.tables.latched(rule, binding, access)
     }
 
     /// Packets and octets by verdict, over all CPUs.

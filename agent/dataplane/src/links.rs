@@ -11,7 +11,8 @@ use std::{
 };
 
 use aya::programs::{
-    Link, SchedClassifier, TcAttachType,
+    Link, ProgramInfo, SchedClassifier, TcAttachType,
+    links::{FdLink, PinnedLink},
     tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle},
 };
 use rwgate_layout::Direction;
@@ -126,6 +127,11 @@ impl Links {
             }
         }
         let before = self.entries();
+        // An interface may be changing sides.
+        let sides: Vec<_> = wanted
+            .iter()
+            .map(|&(interface, side)| self.side_of(interface, pins).unwrap_or(side))
+            .collect();
         let swapped = wanted
             .iter()
             .try_for_each(|&(interface, direction)| {
@@ -134,7 +140,7 @@ impl Links {
             .and_then(|()| publish(programs));
         if swapped.is_err() {
             self.retain(|kind, index| before.contains(&(kind, index)))?;
-            for &(interface, direction) in wanted {
+            for (&(interface, _), direction) in wanted.iter().zip(sides) {
                 if let Err(error) = self.put_back(interface, direction, pins, &before) {
                     tracing::error!(
                         interface = interface.name,
@@ -146,6 +152,16 @@ impl Links {
             return swapped;
         }
         self.drop_unwanted()
+    }
+
+    /// The direction of the pinned program that the interface's TC link runs.
+    fn side_of(&self, interface: &Interface, pins: &Pins) -> Option<Direction> {
+        let link = FdLink::from(PinnedLink::from_pin(self.path(TCX, interface.index)).ok()?);
+        let running = link.info().ok()?.program_id();
+        [Direction::Uplink, Direction::Downlink].into_iter().find(|&direction| {
+            let pin = pins.path(programs::tc_name(direction, interface.mac.is_some()));
+            ProgramInfo::from_pin(pin).is_ok_and(|program| program.id() == running)
+        })
     }
 
     fn put_back(
@@ -239,7 +255,7 @@ impl Links {
                     result = Err(Error::NoXdp { interface: interface.name.clone(), reason });
                 }
                 Err(reason) => {
-                    tracing::info!(interface = interface.name, %reason, "no XDP here, so using TC")
+                    tracing::info!(interface = interface.name, %reason, "no XDP here, so using TC");
                 }
             }
         }
@@ -253,7 +269,7 @@ impl Links {
             match sys::update_link(sys::pinned(&path)?.as_fd(), program) {
                 // Its interface is gone, and another has the index now.
                 Err(error) if error.raw_os_error() == Some(libc::ENOLINK) => {
-                    fs::remove_file(&path)?
+                    fs::remove_file(&path)?;
                 }
                 result => return result,
             }

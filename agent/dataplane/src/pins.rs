@@ -122,6 +122,14 @@ impl Pins {
         self.move_ready().during(&action)
     }
 
+    /// Pins the programs that were loaded since `publish`, for a failed upgrade to put back.
+    pub(crate) fn pin_new_programs(&self, programs: &Programs) -> Result<(), Error> {
+        let mut unpinned = programs.loaded().filter(|(name, _)| !self.path(name).exists());
+        unpinned
+            .try_for_each(|(name, program)| sys::pin(program, &self.path(name)))
+            .during("pin a program")
+    }
+
     fn move_ready(&self) -> io::Result<()> {
         let ready = self.path("ready");
         if ready.exists() {

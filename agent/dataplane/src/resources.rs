@@ -1,6 +1,8 @@
 //! The slots that filters point at. Each lives as long as anything points at it, so state that
 //! the old and the new version of a rule share survives the modification.
 
+use std::net::SocketAddr;
+
 use foldhash::HashMap;
 use rwgate_layout::{
     self as layout, Counters, Filter, Group, Latch, MAX_PATHS, Translation, Treatment,
@@ -12,8 +14,9 @@ use crate::{Host, label::text, maps::Maps, slots::Slots};
 /// The name of the map that has no free slot.
 pub(crate) struct Exhausted(pub(crate) &'static str);
 
-pub(crate) fn latch_owner(rule: u64, core_port: u16) -> u64 {
-    rule << 16 | u64::from(core_port)
+/// A binding whose access side changes family needs a new latch.
+pub(crate) fn latch_owner(RuleId(rule): RuleId, binding: usize, access: SocketAddr) -> u64 {
+    rule << 8 | (binding as u64) << 1 | u64::from(access.is_ipv6())
 }
 
 pub(crate) struct Resources {

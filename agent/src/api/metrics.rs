@@ -113,12 +113,12 @@ impl Metrics {
     fn sessions(&mut self, status: &Status) {
         let (sessions, capacity, decisions) =
             (&status.sessions, &status.capacity, &status.decisions);
-        let states =
+        let phases =
             [("open", sessions.open), ("pending", sessions.pending), ("closing", sessions.closing)];
         self.gauges(
             "sessions",
             "Sessions",
-            states.map(|(state, count)| (by("state", state), count as u64)),
+            phases.map(|(state, count)| (by("state", state), count as u64)),
         );
         let tables = capacity.tables();
         self.gauges(

@@ -158,7 +158,7 @@ async fn update(
     Ok(outcome(
         daemon
             .control(move |engine, now, token, plane| {
-                engine.update(now, token, &id, &request, plane)
+                engine.update(now, token, &id, &request, plane);
             })
             .await?,
     ))

@@ -98,7 +98,7 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
         Err(error) => Finding::error("store", error),
     });
     findings.extend(diameter(config));
-    match plane.interfaces(&host, true) {
+    match plane.interfaces(&host) {
         Ok(wanted) => findings.extend(
             wanted
                 .into_iter()
@@ -288,7 +288,7 @@ fn interface(attach: Attach, link: &Interface, direction: Direction) -> [Finding
 
 /// A family matters if the host has a routable address of it.
 pub(crate) fn forwarding(plane: &dataplane::Config, host: &Host) -> impl Iterator<Item = Finding> {
-    let links = plane.interfaces(host, false).unwrap_or_default();
+    let links = plane.usable_interfaces(host).0;
     let is_routable = |address: &&std::net::IpAddr| match address {
         std::net::IpAddr::V4(address) => !address.is_loopback(),
         std::net::IpAddr::V6(address) => !address.is_loopback() && !address.is_unicast_link_local(),

@@ -52,6 +52,7 @@ const EXIT_STATUSES: &str = "Exit status:
   6  the policy server has not answered yet";
 
 #[derive(Subcommand)]
+#[expect(clippy::large_enum_variant, reason = "there is one value, for the life of the process")]
 enum Command {
     /// Run the agent. When it stops, the kernel goes on enforcing
     Run,

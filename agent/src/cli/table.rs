@@ -26,7 +26,7 @@ impl Table {
         self.rows.push(cells);
     }
 
-    pub(super) fn field(&mut self, name: &str, value: impl ToString) {
+    pub(super) fn field(&mut self, name: &str, value: impl std::fmt::Display) {
         self.row([name.into(), value.to_string()]);
     }
 

@@ -102,7 +102,9 @@ fn drops(top: &Top) -> Vec<[String; 2]> {
 fn text(top: &Top) -> String {
     let (mut reasons, mut rules) =
         (Table::with_heading(&["DROP REASON", "PACKETS/S"]), Table::with_heading(&RULE_HEADING));
-    drops(top).into_iter().for_each(|row| reasons.row(row));
+    for row in drops(top).into_iter() {
+        reasons.row(row);
+    }
     top.rules.iter().for_each(|rule| rules.row(cells(rule)));
     format!("{}\n\n{}\n{}", headline(top), reasons.take(), rules.take())
 }

@@ -29,7 +29,7 @@ impl Daemon {
         let stored = self.store.write(&writes);
         self.timings.commit.observe(start.elapsed().as_secs_f64());
         stored.inspect_err(|error| {
-            tracing::error!("cannot write to {error}; decisions are refused until it works")
+            tracing::error!("cannot write to {error}; decisions are refused until it works");
         })
     }
 

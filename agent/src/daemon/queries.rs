@@ -167,7 +167,7 @@ impl Daemon {
             problems.push("no policy server is connected; the installed policy stays".into());
         }
         problems.extend(status.store_error.iter().map(|error| format!("cannot write to {error}")));
-        match self.config.plane().interfaces(&self.host, true) {
+        match self.config.plane().interfaces(&self.host) {
             Ok(wanted) if wanted.len() == status.interfaces.len() => {}
             Ok(_) => problems.push(
                 "an interface has no program, so its packets pass unchecked; see the log".into(),
@@ -186,8 +186,8 @@ impl Daemon {
     }
 
     fn latches_of<'a>(&'a self, rule: &'a RuleView) -> impl Iterator<Item = types::Latch> + 'a {
-        rule.bindings.iter().filter_map(|binding| {
-            let endpoint = self.dataplane.latched(rule.id, binding.core_gateway.port())?;
+        rule.bindings.iter().enumerate().filter_map(|(index, binding)| {
+            let endpoint = self.dataplane.latched(rule.id, index, binding.access)?;
             Some(types::Latch {
                 rule: rule.name.clone(),
                 core_gateway: binding.core_gateway,

@@ -29,18 +29,25 @@ use crate::{
 /// Sampled drops that wait for the slowest `rwgate trace`.
 const TRACE_BACKLOG: usize = 1024;
 
+/// What can be refused before anything is opened.
+fn refuse_early(config: &Config, host: &Host) -> Result<()> {
+    let plane = config.plane();
+    plane.interfaces(host).map_err(|error| Exit::Usage.because(error))?;
+    Node::check(&config.node(0)).map_err(|error| Exit::Usage.because(error))?;
+    if let Some(starvation) = host_ports::starvation(&plane) {
+        return Err(Exit::Usage.because(starvation));
+    }
+    if let Some(missing) = check::missing_privileges() {
+        bail!("the agent lacks {missing}; run it as root, or give it these capabilities");
+    }
+    Ok(())
+}
+
 impl Daemon {
     pub(super) async fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
         let (signals, clock, plane) = (Signals::catch()?, Clock::start(), config.plane());
         let (host, hosts) = netlink::watch().await?;
-        plane.interfaces(&host, true).map_err(|error| Exit::Usage.because(error))?;
-        Node::check(&config.node(0)).map_err(|error| Exit::Usage.because(error))?;
-        if let Some(starvation) = host_ports::starvation(&plane) {
-            return Err(Exit::Usage.because(starvation));
-        }
-        if let Some(missing) = check::missing_privileges() {
-            bail!("the agent lacks {missing}; run it as root, or give it these capabilities");
-        }
+        refuse_early(&config, &host)?;
         let folder = Folder::lock(&config.state.dir)?;
 
         // Reading the maps and reading the store each take seconds at a million sessions.

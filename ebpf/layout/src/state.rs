@@ -67,7 +67,7 @@ record! {
     /// An endpoint is wider than any atomic write. So the winner of `state` writes the endpoint
     /// that is not in use, and then points `state` at it.
     pub struct Latch {
-        /// The rule's id times 65536, plus its core-side gateway port. 0 in a free slot.
+        /// The rule's id times 256, plus twice the binding's index, plus 1 for IPv6. 0 if free.
         pub owner: u64,
         pub state: LatchState,
         pub first: Endpoint,

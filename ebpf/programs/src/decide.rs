@@ -12,6 +12,7 @@ use rwgate_layout::{
 use crate::{
     atomic::{Atomic, once},
     classify, firewall, fragments,
+    headers::{IPV6_MIN_MTU, LONGEST_ICMP_ERROR},
     job::{Job, Part},
     latch, maps, report, scope,
     stage::Step,
@@ -100,14 +101,16 @@ stage!(
         if job.direction == Direction::Uplink && !job.dry_run && classify::find(job, Table::Pull) {
             report::first_packet(job)?;
         }
-        if passed_over != 0 {
+        // Only a packet that was aimed at the latched stream's destination is a stranger to it.
+        let (passes, latched) =
+            (maps::current_settings()?.pass_unmatched, maps::filter(passed_over)?);
+        if latched.pattern.destination_prefix != 0 && !passes {
             note_hop(job, passed_over);
-            let counters = maps::rule_counters(maps::filter(passed_over)?.counters)?;
-            return refuse(job, counters, Verdict::WrongSource);
+            return refuse(job, maps::rule_counters(latched.counters)?, Verdict::WrongSource);
         }
         Err(if job.to_gateway_port {
             Verdict::NoBinding
-        } else if maps::current_settings()?.pass_unmatched {
+        } else if passes {
             Verdict::UnmatchedPassed
         } else if fragments::is_orphan(job) {
             Verdict::OrphanFragment
@@ -187,13 +190,17 @@ fn check_translatable(job: &Job) -> Step {
 }
 
 stage!(
-    /// A connection is between the real endpoints, so it is tracked after the destination is
-    /// translated and before the source is.
+    /// After the destination is translated and before the source is, the flow is between the real
+    /// endpoints. That is what a connection is, and what the deny list may name.
     fn treat(job: &mut Job, filter: u32) -> Step {
         let filter = &*maps::filter(filter)?;
         let translation = &*maps::translation(filter.translation)?;
         if filter.translation != 0 {
+            let family = job.flow.family;
             translate_destination(job, translation)?;
+            if job.flow.family == family {
+                check_deny_list(job)?;
+            }
         }
         if filter.treatment != 0 {
             let treatment = maps::treatment(filter.treatment)?;
@@ -236,13 +243,18 @@ stage!(
     /// Judges an ICMP error by the packet that it quotes. `Err(Unmatched)` leaves it to be judged
     /// as any other ICMP packet.
     pub fn decide_on_quote(job: &mut Job) -> Step {
-        if !job.packet.tuple.destination.is(&job.quoted.tuple.source) {
+        let longest = if job.packet.is_v4() { LONGEST_ICMP_ERROR } else { IPV6_MIN_MTU };
+        if job.packet.length > longest || !job.packet.tuple.destination.is(&job.quoted.tuple.source)
+        {
             return Err(Verdict::Unmatched);
         }
+        job.flow = job.packet.tuple;
+        let listed = check_deny_list(job);
         // The error goes the way that an answer to the quoted packet would.
         job.flow = job.quoted.tuple;
         job.flow.reverse();
         scope::locate(job)?;
+        listed?;
         for _ in 0..2 {
             if !find_filter(job) || maps::filter(job.found)?.translation == 0 {
                 return if job.to_gateway_port {
@@ -271,7 +283,6 @@ fn pass_plain_error(job: &mut Job) -> Step {
     check_gate(filter.gate, &counters.uplink, job.now_ns).map_err(|_| Verdict::Unmatched)?;
     note_hop(job, job.found);
     job.flow = job.packet.tuple;
-    check_deny_list(job)?;
     limit_errors(job, counters)
 }
 
@@ -291,14 +302,22 @@ stage!(
         let translation = &*maps::translation(filter.translation)?;
         let latched = latch::endpoint(translation).filter(|_| job.direction == Direction::Uplink);
         let sent_to = latched.unwrap_or(&translation.signalled);
-        // With a one-sided binding, the subscriber chose where the quoted packet went.
         if translation.new_source.known && !(sent_to.known && job.flow.is_from(sent_to)) {
             return refuse(job, counters, Verdict::WrongSource);
         }
         check_gate(translation.reverse_gate, &counters.uplink, job.now_ns)?;
         check_translatable(job)?;
-        limit_errors(job, counters)?;
         translate_destination(job, translation)?;
+        // With a one-sided binding the subscriber chose where it went, within the rule's filters.
+        if !translation.new_source.known {
+            job.flow.reverse();
+            let found = classify::find(job, Table::Uplink);
+            job.flow.reverse();
+            if !found || maps::filter(job.found)?.rule != filter.rule {
+                return refuse(job, counters, Verdict::WrongSource);
+            }
+        }
+        limit_errors(job, counters)?;
         translate_source(job, translation);
         Ok(())
     }

@@ -9,6 +9,10 @@ pub const FRAGMENT: u32 = 8;
 pub const ICMP: u32 = 8;
 pub const UDP: u32 = 8;
 pub const TCP: u32 = 20;
+/// Ethernet pads a frame to this length, with two tags.
+pub const SHORTEST_FRAME: u32 = 68;
+/// RFC 1812 clause 4.3.2.3.
+pub const LONGEST_ICMP_ERROR: u32 = 576;
 /// Every IPv6 link carries this much.
 pub const IPV6_MIN_MTU: u32 = 1280;
 

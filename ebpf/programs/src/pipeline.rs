@@ -15,7 +15,7 @@ use rwgate_layout::{Direction, Verdict};
 use crate::{
     decide, firewall, fragments,
     frame::{self, Frame, Link, Tc, Xdp},
-    headers::IPV6_MIN_MTU,
+    headers::{IPV6_MIN_MTU, Ipv4, SHORTEST_FRAME},
     icmp,
     job::{Exit, Job, Part},
     joins, maps, parse, police, report, rewrite, route, scope, split,
@@ -57,6 +57,9 @@ fn run_xdp(frame: Xdp, job: &mut Job, direction: Direction) -> Step {
     if job.exit == Exit::Stack {
         // TC would not know that the packet is paid for. So XDP only sheds what TC would drop.
         police::shed(job)?;
+        return Err(Verdict::HandedToTc);
+    }
+    if has_trailer(frame, job) {
         return Err(Verdict::HandedToTc);
     }
     police::admit(job)?;
@@ -113,6 +116,12 @@ fn run_tc(frame: Tc, job: &mut Job, direction: Direction, link: Link) -> Step {
     forward_skb(frame, job, link as u32)
 }
 
+/// Octets behind the IP packet are not paid for. The stack cuts them off, and so must a redirect.
+#[inline(always)]
+fn has_trailer<F: Frame>(frame: F, job: &Job) -> bool {
+    frame.holds((job.packet.ip + job.packet.length).max(SHORTEST_FRAME) + 1).is_ok()
+}
+
 #[inline(always)]
 fn as_link(link: u32) -> Link {
     if link == Link::Ip as u32 { Link::Ip } else { Link::Ethernet }
@@ -144,7 +153,10 @@ fn judge<F: Frame>(frame: F, job: &mut Job) -> Step {
     }
     match decide::flow(job, |job| firewall::load_payload(frame, job)) {
         Err(verdict) if verdict.is_drop() && scope::is_dhcp_reply(&job.packet.tuple) => {
-            frame.tc()?.hide_from_ip()?;
+            let frame = frame.tc()?;
+            // A VLAN device or a bridge unhides the frame, but still will not forward it.
+            frame.header::<Ipv4>(job.packet.ip)?.edit(|ip| ip.ttl = 1);
+            frame.hide_from_ip()?;
             Err(Verdict::Host)
         }
         verdict => verdict,
@@ -173,6 +185,9 @@ stage!(
             split::split(frame, job, job.route.length.into())?;
         }
         routed?;
+        if job.exit != Exit::Stack && has_trailer(frame, job) {
+            frame.trim(job.packet.ip + job.packet.length)?;
+        }
         police::admit(job)?;
         if route::must_redirect(job) && (job.tagged || job.packet.ip == 0) {
             route::strip_link(frame, job)?;

@@ -16,6 +16,9 @@ pub fn admit(job: &mut Job) -> Step {
     if job.second_filter != 0 {
         job.direction = job.arrival.reverse();
         police(job, job.second_filter)?;
+        count_hop(job, job.second_filter)?;
+        job.direction = job.arrival;
+        count_hop(job, job.first_filter)?;
     }
     Ok(())
 }
@@ -69,17 +72,34 @@ stage!(
             Atomic::of(&mut lane.rate_drops).add(job.segments);
             return verdict;
         }
-        Atomic::of(&mut lane.packets).add(job.segments);
-        Atomic::of(&mut lane.octets).add(job.demand.octets);
-        if filter.metered {
-            Atomic::of(&mut lane.payload_octets).add(job.payload_length);
-            if counters.first_packet_ns == 0 {
-                counters.first_packet_ns = job.now_ns;
-            }
+        if job.second_filter == 0 {
+            count(job, filter, counters);
         }
         Ok(())
     }
 );
+
+stage!(
+    /// A packet that crosses two rules counts for neither until both have admitted it.
+    fn count_hop(job: &mut Job, filter: u32) -> Step {
+        let filter = maps::filter(filter)?;
+        count(job, filter, maps::rule_counters(filter.counters)?);
+        Ok(())
+    }
+);
+
+#[inline(always)]
+fn count(job: &Job, filter: &Filter, counters: &mut Counters) {
+    let lane = lane(counters, job.direction);
+    Atomic::of(&mut lane.packets).add(job.segments);
+    Atomic::of(&mut lane.octets).add(job.demand.octets);
+    if filter.metered {
+        Atomic::of(&mut lane.payload_octets).add(job.payload_length);
+        if counters.first_packet_ns == 0 {
+            counters.first_packet_ns = job.now_ns;
+        }
+    }
+}
 
 #[inline(always)]
 pub fn mark(job: &mut Job, filter: &Filter) {

@@ -180,7 +180,7 @@ fn hostile_names_stay_inert_in_every_output() {
         assert!(gateway.server().send_raw(pir.finish()).unwrap().is_success());
         let mut unknown = gateway.server().build(step("pir", "other", "")).unwrap();
         unknown.group(avp::CHARGING_RULE_INSTALL, |install| {
-            _ = install.octets(avp::CHARGING_RULE_NAME, NAME)
+            _ = install.octets(avp::CHARGING_RULE_NAME, NAME);
         });
         let mut outputs = vec![gateway.server().send_raw(unknown.finish()).unwrap().to_string()];
 

@@ -217,7 +217,7 @@ fn the_bearer_is_lost_when_media_falls_silent_and_recovered_when_it_returns() {
     assert_eq!(next_ccr(&gateway, RequestType::Update).events, [5]);
     let stream = Stream { from: &ends.near, to: ends.far.address, receiver: &ends.far };
     let (sent, arrived) = under_traffic(&[stream], || {
-        assert_eq!(next_ccr(&gateway, RequestType::Update).events, [6])
+        assert_eq!(next_ccr(&gateway, RequestType::Update).events, [6]);
     });
     assert_eq!([sent], arrived);
 }
@@ -238,7 +238,7 @@ fn predefined_rules_are_reloaded_without_a_lost_packet_and_a_bad_file_changes_no
             &[Stream { from: &ends.near, to: ends.far.address, receiver: &ends.far }],
             || {
                 (2..=20).for_each(|dscp| {
-                    assert!(gateway.reload(&settings(dscp)).contains("rules_changed=1"))
+                    assert!(gateway.reload(&settings(dscp)).contains("rules_changed=1"));
                 });
                 for (bad, cause) in [
                     (settings(64), "DSCP from 0 to 63"),

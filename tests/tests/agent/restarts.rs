@@ -144,8 +144,10 @@ fn a_failed_upgrade_leaves_the_old_programs_running() {
         // These fail after the first interfaces have the new programs.
         ("core = ['core0', 'bare']\nunmatched = 'pass'", "cannot attach XDP"),
         ("core = ['core0', 'bare']\nmax_rules = 9000", "cannot attach XDP"),
+        ("core = ['core0', 'bare']\n[napt]\ncore = ['198.19.7.7']", "cannot attach XDP"),
     ] {
-        gateway.configure(&format!("{NAPT}[dataplane]\n{change}"));
+        let pools = if change.contains("[napt]") { "" } else { NAPT };
+        gateway.configure(&format!("{pools}[dataplane]\n{change}"));
         sent += calls.survive(|| assert!(refusal(&gateway, "run", 1).contains(cause)));
         assert_eq!(programs(&gateway), before);
     }

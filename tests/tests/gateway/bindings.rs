@@ -140,7 +140,11 @@ fn two_parties_behind_one_gateway_meet_both_rules_gates_and_rates() {
             gateway.push(modify(session, "status = 'enabled'"));
         }
         gateway.push(modify("b", "qos = { downlink = { max = 0 } }"));
+        let sent =
+            || gateway.session("a")["rules"][0]["usage"]["traffic"]["uplink"]["packets"].take();
+        let before = sent();
         gateway.drops(Verdict::RuleRate, &alice, a.access);
+        assert_eq!(sent(), before, "what the second rule drops, the first does not count");
         gateway.push(modify("b", "qos = { uplink = { max = 0 } }"));
         gateway.drops(Verdict::RuleRate, &bob, b.access);
 
@@ -219,7 +223,9 @@ fn an_exhausted_pool_refuses_and_disturbs_nothing() {
         let answer =
             gateway.ask(install("fifth", &binding(Ip::V4.access(2, 9), Ip::V4.core(2, 9))));
         assert_eq!((answer.vendor, answer.result), (Some(13019), 5021));
-        calls.iter().for_each(|(ports, ends)| ports.carries(&ends.near, &ends.far));
+        for (ports, ends) in calls.iter() {
+            ports.carries(&ends.near, &ends.far);
+        }
         assert_eq!(gateway.json("status")["capacity"]["rules"]["used"], 4);
     }
 }

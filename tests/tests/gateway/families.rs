@@ -95,7 +95,7 @@ fn udp_without_a_checksum_stays_so_in_ipv4_and_gets_one_in_ipv6() {
             }
             if far == Ip::V6 {
                 gateway.pinned.expect(Verdict::Untranslatable, || {
-                    wire.send(&unchecked(&[0; 100]).fragments(48)[0].uplink())
+                    wire.send(&unchecked(&[0; 100]).fragments(48)[0].uplink());
                 });
             }
         }

@@ -15,7 +15,7 @@ const RTP: &[u8] = b"\x80\x08\0\x01\0\0\0\xa0ssrc voice";
 #[test]
 fn the_deny_list_holds_in_every_mode_and_modes_0_and_1_add_nothing() {
     for mode in Mode::each() {
-        let deny = "[firewall]\ndeny = ['deny in 17 from any to any 25', 'deny out ip from 198.19.0.3 to any']";
+        let deny = "[firewall]\ndeny = ['deny in 17 from any to any 25', 'deny out ip from 198.19.0.3 to any', 'deny in ip from 198.18.0.2 to 198.19.0.7']";
         let mut gateway = Gateway::with(mode, &format!("{NAPT}{deny}"));
         let (ends, banned) =
             (Ends::new(&gateway, Ip::V4, 5000), gateway.lab.core.udp(Ip::V4.core(3, 6000)));
@@ -30,6 +30,8 @@ fn the_deny_list_holds_in_every_mode_and_modes_0_and_1_add_nothing() {
             }
         }
         let ports = bind(&gateway, "bound", ends.near.address, Ip::V6.core(2, 25), "");
+        gateway.drops(Verdict::DenyList, &ends.near, ports.access);
+        let ports = bind(&gateway, "both ends", ends.near.address, Ip::V4.core(7, 9), "");
         gateway.drops(Verdict::DenyList, &ends.near, ports.access);
         assert!(gateway.reload(NAPT).contains("reloaded"));
         banned.reaches(ends.near.address, &ends.near);
@@ -71,7 +73,7 @@ fn mode_2_admits_downlink_only_within_a_connection_that_the_access_side_opened()
             streams::close(&connection);
             let mut knocking = None;
             gateway.pinned.expect(Verdict::NoConnection, || {
-                knocking = Some(streams::knock(&lab.core, ip.core(2, 0), ip.access(2, 80)))
+                knocking = Some(streams::knock(&lab.core, ip.core(2, 0), ip.access(2, 80)));
             });
             inside.set_nonblocking(true).unwrap();
             assert!(inside.accept().is_err());

@@ -29,14 +29,14 @@ fn a_call_is_reserved_committed_held_and_aborted_and_rtcp_stays_open_until_the_e
             ] {
                 gateway.push(modify(&id, &format!("status = '{status}'")));
                 if up == 1 {
-                    assert_eq!(voice.up().ttl, 63)
+                    assert_eq!(voice.up().ttl, 63);
                 } else {
-                    up_is(Verdict::GateClosed)
+                    up_is(Verdict::GateClosed);
                 }
                 if down == 1 {
-                    assert_eq!(voice.down().ttl, 63)
+                    assert_eq!(voice.down().ttl, 63);
                 } else {
-                    down_is(Verdict::GateClosed)
+                    down_is(Verdict::GateClosed);
                 }
                 rtcp.up();
                 rtcp.down();

@@ -103,7 +103,7 @@ fn ports_are_found_behind_options_and_extension_headers() {
         // GRE and ESP have no ports, whatever their payload looks like.
         for protocol in [47, 50] {
             gateway.pinned.expect(Verdict::Unmatched, || {
-                wire.send(&Packet { protocol, ..permitted.clone() }.uplink())
+                wire.send(&Packet { protocol, ..permitted.clone() }.uplink());
             });
         }
         gateway.pinned.expect(Verdict::Malformed, || wire.send(&permitted.uplink()[..60]));
@@ -126,7 +126,7 @@ fn a_tagged_frame_gets_the_verdict_of_an_untagged_one() {
                     ACCESS_PORT_MAC,
                     SUBSCRIBER_MAC,
                     tags,
-                ))
+                ));
             };
             for tags in [&[7][..], &[7, 8]] {
                 gateway.pinned.expect(Verdict::Forwarded, || send(ends.far.address, tags));
@@ -139,6 +139,26 @@ fn a_tagged_frame_gets_the_verdict_of_an_untagged_one() {
             }
             gateway.pinned.expect(Verdict::HeaderChain, || send(ends.far.address, &[0, 0, 0]));
             assert_eq!(ends.far.drain(), [], "the gateway has no VLAN 7 to forward from");
+        }
+    }
+}
+
+#[test]
+fn octets_behind_the_ip_packet_do_not_travel_for_free() {
+    for mode in Mode::each() {
+        let gateway = Gateway::start(mode);
+        let (wire, ends) = (gateway.lab.subscriber.wire("eth0"), Ends::new(&gateway, Ip::V4, 5000));
+        gateway.push(install("s", &ends.filter()));
+        let (frame, arrivals) = (
+            Packet::udp(ends.near.address, ends.far.address, b"paid").uplink(),
+            gateway.lab.core.wire("eth0"),
+        );
+        for _ in 0..5 {
+            wire.send(&[frame.clone(), vec![7; 1400]].concat());
+            assert_eq!(
+                arrivals.capture(|got| got.get(42..)?.starts_with(b"paid").then_some(got.len())),
+                frame.len()
+            );
         }
     }
 }

@@ -58,7 +58,8 @@ fn a_dhcp_offer_reaches_the_gateways_client_but_is_no_way_through() {
             gateway.lab.subscriber.udp(Ip::V4.access(2, 68)),
         );
         gateway.lab.core.udp(Ip::V4.core(2, 67)).send(subscriber.address, b"offer");
-        client.capture(|frame| frame.ends_with(b"offer").then_some(()));
+        let ttl = client.capture(|frame| frame.ends_with(b"offer").then(|| frame[22]));
+        assert_eq!(ttl, 1, "even a device that unhides it must not forward it");
         gateway.push(install("s", EVERYTHING));
         gateway.lab.core.udp(Ip::V4.core(2, 67)).reaches(subscriber.address, &subscriber);
     }

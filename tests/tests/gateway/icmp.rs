@@ -104,10 +104,10 @@ fn an_error_passes_only_if_it_quotes_a_permitted_flow() {
                 )
             };
             gateway.pinned.expect(Verdict::Unmatched, || {
-                wire.send(&about(ip.core(2, 10), near.address).downlink())
+                wire.send(&about(ip.core(2, 10), near.address).downlink());
             });
             gateway.pinned.expect(Verdict::Unmatched, || {
-                wire.send(&about(closed, ip.access(3, 0)).downlink())
+                wire.send(&about(closed, ip.access(3, 0)).downlink());
             });
             let flood = about(closed, near.address).downlink();
             until("a flood of errors is limited", || {
@@ -217,5 +217,34 @@ fn the_sender_is_told_when_the_ttl_ends_or_the_packet_does_not_fit() {
         );
         assert_eq!(next_error(&wire).0, [11, 0]);
         assert_eq!(streams::snmp(&lab.subscriber, "Icmp", "InCsumErrors"), 0);
+    }
+}
+
+#[test]
+fn an_error_is_no_way_past_a_bindings_filters_the_deny_list_or_a_closed_gate() {
+    for mode in Mode::each() {
+        let gateway = Gateway::with(
+            mode,
+            &format!("{NAPT}[firewall]\ndeny = ['deny out ip from 198.19.0.9 to any']"),
+        );
+        let (wire, near, far) =
+            (gateway.lab.core.wire("eth0"), Ip::V4.access(2, 5000), Ip::V4.core(2, 6000));
+        let keys =
+            format!("binding = ['{near}']\nfilters = ['permit in 17 from any to 198.19.0.2']");
+        let public = gateway.push(install("s", &keys)).bindings[0].output[0];
+        let error = |sender, quoted_to, length| {
+            let quote = Packet::udp(public, quoted_to, &vec![0; length]).bytes();
+            Packet::icmp(Ip::V4.core(sender, 0).ip(), public.ip(), [3, 3], 0, &quote).downlink()
+        };
+        gateway.pinned.expect(Verdict::Forwarded, || wire.send(&error(3, far, 0)));
+        gateway
+            .pinned
+            .expect(Verdict::WrongSource, || wire.send(&error(3, Ip::V4.core(3, 6000), 0)));
+        gateway.pinned.expect(Verdict::DenyList, || wire.send(&error(9, far, 0)));
+
+        gateway.push(install("plain", "filters = ['permit in 17 from 198.18.0.3 to any']"));
+        let quote = Packet::udp(Ip::V4.access(3, 1), far, &[0; 1400]).bytes();
+        let oversized = Packet::icmp(far.ip(), Ip::V4.access(3, 0).ip(), [3, 3], 0, &quote);
+        gateway.pinned.expect(Verdict::Unmatched, || wire.send(&oversized.downlink()));
     }
 }

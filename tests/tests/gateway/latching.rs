@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Barrier, thread};
 use rwgate_dataplane::layout::Verdict;
 use rwgate_lab::{Gateway, HOME, Ip, Mode, NAPT, until};
 
-use crate::steps::{Ends, bind, install, modify};
+use crate::steps::{Bound, Ends, bind, install, modify};
 
 const LATCH: &str = "latch = 'latch'";
 
@@ -143,4 +143,43 @@ fn of_two_sources_that_race_exactly_one_wins_and_one_source_on_two_cpus_loses_no
             gateway.pinned.drops() == [(Verdict::WrongSource, 250)]
         });
     }
+}
+
+#[test]
+fn each_pair_of_a_rule_has_its_own_latch_and_a_new_family_starts_unlatched() {
+    for mode in Mode::each() {
+        // One port number on each address, so that the pairs' ports are equal.
+        let pools = "[napt]\naccess = ['198.18.0.1', '198.18.5.1', '2001:db8:a::1']\ncore = ['198.19.0.1', '198.19.5.1']\nports = '20000-20001'";
+        let gateway = Gateway::with(mode, pools);
+        let (audio, video) = (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5010));
+        let pairs = |first| {
+            format!(
+                "{LATCH}\nbinding = ['{first}', '{}', '198.18.9.9:19', '{}']",
+                audio.far.address, video.far.address
+            )
+        };
+        let ports = |answer: rwgate_pdpe::Answer| {
+            [0, 2].map(|at| Bound {
+                access: answer.bindings[0].output[at],
+                core: answer.bindings[0].output[at + 1],
+            })
+        };
+        let [first, second] = ports(gateway.push(install("s", &pairs("198.18.9.9:9"))));
+        first.carries(&audio.near, &audio.far);
+        second.carries(&video.near, &video.far);
+        let [first, second] = ports(gateway.push(modify("s", &pairs("[2001:db8:a::9]:9"))));
+        first.carries(&gateway.lab.subscriber.udp(Ip::V6.access(2, 5000)), &audio.far);
+        video.far.reaches(second.core, &video.near);
+    }
+}
+
+#[test]
+fn a_one_sided_latch_leaves_other_unmatched_traffic_alone() {
+    let gateway =
+        Gateway::with(Mode::XDP_DIRECT, &format!("{NAPT}[dataplane]\nunmatched = 'pass'"));
+    let (phone, other) = (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5002));
+    let public =
+        gateway.push(install("s", &format!("{LATCH}\nbinding = ['198.18.9.9:9']"))).bindings[0]
+            .output[0];
+    assert_eq!((phone.up().from, other.up().from), (public, other.near.address));
 }

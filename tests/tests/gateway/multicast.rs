@@ -114,7 +114,7 @@ fn a_report_loses_only_its_refused_records_and_another_host_may_not_join() {
                     .uplink();
             router.capture(|frame| (frame == weeded).then_some(()));
             gateway.pinned.expect(Verdict::JoinRefused, || {
-                wire.send(&report(family, 3, &[record(4, allowed)]).uplink())
+                wire.send(&report(family, 3, &[record(4, allowed)]).uplink());
             });
         }
     }

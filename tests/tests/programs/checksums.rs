@@ -55,7 +55,7 @@ fn translation_gives_the_same_packet_as_full_recomputation() {
             assert!(tc.redirected, "{sent:?}");
             by_xdp += usize::from(xdp.redirected);
             for run in [xdp, tc].iter().filter(|run| run.redirected) {
-                let mask = mark.mask & 0xfc;
+                let bits = mark.mask & 0xfc;
                 // An IPv6 packet has no id, so the gateway chooses one.
                 let id = if near.endpoint.is_ipv4() {
                     id
@@ -63,7 +63,7 @@ fn translation_gives_the_same_packet_as_full_recomputation() {
                     u16::from_be_bytes([run.frame[18], run.frame[19]])
                 };
                 let expected = Packet {
-                    tos: tos & !mask | mark.value & mask,
+                    tos: tos & !bits | mark.value & bits,
                     ttl: ttl - 1,
                     id,
                     ..build(far.gateway, far.endpoint)

@@ -30,15 +30,15 @@ pub(crate) fn stream(
     sleep(Duration::from_millis(50));
     let arrived = receiver.drain();
     let rate = |packets: u32| f64::from(packets * PACKET_BITS) / elapsed / 1000.0;
-    let received = u32::try_from(arrived.len()).expect("no more arrive than were sent");
+    let got = u32::try_from(arrived.len()).expect("no more arrive than were sent");
     let seen = arrived
         .last()
         .map(|last| format!(", DSCP {}, from {}", last.dscp(), last.from))
         .unwrap_or_default();
     println!(
-        "  {what:<9} sent {count:>4} packets, {:>4.0} kbit/s | received {received:>4} packets, {:>4.0} kbit/s{seen}",
+        "  {what:<9} sent {count:>4} packets, {:>4.0} kbit/s | received {got:>4} packets, {:>4.0} kbit/s{seen}",
         rate(count),
-        rate(received)
+        rate(got)
     );
     arrived
 }

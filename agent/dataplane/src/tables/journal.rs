@@ -1,0 +1,107 @@
+//! The open transaction, and its two ends.
+
+use std::{mem::offset_of, sync::atomic::Ordering};
+
+use foldhash::HashSet;
+use rwgate_layout::{Label, Lane, NEVER, Settings};
+use rwgate_policy::enforce::RuleId;
+
+use super::{Garbage, Installed, Tables};
+use crate::{
+    compile::DIRECTIONS,
+    rescale::{Rescale, lane_offset},
+};
+
+/// Keeps the journal small, and the old versions within the tables' slack.
+const STEPS_PER_BATCH: usize = 4096;
+
+/// One step of the open transaction: what undoes it, or what is left to do at the commit.
+pub(super) enum Step {
+    Added(u32),
+    Killed { index: u32, was_waiting: bool },
+    Replaced { rule: RuleId, before: Option<Installed> },
+    NewCounters(u32),
+    Removed { counters: u32 },
+    Label(u32, Box<Label>),
+    Expiry(u32, u64),
+    Rescale(Rescale),
+}
+
+impl Tables {
+    /// A filter that was promoted stays linked, which is harmless behind its revived twin.
+    pub(super) fn undo(&mut self, start: usize) {
+        let mut garbage = Garbage { unlinked: true, unborn: true, ..Garbage::default() };
+        for step in self.journal.split_off(start).into_iter().rev() {
+            match step {
+                Step::Added(index) => {
+                    self.classifier.stop_waiting(&self.maps.filters.get(index), index);
+                    self.set_death(index, 0);
+                    self.classifier.unlink(&self.maps, index);
+                    garbage.filters.push(index);
+                }
+                Step::Killed { index, was_waiting } => {
+                    self.set_death(index, NEVER);
+                    if was_waiting {
+                        self.classifier.wait(&self.maps.filters.get(index), index);
+                    }
+                }
+                Step::Replaced { rule, before } => drop(self.set_installed(rule, before)),
+                Step::NewCounters(slot) => garbage.counters.push(slot),
+                Step::Removed { .. } | Step::Label(..) | Step::Expiry(..) | Step::Rescale(_) => {}
+            }
+        }
+        self.discard(garbage);
+    }
+
+    pub(crate) fn rollback(&mut self) {
+        self.undo(0);
+    }
+
+    pub(crate) fn is_batch_full(&self) -> bool {
+        self.journal.len() >= STEPS_PER_BATCH
+    }
+
+    pub(crate) fn commit(&mut self) {
+        if self.journal.is_empty() {
+            return;
+        }
+        let (mut garbage, mut seen, mut afterwards) =
+            (Garbage::default(), HashSet::default(), Vec::new());
+        for step in self.journal.drain(..) {
+            match step {
+                Step::Killed { index, .. } => garbage.filters.push(index),
+                Step::Removed { counters } => {
+                    // The operator's filters have no label.
+                    drop(self.maps.rules.remove(&counters));
+                    garbage.counters.push(counters);
+                }
+                Step::Label(slot, label) => {
+                    if let Err(error) = self.maps.rules.insert(slot, *label, 0) {
+                        tracing::warn!(%error, "a rule is enforced, but bpftool will not list it");
+                    }
+                }
+                Step::Expiry(slot, deadline) => {
+                    for direction in DIRECTIONS {
+                        let offset = lane_offset(direction) + offset_of!(Lane, expires_ns);
+                        self.maps.counters.u64_at(slot, offset).store(deadline, Ordering::Relaxed);
+                    }
+                }
+                // Each rule of a session names the session's bucket.
+                Step::Rescale(rescale) if !seen.insert(rescale) => {}
+                Step::Rescale(rescale) if rescale.lowers_debt() => rescale.apply(&self.maps),
+                Step::Rescale(rescale) => afterwards.push(rescale),
+                Step::Added(_) | Step::Replaced { .. } | Step::NewCounters(_) => {}
+            }
+        }
+        self.maps
+            .settings
+            .u64_at(0, offset_of!(Settings, generation))
+            .store(self.next_generation, Ordering::SeqCst);
+        self.next_generation += 1;
+        self.promoted.clear();
+        for rescale in afterwards {
+            rescale.apply(&self.maps);
+        }
+        self.discard(garbage);
+    }
+}

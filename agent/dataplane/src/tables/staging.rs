@@ -1,0 +1,282 @@
+//! Stages a change, whole or not at all.
+
+use std::{mem::offset_of, sync::atomic::Ordering};
+
+use rwgate_layout::{Filter, NEVER};
+use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, RuleId};
+
+use super::{Installed, OPERATOR, Step, Tables};
+use crate::{
+    Config,
+    classifier::{Crowded, MAX_LIST},
+    compile::{self, Compiled, DIRECTIONS, MAX_FILTERS_PER_RULE, direction_of},
+    label, rescale,
+    resources::Exhausted,
+};
+
+enum Refusal {
+    /// Collecting the garbage may help.
+    NoRoom(String),
+    Limit(String),
+}
+
+impl From<Exhausted> for Refusal {
+    fn from(Exhausted(map): Exhausted) -> Self {
+        let key = if map == "filters" { "max_filters" } else { "max_rules" };
+        Self::NoRoom(format!("the `{map}` table is full; raise dataplane.{key}"))
+    }
+}
+
+impl From<Crowded> for Refusal {
+    fn from(crowded: Crowded) -> Self {
+        let reason = format!(
+            "more than {MAX_LIST} different filters would share the same addresses and block of ports"
+        );
+        match crowded {
+            Crowded::ByLiveFilters => Self::Limit(reason),
+            Crowded::ByOldVersions => Self::NoRoom(reason),
+        }
+    }
+}
+
+impl Tables {
+    pub(crate) fn stage(&mut self, change: &Change) -> Result<(), EnforceError> {
+        self.atomically(|tables| {
+            for &rule in &change.remove {
+                tables.remove(rule);
+            }
+            for rule in &change.put {
+                tables.put_rule(rule).map_err(|refusal| (rule.id, refusal))?;
+            }
+            change
+                .put
+                .last()
+                .map_or(Ok(()), |rule| tables.check_limits().map_err(|refusal| (rule.id, refusal)))
+        })
+    }
+
+    pub(crate) fn stage_operator_filters(&mut self, config: &Config) -> Result<(), EnforceError> {
+        self.atomically(|tables| {
+            let compiled = compile::operator(config, OPERATOR.0);
+            if compiled.filters.is_empty() {
+                tables.remove(OPERATOR);
+                return Ok(());
+            }
+            tables.put(OPERATOR, &compiled.filters).map(drop).map_err(|refusal| (OPERATOR, refusal))
+        })
+    }
+
+    fn atomically(
+        &mut self,
+        steps: impl Fn(&mut Self) -> Result<(), (RuleId, Refusal)>,
+    ) -> Result<(), EnforceError> {
+        let mut may_retry = self.has_garbage();
+        loop {
+            let start = self.journal.len();
+            let Err((rule, refusal)) = steps(self).and_then(|()| self.finish(start)) else {
+                return Ok(());
+            };
+            self.undo(start);
+            match refusal {
+                Refusal::NoRoom(_) if std::mem::take(&mut may_retry) => self.collect_all(),
+                Refusal::NoRoom(reason) | Refusal::Limit(reason) => {
+                    return Err(EnforceError::Full { rule, reason });
+                }
+            }
+        }
+    }
+
+    fn check_limits(&self) -> Result<(), Refusal> {
+        let full = |what, limit| {
+            Err(Refusal::Limit(format!(
+                "the table of {limit} {what} is full; raise dataplane.max_{what}"
+            )))
+        };
+        if self.rules() > self.max_rules {
+            return full("rules", self.max_rules);
+        }
+        if self.live_filters > self.max_filters {
+            full("filters", self.max_filters)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn put_rule(&mut self, rule: &EnforcedRule) -> Result<(), Refusal> {
+        let mut compiled = compile::rule(rule);
+        let (mut treatments, mut translations) = ([0; 3], vec![0; compiled.translations.len() + 1]);
+        let changed = self
+            .store_settings(rule, &compiled, &mut treatments, &mut translations)
+            .and_then(|()| {
+                for filter in &mut compiled.filters {
+                    filter.treatment = treatments[filter.treatment as usize];
+                    filter.translation = translations[filter.translation as usize];
+                }
+                self.put(rule.id, &compiled.filters)
+            });
+        // From here on the filters hold them, or nothing does.
+        for slot in treatments {
+            self.resources.release_treatment(&self.maps, slot);
+        }
+        for slot in translations {
+            self.resources.release_translation(&self.maps, slot);
+        }
+        let changed = changed?;
+        let installed = &self.installed[&rule.id];
+        if changed {
+            let label = label::label(&self.maps, rule, &installed.filters);
+            self.journal.push(Step::Label(installed.counters, Box::new(label)));
+        }
+        self.journal.push(Step::Expiry(installed.counters, self.clock.deadline_ns(rule.expires)));
+        Ok(())
+    }
+
+    fn store_settings(
+        &mut self,
+        rule: &EnforcedRule,
+        compiled: &Compiled,
+        treatments: &mut [u32],
+        translations: &mut [u32],
+    ) -> Result<(), Refusal> {
+        for (slot, treatment) in treatments[1..].iter_mut().zip(compiled.treatments) {
+            if let Some(treatment) = treatment {
+                *slot = self.resources.new_treatment(&self.maps, treatment, rule)?;
+            }
+        }
+        for (slot, &(translation, owner)) in
+            translations[1..].iter_mut().zip(&compiled.translations)
+        {
+            *slot = self.resources.new_translation(&self.maps, translation, owner)?;
+        }
+        Ok(())
+    }
+
+    fn enforces_the_same(&self, index: u32, new: &Filter) -> bool {
+        let (maps, old) = (&self.maps, self.maps.filters.get(index));
+        let Filter { next, born, dies, counters, treatment, translation, shape, .. } = old;
+        old == Filter { next, born, dies, counters, treatment, translation, shape, ..*new }
+            && maps.treatments.get(treatment) == maps.treatments.get(new.treatment)
+            && maps.translations.get(translation) == maps.translations.get(new.translation)
+    }
+
+    /// Gives the rule these filters. Tells whether it had others.
+    fn put(&mut self, rule: RuleId, filters: &[Filter]) -> Result<bool, Refusal> {
+        if filters.len() > MAX_FILTERS_PER_RULE {
+            let reason = format!(
+                "the filters and their port lists make more than {MAX_FILTERS_PER_RULE} combinations"
+            );
+            return Err(Refusal::Limit(reason));
+        }
+        let counters = if let Some(old) = self.installed.get(&rule) {
+            let same = |(&index, new)| self.enforces_the_same(index, new);
+            if old.filters.len() == filters.len()
+                && old.filters.iter().zip(filters).all(same)
+                && !filters.is_empty()
+            {
+                return Ok(false);
+            }
+            old.counters
+        } else {
+            let slot = self.resources.new_counters(&self.maps, rule)?;
+            self.journal.push(Step::NewCounters(slot));
+            slot
+        };
+        // The old version goes first, so that it does not count as crowding the new one's list.
+        let before = self.replace(rule, None);
+        let filters = filters
+            .iter()
+            .map(|&filter| self.add(Filter { counters, ..filter }))
+            .collect::<Result<Box<_>, _>>()?;
+        for direction in DIRECTIONS {
+            let first = |indexes: &[u32]| {
+                indexes
+                    .iter()
+                    .map(|&index| self.maps.filters.get(index))
+                    .find(|filter| direction_of(filter) == Some(direction))
+            };
+            if let Some(old) = first(&before)
+                && let Some(new) = first(&filters)
+            {
+                self.journal
+                    .extend(rescale::between(&self.maps, &old, &new, direction).map(Step::Rescale));
+            }
+        }
+        self.replace(rule, Some(Installed { counters, filters }));
+        Ok(true)
+    }
+
+    pub(crate) fn remove(&mut self, rule: RuleId) {
+        if let Some(&Installed { counters, .. }) = self.installed.get(&rule) {
+            self.replace(rule, None);
+            self.journal.push(Step::Removed { counters });
+        }
+    }
+
+    /// Has the rule's present filters die, and returns them.
+    fn replace(&mut self, rule: RuleId, with: Option<Installed>) -> Box<[u32]> {
+        let before = self.set_installed(rule, with);
+        let filters = before.as_ref().map(|before| before.filters.clone()).unwrap_or_default();
+        self.journal.push(Step::Replaced { rule, before });
+        for &index in &filters {
+            let was_waiting = self.classifier.stop_waiting(&self.maps.filters.get(index), index);
+            self.set_death(index, self.next_generation);
+            self.journal.push(Step::Killed { index, was_waiting });
+        }
+        filters
+    }
+
+    pub(super) fn set_installed(
+        &mut self,
+        rule: RuleId,
+        with: Option<Installed>,
+    ) -> Option<Installed> {
+        self.live_filters += with.as_ref().map_or(0, |installed| installed.filters.len());
+        let before = match with {
+            Some(installed) => self.installed.insert(rule, installed),
+            None => self.installed.remove(&rule),
+        };
+        self.live_filters -= before.as_ref().map_or(0, |installed| installed.filters.len());
+        before
+    }
+
+    pub(crate) fn set_death(&self, index: u32, generation: u64) {
+        self.maps
+            .filters
+            .u64_at(index, offset_of!(Filter, dies))
+            .store(generation, Ordering::Release);
+    }
+
+    fn add(&mut self, filter: Filter) -> Result<u32, Refusal> {
+        let index = self.resources.filters.take().ok_or(Exhausted("filters"))?;
+        let shape = self.classifier.choose_shape(&self.maps, &filter.pattern);
+        let filter = Filter { born: self.next_generation, dies: NEVER, shape, ..filter };
+        self.maps.filters.set(index, filter);
+        self.resources.retain_for(&self.maps, &filter);
+        self.journal.push(Step::Added(index));
+        self.classifier.insert(&self.maps, index)?;
+        Ok(index)
+    }
+
+    /// Links the filters that the change has uncovered. Once nothing can fail, it unlinks those
+    /// that it killed before they were born, so that a busy rule does not clog its list.
+    fn finish(&mut self, start: usize) -> Result<(), (RuleId, Refusal)> {
+        let killed = || {
+            self.journal[start..].iter().filter_map(|step| match *step {
+                Step::Killed { index, was_waiting: false } => {
+                    Some((index, self.maps.filters.get(index)))
+                }
+                _ => None,
+            })
+        };
+        for (_, gone) in killed() {
+            let promoted = self.classifier.promote(&self.maps, &gone, self.next_generation);
+            self.promoted.extend(promoted.map_err(|crowded| (RuleId(gone.rule), crowded.into()))?);
+        }
+        for (index, filter) in killed() {
+            if filter.born == self.next_generation && !self.promoted.contains(&index) {
+                self.classifier.unlink(&self.maps, index);
+            }
+        }
+        Ok(())
+    }
+}

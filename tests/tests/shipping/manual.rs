@@ -1,0 +1,207 @@
+//! The manual, the sample configuration and the monitoring files say what is true.
+
+use std::{fs, path::PathBuf, process::Command};
+
+use rwgate_dataplane::layout::Verdict;
+use rwgate_lab::{
+    Gateway, Ip, Mode, NAPT, output,
+    steps::{Ends, binding, bound, rule, step},
+};
+
+use crate::{in_checkout, read};
+
+/// The code blocks of one language.
+fn blocks(page: &str, language: &str) -> Vec<String> {
+    page.split(&format!("```{language}\n"))
+        .skip(1)
+        .map(|rest| rest.split("```").next().unwrap().into())
+        .collect()
+}
+
+#[test]
+fn every_command_of_the_bpftool_cookbook_shows_what_its_comment_says() {
+    let gateway = Gateway::with(Mode::XDP_DIRECT, &format!("{NAPT}[dataplane]\nmax_rules = 16"));
+    let ends = Ends::new(&gateway, Ip::V4, 5004);
+    let keys = format!(
+        "{}\nlatch = 'latch'\nfirewall = 'stateful'\nqos = {{ max = '96 kbit/s', dscp = 46 }}",
+        binding(ends.near.address, ends.far.address)
+    );
+    bound(&gateway.push(step("pir", "call", &rule("voice", &keys)))).carries(&ends.near, &ends.far);
+    gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
+    let script = blocks(&read("docs/bpftool.md"), "sh").concat();
+    let marked = script.replace("    # ", "; echo @@@ # ");
+    let printed = output(
+        Command::new("bash")
+            .args(["-eo", "pipefail", "-c", &marked])
+            .current_dir(&gateway.pinned.0),
+        "",
+    );
+    let expected: Vec<_> =
+        script.lines().filter_map(|line| Some(line.split_once("    # ")?.1)).collect();
+    assert!(expected.len() > 10 && printed.matches("@@@").count() == expected.len());
+    for (printed, expected) in printed.split("@@@").zip(expected) {
+        assert!(printed.contains(expected), "{expected} is not in:\n{printed}");
+    }
+}
+
+#[test]
+fn the_sample_configurations_are_valid_also_with_every_setting_turned_on() {
+    let gateway = Gateway::prepare(Mode::TC_KERNEL, "");
+    let sample = read("deploy/rwgate.toml");
+    let turned_on: Vec<_> = sample
+        .lines()
+        .map(|line| line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line))
+        .collect();
+    for text in [
+        sample.clone(),
+        turned_on.join("\n"),
+        blocks(&read("docs/getting-started.md"), "toml").concat(),
+    ] {
+        fs::write(gateway.path("rwgate.toml"), text).unwrap();
+        let first = &gateway.json("check")[0];
+        assert_eq!(
+            (&first["subject"], &first["level"]),
+            (&"configuration".into(), &"ok".into()),
+            "{first}"
+        );
+    }
+}
+
+#[test]
+fn the_reference_names_every_configuration_key() {
+    let (gateway, reference) =
+        (Gateway::prepare(Mode::TC_KERNEL, ""), read("docs/configuration.md"));
+    let tables = [
+        "diameter",
+        "dataplane",
+        "napt",
+        "pull",
+        "qos",
+        "admission",
+        "firewall",
+        "metering",
+        "events",
+        "limits",
+        "control",
+        "state",
+        "log",
+    ];
+    let lists = ["diameter.peer", "predefined", "rule_base", "path", "firewall.profiles"];
+    for heading in tables
+        .map(|name| format!("[{name}]"))
+        .into_iter()
+        .chain(lists.map(|name| format!("[[{name}]]")))
+        .chain([String::new()])
+    {
+        // The error for an unknown key lists the known ones.
+        fs::write(gateway.path("rwgate.toml"), format!("{heading}\n0 = 0")).unwrap();
+        let error = String::from_utf8(gateway.run("check").stderr).unwrap();
+        let known = error.split_once("expected").unwrap_or_else(|| panic!("{error}")).1;
+        for key in known.split('`').skip(1).step_by(2) {
+            let forms =
+                [format!("`{key}`"), format!(".{key}`"), format!("{key}]"), format!("{key} = ")];
+            assert!(forms.iter().any(|form| reference.contains(form)), "{heading} {key}");
+        }
+    }
+}
+
+#[test]
+fn troubleshooting_covers_every_verdict() {
+    let page = read("docs/troubleshooting.md");
+    for verdict in Verdict::ALL {
+        assert!(page.contains(&format!("`{}`", verdict.name())), "{verdict:?}");
+    }
+}
+
+fn promtool() -> Command {
+    let cache = std::env::var_os("XDG_CACHE_HOME")
+        .map_or_else(|| std::env::home_dir().unwrap().join(".cache"), PathBuf::from);
+    let unpacked = cache.join("rwgate/packages/prometheus/usr/bin/promtool");
+    Command::new(if unpacked.exists() { unpacked } else { "promtool".into() })
+}
+
+fn metric_names(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|character: char| !character.is_ascii_alphanumeric() && character != '_')
+        .filter(|word| word.starts_with("rwgate_"))
+}
+
+#[test]
+fn the_alerts_and_the_dashboard_are_valid_and_use_only_metrics_that_exist() {
+    let gateway = Gateway::with(Mode::TC_KERNEL, "[admission]\nuplink = '1 Gbit/s'");
+    let mut curl = Command::new("curl");
+    let metrics = output(
+        curl.args(["--silent", "--noproxy", "*", "--unix-socket"])
+            .arg(gateway.path("control.sock"))
+            .arg("http://localhost/metrics"),
+        "",
+    );
+    let samples: Vec<_> =
+        metrics.lines().filter(|line| !line.starts_with('#')).flat_map(metric_names).collect();
+    let [alerts, dashboard, page] =
+        ["deploy/monitoring/alerts.yml", "deploy/monitoring/grafana.json", "docs/api.md"].map(read);
+    for used in metric_names(&alerts).chain(metric_names(&dashboard)) {
+        assert!(samples.contains(&used), "{used}");
+    }
+    for sample in samples {
+        assert!(
+            metric_names(&page).any(|named| sample.starts_with(named)),
+            "{sample} is not in the manual"
+        );
+    }
+    assert!(
+        output(
+            promtool().args(["check", "rules"]).arg(in_checkout("deploy/monitoring/alerts.yml")),
+            ""
+        )
+        .contains("10 rules found")
+    );
+
+    let panels = serde_json::from_str::<serde_json::Value>(&dashboard).unwrap()["panels"].take();
+    let queries =
+        panels.as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let rules: Vec<_> = (0..).zip(queries).map(|(number, query)| serde_json::json!({"record": format!("r{number}"), "expr": query["expr"]})).collect();
+    let as_rules = serde_json::json!({"groups": [{"name": "dashboard", "rules": rules}]})
+        .to_string()
+        .replace("$__rate_interval", "5m");
+    fs::write(gateway.path("rules.yml"), as_rules).unwrap();
+    assert!(
+        output(promtool().args(["check", "rules"]).arg(gateway.path("rules.yml")), "")
+            .contains("SUCCESS")
+    );
+}
+
+#[test]
+fn every_link_between_the_pages_leads_somewhere() {
+    let pages = fs::read_dir(in_checkout("docs")).unwrap().map(|entry| entry.unwrap().path());
+    for page in pages
+        .filter(|page| page.extension().is_some_and(|extension| extension == "md"))
+        .chain([in_checkout("README.md")])
+    {
+        let text = fs::read_to_string(&page).unwrap();
+        for link in text
+            .split("](")
+            .skip(1)
+            .map(|rest| rest.split(')').next().unwrap())
+            .filter(|link| !link.contains("://"))
+        {
+            let (file, anchor) = link.split_once('#').unwrap_or((link, ""));
+            let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
+            let target = fs::read_to_string(target)
+                .unwrap_or_else(|error| panic!("{}: {link}: {error}", page.display()));
+            let is_anchor = |line: &str| {
+                line.starts_with('#')
+                    && line
+                        .trim_start_matches(['#', ' '])
+                        .to_lowercase()
+                        .replace([',', '`'], "")
+                        .replace(' ', "-")
+                        == anchor
+            };
+            assert!(
+                anchor.is_empty() || target.lines().any(is_anchor),
+                "{}: {link}",
+                page.display()
+            );
+        }
+    }
+}
