@@ -28,7 +28,7 @@ pub use udp::{Datagram, Udp};
 pub use wire::Wire;
 
 /// How long anything that should happen may take. Generous, since the kernel may be emulated.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const PATIENCE: Duration = Duration::from_mins(2);
 
 /// Polls until `probe` gives something.
 #[track_caller]

@@ -60,12 +60,14 @@ impl Tables {
 
     /// Returns the counters slot, the ordinal and the index of each live filter, in that order.
     fn adopt_filters(&mut self, generation: u64, garbage: &mut Garbage) -> Vec<(u32, u32, u32)> {
-        // The lists only mark what is linked. The filters are then read in the order of memory.
-        for pair in 0..self.maps.lists.len() {
-            for mut index in self.maps.lists.get(pair) {
-                while index != 0 && self.resources.filters.retain(index) {
-                    index = classifier::next(&self.maps, index).load(Ordering::Relaxed);
-                }
+        // All lists advance together, so that the filters are read in the order of memory.
+        let mut front: Vec<_> =
+            (0..self.maps.lists.len()).map(|list| self.maps.lists.get(list).first).collect();
+        while !front.is_empty() {
+            front.retain(|&index| self.resources.filters.retain(index));
+            front.sort_unstable();
+            for index in &mut front {
+                *index = classifier::next(&self.maps, *index).load(Ordering::Relaxed);
             }
         }
         let mut live = Vec::new();

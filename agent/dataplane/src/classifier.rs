@@ -12,8 +12,8 @@ use std::{
 
 use foldhash::HashMap;
 use rwgate_layout::{
-    Address, Family, Filter, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern, Shape, ShapeSet, Table,
-    Tuple,
+    Address, Family, Filter, List, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern, Shape, ShapeSet,
+    Table, Tuple,
 };
 
 use crate::maps::Maps;
@@ -82,6 +82,7 @@ impl Grain {
             source_port: port(source_port),
             destination_port: port(destination_port),
             salt: u32::from_be_bytes(self.0).wrapping_mul(31).wrapping_add(set),
+            lowest_rank: u64::MAX,
         }
     }
 }
@@ -140,17 +141,22 @@ impl Classifier {
         Self { seed: settings.seed, lists: settings.lists, shapes, waiting: HashMap::default() }
     }
 
-    fn head<'a>(&self, maps: &'a Maps, shape: &Shape, pattern: &Pattern) -> &'a AtomicU32 {
-        let list = shape.list(&sample(pattern), self.seed, self.lists);
-        maps.lists.u32_at(list / 2, list as usize % 2 * 4)
+    fn list(&self, pattern: &Pattern, slot: usize) -> u32 {
+        self.shapes[set_of(pattern) as usize][slot].shape.list(
+            &sample(pattern),
+            self.seed,
+            self.lists,
+        )
     }
 
     fn head_of<'a>(&self, maps: &'a Maps, filter: &Filter) -> &'a AtomicU32 {
-        self.head(
-            maps,
-            &self.shapes[set_of(&filter.pattern) as usize][usize::from(filter.shape)].shape,
-            &filter.pattern,
-        )
+        head(maps, self.list(&filter.pattern, filter.shape.into()))
+    }
+
+    fn renew_hint(&self, maps: &Maps, filter: &Filter) {
+        let list = self.list(&filter.pattern, filter.shape.into());
+        let counters = maps.filters.get(maps.lists.get(list).first).counters;
+        maps.lists.u32_at(list, offset_of!(List, counters_hint)).store(counters, Ordering::Relaxed);
     }
 
     /// The live filters that have the pattern's key in the shape at `slot`.
@@ -159,7 +165,7 @@ impl Classifier {
         let key = |pattern: &Pattern| {
             (set_of(pattern), shape.list(&sample(pattern), !self.seed, u32::MAX))
         };
-        walk(maps, self.head(maps, shape, pattern))
+        walk(maps, head(maps, self.list(pattern, slot)))
             .filter(|(_, other)| {
                 other.dies == NEVER
                     && usize::from(other.shape) == slot
@@ -169,7 +175,8 @@ impl Classifier {
     }
 
     /// Picks the filter's shape, and counts it as a user of that shape.
-    pub(crate) fn choose_shape(&mut self, maps: &Maps, pattern: &Pattern) -> u8 {
+    pub(crate) fn choose_shape(&mut self, maps: &Maps, filter: &Filter) -> u8 {
+        let pattern = &filter.pattern;
         let (set, exact) = (set_of(pattern), Grain::of(pattern));
         let slots = &self.shapes[set as usize];
         let fitting = (0..slots.len())
@@ -192,7 +199,15 @@ impl Classifier {
             (_, Some(grain)) => self.open_shape(maps, set, grain),
             (None, None) => self.open_shape(maps, set, Grain::default()),
         };
-        self.shapes[set as usize][slot].filters += 1;
+        let chosen = &mut self.shapes[set as usize][slot];
+        chosen.filters += 1;
+        if filter.rank().0 < chosen.shape.lowest_rank {
+            chosen.shape.lowest_rank = filter.rank().0;
+            let offset = offset_of!(ShapeSet, shapes)
+                + slot * size_of::<Shape>()
+                + offset_of!(Shape, lowest_rank);
+            maps.shapes.u64_at(set, offset).store(filter.rank().0, Ordering::Release);
+        }
         u8::try_from(slot).unwrap_or(0)
     }
 
@@ -272,6 +287,7 @@ impl Classifier {
         let link = before.map_or(head, |(before, _)| next(maps, before));
         next(maps, index).store(link.load(Ordering::Relaxed), Ordering::Relaxed);
         link.store(index, Ordering::Release);
+        self.renew_hint(maps, filter);
     }
 
     /// Takes a filter out of its list, if it is in it. A packet that stands on it goes on as before.
@@ -282,6 +298,7 @@ impl Classifier {
             std::iter::once(head).chain(walk(maps, head).map(|(other, _)| next(maps, other)));
         if let Some(link) = links.find(|link| link.load(Ordering::Relaxed) == index) {
             link.store(filter.next, Ordering::Release);
+            self.renew_hint(maps, &filter);
         }
     }
 
@@ -339,6 +356,10 @@ fn hides(filter: &Filter, other: &Filter) -> bool {
 
 fn in_use(maps: &Maps, set: u32) -> &std::sync::atomic::AtomicU64 {
     maps.shapes.u64_at(set, offset_of!(ShapeSet, in_use))
+}
+
+fn head(maps: &Maps, list: u32) -> &AtomicU32 {
+    maps.lists.u32_at(list, offset_of!(List, first))
 }
 
 pub(crate) fn next(maps: &Maps, index: u32) -> &AtomicU32 {

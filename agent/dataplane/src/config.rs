@@ -70,7 +70,6 @@ impl Config {
             |entries| if self.pool_addresses.is_empty() { 1 } else { with_slack(entries) };
         [
             ("filters", with_slack(self.max_filters)),
-            // Two lists to an entry, so at most half of them are in use.
             ("lists", with_slack(self.max_filters)),
             ("counters", with_slack(self.max_rules)),
             ("rules", with_slack(self.max_rules)),

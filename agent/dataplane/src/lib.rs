@@ -79,7 +79,7 @@ impl Dataplane {
         let programs = Programs::load(&config, &pins, found)?;
         let maps = Maps::open(|name| programs.map(name))?;
         if found != Found::SameMaps {
-            maps.settings.set(0, config.new_settings(maps.lists.len() * 2));
+            maps.settings.set(0, config.new_settings(maps.lists.len()));
         }
         let host_maps = HostMaps::new(&maps)?;
         let tables = Tables::adopt(maps, &config, clock)?;

@@ -7,8 +7,8 @@ use aya::{
     maps::{HashMap, Map, MapData, PerCpuArray},
 };
 use rwgate_layout::{
-    Counters, Filter, Group, Label, Latch, Path, Runtime, Settings, ShapeSet, Tally, Translation,
-    Treatment, Verdict, XdpPort,
+    Counters, Filter, Group, Label, Latch, List, Path, Runtime, Settings, ShapeSet, Tally,
+    Translation, Treatment, Verdict, XdpPort,
 };
 
 use crate::{Error, error::During, shared::SharedArray};
@@ -43,7 +43,7 @@ pub(crate) const STANDALONE: [&str; 8] = [
 pub(crate) struct Maps {
     pub(crate) settings: SharedArray<Settings>,
     pub(crate) shapes: SharedArray<ShapeSet>,
-    pub(crate) lists: SharedArray<[u32; 2]>,
+    pub(crate) lists: SharedArray<List>,
     pub(crate) filters: SharedArray<Filter>,
     pub(crate) treatments: SharedArray<Treatment>,
     pub(crate) translations: SharedArray<Translation>,

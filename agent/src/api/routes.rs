@@ -176,6 +176,9 @@ async fn close(
     }
     let (id, cause) =
         (Name::from_text(&id), query::<Why>(raw)?.cause.unwrap_or(TerminationCause::Logout));
+    if matches!(cause, TerminationCause::Expired | TerminationCause::BadAnswer) {
+        return Err(bad("only the gateway itself gives that cause"));
+    }
     Ok(outcome(
         daemon
             .control(move |engine, now, token, plane| engine.close(now, token, &id, cause, plane))

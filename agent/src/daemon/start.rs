@@ -43,6 +43,26 @@ fn refuse_early(config: &Config, host: &Host) -> Result<()> {
     Ok(())
 }
 
+/// One thread works out the stored sessions' rules while this one compares them with the maps.
+fn enforce_all(engine: &Engine, dataplane: &mut Dataplane, host: &Host) -> Result<()> {
+    const CHUNK: usize = 256;
+    let (chunks, arriving) = std::sync::mpsc::sync_channel(16);
+    std::thread::scope(|scope| {
+        let producer = scope.spawn(move || {
+            let mut rules = engine.enforced_rules().peekable();
+            while rules.peek().is_some()
+                && chunks.send(Vec::from_iter(rules.by_ref().take(CHUNK))).is_ok()
+            {}
+        });
+        // A list that was cut short must not pass for the whole, or the rest would be removed.
+        let end = std::iter::once(producer).filter_map(|producer| {
+            producer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+            None
+        });
+        Ok(dataplane.start(arriving.into_iter().flatten().chain(end), host)?)
+    })
+}
+
 impl Daemon {
     pub(super) async fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
         let (signals, clock, plane) = (Signals::catch()?, Clock::start(), config.plane());
@@ -88,7 +108,7 @@ impl Daemon {
         let kernel = kernel.map_err(std::io::Error::from)?;
         let rules_before = dataplane.occupancy().rules;
 
-        dataplane.start(engine.enforced_rules(), &host)?;
+        enforce_all(&engine, &mut dataplane, &host)?;
 
         if store.keep() && rules_before != 0 {
             tracing::warn!(

@@ -60,6 +60,9 @@ record! {
         pub destination_port: u16,
         /// Tells this shape's lists from those of other shapes.
         pub salt: u32,
+        /// No filter of this shape has a lower first part of its rank, so a packet that has a
+        /// better match need not probe it.
+        pub lowest_rank: u64,
     }
 }
 
@@ -68,6 +71,15 @@ record! {
         /// Bit `n` is set while `shapes[n]` has filters.
         pub in_use: u64,
         pub shapes: [Shape; MAX_SHAPES],
+    }
+}
+
+record! {
+    pub struct List {
+        pub first: u32,
+        /// That filter's index in `counters`. A packet reads there at once, so that its waits for
+        /// the filter and for the counters overlap.
+        pub counters_hint: u32,
     }
 }
 

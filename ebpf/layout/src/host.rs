@@ -37,7 +37,7 @@ record! {
         pub reserved: [u64; 4],
         /// False proves that an address is not in `local_addresses`, without a hash look-up.
         pub maybe_local: [bool; LOCAL_HINTS],
-        /// The last second in which a neighbour in this slot was shown to the kernel.
+        /// Twice the last second in which a neighbour in this slot was shown to the kernel.
         pub neighbour_seen: [u16; NEIGHBOUR_SLOTS],
     }
 }

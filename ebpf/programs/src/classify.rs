@@ -2,7 +2,7 @@
 
 use rwgate_layout::{MAX_LIST_WALK, MAX_SHAPES, Table};
 
-use crate::{atomic::once, job::Job, latch, maps};
+use crate::{atomic::once, decide::lane, job::Job, latch, maps};
 
 /// Sets `job.found`, and tells whether there is one.
 #[inline(always)]
@@ -22,12 +22,18 @@ stage!(
             if in_use == 0 {
                 break;
             }
-            if in_use & 1 != 0 {
-                let list = set.shapes[index].list(&job.flow, settings.seed, settings.lists);
-                let first =
-                    maps::list_pair(list / 2).map_or(0, |pair| once(&pair[list as usize % 2]));
-                if first != 0 {
-                    walk(job, table, first);
+            let shape = &set.shapes[index];
+            if in_use & 1 != 0
+                && once(&shape.lowest_rank) <= job.best.0
+                && let Ok(list) = maps::list(shape.list(&job.flow, settings.seed, settings.lists))
+                && let first @ 1.. = once(&list.first)
+            {
+                if let Ok(counters) = maps::rule_counters(list.counters_hint) {
+                    once(&lane(counters, job.direction).expires_ns);
+                }
+                let next = consider(job, table, first);
+                if next != 0 {
+                    walk(job, table, next);
                 }
             }
             in_use >>= 1;

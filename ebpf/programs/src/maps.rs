@@ -12,8 +12,8 @@ use aya_ebpf::{
 };
 use rwgate_layout::{
     Connection, ConnectionKey, Counters, Datagram, DatagramKey, Event, Filter, Group, HostAddress,
-    Label, Latch, Local, MAX_LOCAL_ADDRESSES, MAX_PATHS, Path, Runtime, Settings, ShapeSet, Table,
-    Tally, Translation, Treatment, VERDICT_SLOTS, Verdict, XDP_PORTS, XdpPort,
+    Label, Latch, List, Local, MAX_LOCAL_ADDRESSES, MAX_PATHS, Path, Runtime, Settings, ShapeSet,
+    Table, Tally, Translation, Treatment, VERDICT_SLOTS, Verdict, XDP_PORTS, XdpPort,
 };
 
 use crate::job::Job;
@@ -38,7 +38,7 @@ macro_rules! shared_array {
 shared_array!(settings: [Settings; 1], settings_at);
 shared_array!(runtime: [Runtime; 1], runtime_at);
 shared_array!(shapes: [ShapeSet; Table::SHAPE_SETS], shape_set);
-shared_array!(lists: [ListPair; 1], list_pair);
+shared_array!(lists: [List; 1], list);
 shared_array!(filters: [Filter; 1], filter);
 shared_array!(treatments: [Treatment; 1], treatment);
 shared_array!(translations: [Translation; 1], translation);
@@ -47,9 +47,6 @@ shared_array!(groups: [Group; 1], group);
 shared_array!(latches: [Latch; 1], latch);
 shared_array!(paths: [Path; MAX_PATHS], path);
 shared_array!(xdp_ports: [XdpPort; XDP_PORTS], xdp_port);
-
-/// The first filters of two lists: the kernel pads an array value to 8 bytes.
-type ListPair = [u32; 2];
 
 #[btf_map]
 static rules: HashMap<u32, Label, 1, ON_DEMAND> = HashMap::new();

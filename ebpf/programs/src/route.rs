@@ -138,16 +138,17 @@ stage!(
     }
 );
 
-/// Neighbours that share a slot take turns, since the slot depends on the second too.
+/// Neighbours that share a slot take turns, since the slot depends on the second too. XDP hands
+/// over one packet, and leaves the slot odd to tell TC that it is still due.
 #[inline(always)]
-fn neighbour_is_due(job: &Job, settle: bool) -> Result<bool, Verdict> {
-    let second = (job.now_ns >> 30) as u16;
+fn neighbour_is_due(job: &Job, is_tc: bool) -> Result<bool, Verdict> {
+    let settled = ((job.now_ns >> 30) as u16) << 1;
     let [a, b, c] = job.route.destination_mac.map(u64::from);
-    let slot = (stir(second.into(), a << 48 | b << 32 | c << 16) >> 52) as usize % NEIGHBOUR_SLOTS;
+    let slot = (stir(settled.into(), a << 48 | b << 32 | c << 16) >> 52) as usize % NEIGHBOUR_SLOTS;
     let seen = &mut maps::current_runtime()?.neighbour_seen[slot];
-    let due = once(seen) != second;
-    if due && settle {
-        *seen = second;
+    let due = once(seen) != settled && (is_tc || once(seen) != settled | 1);
+    if due {
+        *seen = settled | u16::from(!is_tc);
     }
     Ok(due)
 }

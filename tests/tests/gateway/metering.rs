@@ -42,8 +42,10 @@ fn metered_octets_equal_the_payload_received_across_a_modification_a_rotation_an
                 down += ends.down().payload.len();
             }
             // One frame that stands for eleven datagrams.
-            setsockopt(&ends.near.socket, sockopt::UdpGsoSegment, &1000).unwrap();
-            ends.near.send(ends.far.address, &[0; 10_500]);
+            // Older kernels make none for a link that finishes no checksums, as XDP's does not.
+            let (segment, each) = if mode.is_xdp() { (0, 1000) } else { (1000, 10_500) };
+            setsockopt(&ends.near.socket, sockopt::UdpGsoSegment, &segment).unwrap();
+            [0; 10_500].chunks(each).for_each(|frame| ends.near.send(ends.far.address, frame));
             setsockopt(&ends.near.socket, sockopt::UdpGsoSegment, &0).unwrap();
             up += (0..11).map(|_| ends.far.receive().payload.len()).sum::<usize>();
             up

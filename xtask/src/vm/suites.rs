@@ -32,6 +32,7 @@ pub(super) fn brief() -> Vec<Suite> {
         "bindings::a_pair_of_endpoints",
         // Without TCX links, this takes another way to attach again.
         "host::interfaces_and_addresses",
+        "metering::metered_octets",
     ];
     vec![
         suite("sctp", ""),

@@ -248,7 +248,7 @@ impl Tables {
 
     fn add(&mut self, filter: Filter) -> Result<u32, Refusal> {
         let index = self.resources.filters.take().ok_or(Exhausted("filters"))?;
-        let shape = self.classifier.choose_shape(&self.maps, &filter.pattern);
+        let shape = self.classifier.choose_shape(&self.maps, &filter);
         let filter = Filter { born: self.next_generation, dies: NEVER, shape, ..filter };
         self.maps.filters.set(index, filter);
         self.resources.retain_for(&self.maps, &filter);

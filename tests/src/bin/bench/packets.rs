@@ -25,6 +25,12 @@ fn workloads(options: &Options, shapes: &[Shape]) -> Vec<Workload> {
     all.filter(|workload| !options.quick || *workload == TRUNK).collect()
 }
 
+/// One flow, and then each workload at full size.
+fn cases(options: &Options) -> impl Iterator<Item = (Workload, u32)> {
+    let full = workloads(options, &[Shape::Trunk, Shape::Subscribers, Shape::Mixed]);
+    std::iter::once((TRUNK, 1)).chain(full.into_iter().map(|workload| (workload, FLOWS)))
+}
+
 fn name(workload: Workload) -> String {
     format!(
         "{}, IPv{}",
@@ -70,10 +76,7 @@ pub(crate) fn plain(options: &Options) -> String {
     ];
     let (mut table, mut bars) =
         (Table::new("Gate, police, mark and count: ns a packet", &heading), Vec::new());
-    let cases = workloads(options, &[Shape::Trunk, Shape::Subscribers, Shape::Mixed])
-        .into_iter()
-        .map(|workload| (workload, FLOWS));
-    for (workload, flows) in std::iter::once((TRUNK, 1)).chain(cases) {
+    for (workload, flows) in cases(options) {
         let frames = &Frames::new(workload, flows);
         let ([kernel, nft, tc], [xdp, floor]) = costs(
             options.rounds,
@@ -146,17 +149,18 @@ pub(crate) fn napt(options: &Options) -> String {
 }
 
 pub(crate) fn program(options: &Options) -> String {
-    let mut heading = vec!["Workload", "Floor", "rwgate", "rwgate ÷ floor", "Two CPUs ÷ one"];
+    let mut heading =
+        vec!["Workload", "Flows", "Floor", "rwgate", "rwgate ÷ floor", "Two CPUs ÷ one"];
     heading.extend(options.against.as_ref().map(|_| "rwgate ÷ the other build"));
-    let mut table = Table::new("The XDP program alone, at 100,000 flows: ns a packet", &heading);
-    for workload in workloads(options, &[Shape::Trunk, Shape::Subscribers, Shape::Mixed]) {
-        let frames = Frames::new(workload, FLOWS);
+    let mut table = Table::new("The XDP program alone: ns a packet", &heading);
+    for (workload, flows) in cases(options) {
+        let frames = Frames::new(workload, flows);
         let (mut floor, mut ours) =
-            (Contestant::floor(&frames), Contestant::rwgate(Mode::XDP_DIRECT, workload, FLOWS));
+            (Contestant::floor(&frames), Contestant::rwgate(Mode::XDP_DIRECT, workload, flows));
         let mut other = options.against.clone().map(|program| {
-            let mut gateway = prepare_agent(Mode::XDP_DIRECT, workload, FLOWS);
+            let mut gateway = prepare_agent(Mode::XDP_DIRECT, workload, flows);
             gateway.program = program;
-            Contestant::launch(gateway, workload, FLOWS)
+            Contestant::launch(gateway, workload, flows)
         });
         let feeder = RefCell::new(Feeder::new(&frames));
         let timer = |contestant: &mut Contestant, own: &str, cpus| {
@@ -190,8 +194,15 @@ pub(crate) fn program(options: &Options) -> String {
             cost.over(&theirs.less(&empty)),
         );
         table.row(
-            &[&name(workload) as &dyn std::fmt::Display, &least, &cost, &ratio, &speed_up, &change]
-                [..heading.len()],
+            &[
+                &name(workload) as &dyn std::fmt::Display,
+                &flows,
+                &least,
+                &cost,
+                &ratio,
+                &speed_up,
+                &change,
+            ][..heading.len()],
         );
     }
     table.0
