@@ -165,6 +165,9 @@ impl Daemon {
         for rule in restored.removed.into_iter().filter(|_| found != Found::SameMaps) {
             daemon.retire(rule, &Usage::default());
         }
+        // Loading the programs took tens of megabytes, which an idle agent would never give back.
+        // SAFETY: it only returns free memory.
+        unsafe { libmimalloc_sys::mi_collect(true) };
         daemon.announce(found);
         Ok((daemon, Inputs { diameter, calls, kernel, hosts, signals, _listeners: listeners }))
     }

@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// Packets in one run, unless there are more flows.
-const PACKETS: usize = 300_000;
+const PACKETS: usize = 100_000;
 pub(crate) const WINDOW: usize = 2048;
 
 pub(crate) enum Site {

@@ -44,18 +44,22 @@ pub(crate) fn churn(options: &Options) -> String {
     }
     let [mut quiet, mut busy, mut achieved] = [(); 3].map(|()| Samples::default());
     for _ in 0..options.rounds {
-        quiet.0.push(Samples((0..3).map(|_| ours.time(&frames)).collect()).median());
+        quiet.0.push(Samples((0..5).map(|_| ours.time(&frames)).collect()).median());
         let done = AtomicBool::new(false);
         thread::scope(|scope| {
             scope.spawn(|| {
-                let report =
-                    on_cpu(1, || load(&server, WINDOW).churn(FLOWS, RATE, 2 * RATE, |_, _| {}));
-                done.store(true, Ordering::Relaxed);
-                achieved.0.push(report.expect("the agent answers").per_second);
+                let second = || {
+                    load(&server, WINDOW)
+                        .churn(FLOWS, RATE, RATE, |_, _| {})
+                        .expect("the agent answers")
+                };
+                let seconds = (0..600)
+                    .take_while(|_| !done.load(Ordering::Relaxed))
+                    .map(|_| second().per_second);
+                achieved.0.push(on_cpu(1, || Samples(seconds.collect())).median());
             });
-            let runs = std::iter::repeat_with(|| ours.time(&frames))
-                .take_while(|_| !done.load(Ordering::Relaxed));
-            busy.0.push(Samples(runs.take(1000).collect()).median());
+            busy.0.push(Samples((0..5).map(|_| ours.time(&frames)).collect()).median());
+            done.store(true, Ordering::Relaxed);
         });
     }
     table.row(&[&quiet, &busy, &achieved, &quiet.over(&busy)]);
@@ -90,7 +94,7 @@ fn durable_write(folder: &Path) -> f64 {
 }
 
 pub(crate) fn decisions(options: &Options) -> String {
-    const BATCH: u32 = 30_000;
+    const BATCH: u32 = 20_000;
     let mut gateway = prepare_agent(Mode::XDP_DIRECT, TRUNK, (BATCH + 1000) * (options.rounds + 1));
     gateway.launch();
     let (elsewhere, folder) = (Namespace::new(), gateway.path(""));
@@ -213,7 +217,7 @@ pub(crate) fn scale(options: &Options) -> String {
     growth.row(&[&"ns a packet", &few, &many, &many.over(&few)]);
     let decision = |contestant: &mut Contestant, sessions| {
         1e6 / load(contestant.agent().server(), WINDOW)
-            .churn(sessions, u32::MAX, 30_000, |_, _| {})
+            .churn(sessions, u32::MAX, 15_000, |_, _| {})
             .expect("the agent answers")
             .per_second
     };

@@ -16,7 +16,7 @@ use crate::{
 
 pub(crate) const FLOWS: u32 = 100_000;
 pub(crate) const TRUNK: Workload = Workload { shape: Shape::Trunk, ipv6: false, bindings: false };
-const REPEAT: u32 = 1_000_000;
+const REPEAT: u32 = 300_000;
 
 fn workloads(options: &Options, shapes: &[Shape]) -> Vec<Workload> {
     let all = shapes
