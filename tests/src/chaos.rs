@@ -70,7 +70,7 @@ pub fn under_traffic<const N: usize>(
         let sender = scope.spawn(|| {
             let mut rounds = 0;
             while !stop.load(Ordering::Relaxed) && rounds < MOST_ROUNDS {
-                for stream in streams.iter() {
+                for stream in streams {
                     stream.from.send(stream.to, b"\x80 a packet of the stream");
                 }
                 rounds += 1;

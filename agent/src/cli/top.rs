@@ -102,7 +102,7 @@ fn drops(top: &Top) -> Vec<[String; 2]> {
 fn text(top: &Top) -> String {
     let (mut reasons, mut rules) =
         (Table::with_heading(&["DROP REASON", "PACKETS/S"]), Table::with_heading(&RULE_HEADING));
-    for row in drops(top).into_iter() {
+    for row in drops(top) {
         reasons.row(row);
     }
     top.rules.iter().for_each(|rule| rules.row(cells(rule)));

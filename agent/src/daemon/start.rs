@@ -51,7 +51,7 @@ fn enforce_all(engine: &Engine, dataplane: &mut Dataplane, host: &Host) -> Resul
         let producer = scope.spawn(move || {
             let mut rules = engine.enforced_rules().peekable();
             while rules.peek().is_some()
-                && chunks.send(Vec::from_iter(rules.by_ref().take(CHUNK))).is_ok()
+                && chunks.send(rules.by_ref().take(CHUNK).collect::<Vec<_>>()).is_ok()
             {}
         });
         // A list that was cut short must not pass for the whole, or the rest would be removed.

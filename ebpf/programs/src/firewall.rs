@@ -132,7 +132,7 @@ stage!(
         let treatment = &*maps::treatment(treatment)?;
         let session = maps::group(treatment.session)?;
         let key = key(job, session.id);
-        let live = maps::connections.get_ptr_mut(&key);
+        let live = maps::connections.get_ptr_mut(key);
         // SAFETY: the agent deletes only entries that expired a while ago.
         let live = live.map(|connection| unsafe { &mut *connection });
         let expired = live.as_ref().is_none_or(|connection| connection.expires_ns <= job.now_ns);

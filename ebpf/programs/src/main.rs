@@ -6,6 +6,7 @@
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch, core_intrinsics)]
+#![expect(clippy::needless_pass_by_value, reason = "aya passes a program its context so")]
 #![expect(internal_features, reason = "`core` has no atomic types for this target")]
 
 #[macro_use]

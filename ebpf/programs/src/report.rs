@@ -72,12 +72,12 @@ stage!(
         let key =
             HostAddress { address: job.flow.source, family: job.flow.family, reserved: [0; 7] };
         // SAFETY: the value is one word.
-        if unsafe { maps::asked.get(&key) }.is_some_and(|next| job.now_ns < *next) {
+        if unsafe { maps::asked.get(key) }.is_some_and(|next| job.now_ns < *next) {
             return Ok(());
         }
         if PULL_RATE.take(Atomic::of(&mut maps::current_runtime()?.pull_bucket), &job.one_event()) {
             // Without the entry, the source merely asks again sooner.
-            let _ = maps::asked.insert(&key, job.now_ns + ASK_INTERVAL_NS, 0);
+            let _ = maps::asked.insert(key, job.now_ns + ASK_INTERVAL_NS, 0);
             event(job, EventKind::FirstPacket, 0, Verdict::Unmatched);
         }
         Ok(())

@@ -32,7 +32,7 @@ pub fn must_redirect(job: &Job) -> bool {
 #[inline(always)]
 pub fn choose<F: Frame>(frame: F, job: &mut Job, link: Link) -> Step {
     let forced = must_redirect(job);
-    if !forced && !(maps::current_settings()?.forward_direct && is_plain(frame, job, link)?) {
+    if !(forced || (maps::current_settings()?.forward_direct && is_plain(frame, job, link)?)) {
         return Ok(());
     }
     if job.packet.ttl <= 1 {

@@ -223,7 +223,7 @@ fn an_exhausted_pool_refuses_and_disturbs_nothing() {
         let answer =
             gateway.ask(install("fifth", &binding(Ip::V4.access(2, 9), Ip::V4.core(2, 9))));
         assert_eq!((answer.vendor, answer.result), (Some(13019), 5021));
-        for (ports, ends) in calls.iter() {
+        for (ports, ends) in &calls {
             ports.carries(&ends.near, &ends.far);
         }
         assert_eq!(gateway.json("status")["capacity"]["rules"]["used"], 4);

@@ -3,6 +3,7 @@
 #![no_std]
 #![no_main]
 #![feature(core_intrinsics)]
+#![expect(clippy::needless_pass_by_value, reason = "aya passes a program its context so")]
 #![expect(internal_features, reason = "`core` has no atomic types for this target")]
 
 use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg};
@@ -77,7 +78,7 @@ pub fn feed(context: XdpContext) -> u32 {
         *packet = *frame;
         *next = if *next >= *last { *first } else { *next + 1 };
         // SAFETY: nothing is left to do here if the call succeeds.
-        _ = unsafe { FED.tail_call(&context, 0) };
+        unsafe { FED.tail_call(&context, 0) };
     }
     XDP_ABORTED
 }

@@ -23,7 +23,7 @@ pub(crate) struct Frames {
 /// Binds a thread, or with 0 the calling one, to some CPUs.
 pub(crate) fn pin(thread: i32, cpus: &[usize]) {
     let mut set = CpuSet::new();
-    for &cpu in cpus.iter() {
+    for &cpu in cpus {
         set.set(cpu).expect("it is a small number");
     }
     sched_setaffinity(Pid::from_raw(thread), &set).expect("the CPUs exist");
