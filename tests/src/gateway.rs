@@ -100,6 +100,13 @@ impl Gateway {
         self.folder.path().join(name)
     }
 
+    /// Copies the program into the lab's folder. Another process does it, since a file that this
+    /// one had open for writing could not be run while a child of another test still shares that.
+    pub fn copy_program(&self, name: &str) -> PathBuf {
+        crate::output(Command::new("cp").arg(&self.program).arg(self.path(name)), "");
+        self.path(name)
+    }
+
     /// Writes the configuration file anew.
     pub fn configure(&self, settings: &str) {
         let Mode { attach, forward } = self.lab.mode;

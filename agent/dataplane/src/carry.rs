@@ -72,14 +72,18 @@ fn copy_connections(old: &Maps, new: &Maps) -> Result<(), Error> {
 }
 
 impl Carried {
-    /// Adds what the old programs did between the copy and the swap.
-    pub(crate) fn finish(self, tables: &Tables) {
-        let new = &tables.maps;
+    /// Adds to the maps that stay in use what packets did in the others since the copy. After a
+    /// swap that failed and was undone, it is the old maps that stay.
+    pub(crate) fn finish(self, tables: &Tables, swapped: bool) {
+        let (left, kept) =
+            if swapped { (&self.old, &tables.maps) } else { (&tables.maps, &self.old) };
+        let slots = |old, new| if swapped { (old, new) } else { (new, old) };
         tables.grace.wait();
-        for (old_slot, slot, copied) in self.counters {
-            let last = self.old.counters.get(old_slot);
+        for &(old, new, copied) in &self.counters {
+            let (left_slot, slot) = slots(old, new);
+            let last = left.counters.get(left_slot);
             let add = |offset, amount| {
-                _ = new.counters.u64_at(slot, offset).fetch_add(amount, Ordering::Relaxed);
+                _ = kept.counters.u64_at(slot, offset).fetch_add(amount, Ordering::Relaxed);
             };
             add(offset_of!(Counters, refused), last.refused - copied.refused);
             let lanes = [(last.uplink, copied.uplink), (last.downlink, copied.downlink)];
@@ -94,10 +98,11 @@ impl Carried {
                 add(lane + offset_of!(Lane, rate_drops), last.rate_drops - copied.rate_drops);
             }
         }
-        for (old_slot, slot, copied) in self.latches {
-            let last = self.old.latches.get(old_slot);
-            if last != copied && new.latches.get(slot) == copied {
-                move_latch(new, slot, copied, &last);
+        for &(old, new, copied) in &self.latches {
+            let (left_slot, slot) = slots(old, new);
+            let last = left.latches.get(left_slot);
+            if last != copied && kept.latches.get(slot) == copied {
+                move_latch(kept, slot, copied, &last);
             }
         }
     }

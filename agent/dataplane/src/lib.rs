@@ -120,10 +120,11 @@ impl Dataplane {
             let old =
                 (self.found == Found::OtherSizes).then(|| Maps::open(|name| self.pins.map(name)));
             let carried = old.map(|old| carry::begin(old?, &self.tables)).transpose()?;
-            self.swap(&wanted, host)?;
+            let swapped = self.swap(&wanted, host);
             if let Some(carried) = carried {
-                carried.finish(&self.tables);
+                carried.finish(&self.tables, swapped.is_ok());
             }
+            swapped?;
         }
         self.host_maps.follow_addresses(&self.config, host)?;
         connections::recount(&mut self.tables)

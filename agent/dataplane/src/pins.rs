@@ -24,7 +24,7 @@ use crate::{
 
 pub(crate) struct Pins {
     folder: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 /// Whether `path`, or the nearest folder above it that exists, is on a BPF file system.
@@ -63,7 +63,7 @@ impl Pins {
         let action = format!("use {}", folder.display());
         let lock = fs::create_dir_all(folder).and_then(|()| File::open(folder)).during(&action)?;
         lock.try_lock().map_err(|_| Error::Locked(folder.into()))?;
-        let pins = Self { folder: folder.into(), _lock: lock };
+        let pins = Self { folder: folder.into(), lock };
         unless_absent(fs::remove_dir_all(folder.join("next"))).during(&action)?;
         pins.move_ready().during(&action)?;
         Ok(pins)
@@ -157,5 +157,7 @@ impl Drop for Pins {
     fn drop(&mut self) {
         drop(fs::remove_dir(self.links()));
         drop(fs::remove_dir(&self.folder));
+        // Closing would not free it while a process that was just forked shares the descriptor.
+        drop(self.lock.unlock());
     }
 }

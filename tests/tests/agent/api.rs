@@ -91,7 +91,7 @@ fn the_socket_is_for_root_and_one_group() {
     let socket = fs::metadata(gateway.path("control.sock")).unwrap();
     assert_eq!((socket.mode() & 0o777, socket.gid()), (0o660, 1));
     fs::set_permissions(gateway.path(""), fs::Permissions::from_mode(0o755)).unwrap();
-    fs::copy(&gateway.program, gateway.path("rwgate")).unwrap();
+    gateway.copy_program("rwgate");
     for (group, status) in [("1", 0), ("65534", 3)] {
         let mut command = std::process::Command::new("setpriv");
         command

@@ -106,8 +106,7 @@ fn an_upgrade_swaps_the_programs_and_carries_all_state_into_maps_of_another_size
         let mut gateway = Gateway::with(mode, NAPT);
         let (calls, state_id) =
             (Calls::place(&gateway), gateway.json("status")["origin_state_id"].clone());
-        fs::copy(&gateway.program, gateway.path("new-rwgate")).unwrap();
-        gateway.program = gateway.path("new-rwgate");
+        gateway.program = gateway.copy_program("new-rwgate");
         let other_hook =
             if mode.is_xdp() { "attach = 'tc'" } else { "attach = 'auto'\nforward = 'direct'" };
         let mut sent = 0;

@@ -97,6 +97,7 @@ fn the_reference_names_every_configuration_key() {
         fs::write(gateway.path("rwgate.toml"), format!("{heading}\n0 = 0")).unwrap();
         let error = String::from_utf8(gateway.run("check").stderr).unwrap();
         let known = error.split_once("expected").unwrap_or_else(|| panic!("{error}")).1;
+        let known = known.split(" (").next().unwrap().lines().next().unwrap();
         for key in known.split('`').skip(1).step_by(2) {
             let forms =
                 [format!("`{key}`"), format!(".{key}`"), format!("{key}]"), format!("{key} = ")];
