@@ -128,7 +128,10 @@ fn an_error_about_a_translated_packet_reaches_its_real_sender() {
         for (port, (near, far)) in (5000..).zip(FAMILY_PAIRS) {
             let (a, c) = (near.access(2, port), far.core(2, port));
             let ports = bind(&gateway, &port.to_string(), a, c, "");
-            is_refused(&lab.subscriber.udp(a), ports.access);
+            let subscriber = lab.subscriber.udp(a);
+            is_refused(&subscriber, ports.access);
+            // Closing it is not enough: a process that another test is starting may hold a copy.
+            subscriber.socket.connect(near.core(2, 9)).unwrap();
             is_refused(&lab.core.udp(c), ports.core);
 
             // A router in the core quotes no more of a TCP segment than it must.
