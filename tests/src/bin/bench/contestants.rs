@@ -5,7 +5,7 @@ use rwgate_lab::{CORE_MAC, Gateway, Ip, Lab, Mode, Namespace, Wire, mac_text};
 use rwgate_pdpe::load::{Load, Report, Workload};
 
 use crate::{
-    figures::real,
+    figures::{Samples, real},
     nftables::{self, Translation},
     sender::Frames,
     yardsticks::Yardsticks,
@@ -179,11 +179,13 @@ impl Contestant {
         }
     }
 
-    /// The nanoseconds for each packet that was delivered.
-    pub(crate) fn time(&mut self, frames: &Frames) -> f64 {
-        let count = PACKETS.max(frames.all.len());
+    /// The nanoseconds for each packet that was delivered, batch by batch.
+    pub(crate) fn time(&mut self, frames: &Frames) -> Samples {
+        let count = if self.sink.is_some() { PACKETS.max(frames.all.len()) } else { PACKETS / 5 };
+        // The last contestant has left the caches full of its own tables.
+        frames.send(&self.wire, if self.sink.is_some() { frames.all.len() } else { 0 });
         let before = self.sink.as_mut().map(Yardsticks::delivered);
-        let seconds = frames.send(&self.wire, count);
+        let times = frames.send(&self.wire, count);
         let delivered = self
             .sink
             .as_mut()
@@ -193,6 +195,6 @@ impl Contestant {
             delivered >= count as u64 / 100 * 99,
             "only {delivered} of {count} packets were delivered"
         );
-        seconds * 1e9 / real(delivered)
+        Samples(times.0.iter().map(|time| time * real(count as u64) / real(delivered)).collect())
     }
 }

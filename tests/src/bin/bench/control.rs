@@ -44,7 +44,7 @@ pub(crate) fn churn(options: &Options) -> String {
     }
     let [mut quiet, mut busy, mut achieved] = [(); 3].map(|()| Samples::default());
     for _ in 0..options.rounds {
-        quiet.0.push(Samples((0..5).map(|_| ours.time(&frames)).collect()).median());
+        quiet.0.push(Samples((0..5).map(|_| ours.time(&frames).mean()).collect()).median());
         let done = AtomicBool::new(false);
         thread::scope(|scope| {
             scope.spawn(|| {
@@ -58,7 +58,7 @@ pub(crate) fn churn(options: &Options) -> String {
                     .map(|_| second().per_second);
                 achieved.0.push(on_cpu(1, || Samples(seconds.collect())).median());
             });
-            busy.0.push(Samples((0..5).map(|_| ours.time(&frames)).collect()).median());
+            busy.0.push(Samples((0..5).map(|_| ours.time(&frames).mean()).collect()).median());
             done.store(true, Ordering::Relaxed);
         });
     }

@@ -17,6 +17,10 @@ impl Samples {
         self.percentile(50)
     }
 
+    pub(crate) fn mean(&self) -> f64 {
+        self.0.iter().sum::<f64>() / real(self.0.len() as u64)
+    }
+
     /// Round by round, so that a slow spell of the machine meets both sides.
     pub(crate) fn with(&self, other: &Self, combine: fn(f64, f64) -> f64) -> Self {
         Self(self.0.iter().zip(&other.0).map(|(&own, &other)| combine(own, other)).collect())

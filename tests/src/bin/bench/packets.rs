@@ -53,7 +53,8 @@ pub(crate) fn costs<const TC: usize, const XDP: usize>(
         .collect();
     for round in 0..=rounds {
         for (hook, contestant, frames, samples) in &mut entries {
-            let cost = contestant.time(frames) - baselines[*hook].time(frames);
+            // The median batch is one during which the hypervisor did not take the CPU away.
+            let cost = contestant.time(frames).median() - baselines[*hook].time(frames).median();
             samples.0.extend(Some(cost).filter(|_| round != 0));
         }
     }

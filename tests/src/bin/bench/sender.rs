@@ -10,6 +10,8 @@ use rand::{SeedableRng, seq::SliceRandom};
 use rwgate_lab::{Wire, packet::Packet};
 use rwgate_pdpe::load::Workload;
 
+use crate::figures::{Samples, real};
+
 const BATCH: usize = 250;
 pub(crate) const FRAME: usize = 64;
 
@@ -53,15 +55,16 @@ impl Frames {
     }
 
     /// Sends `count` frames from CPU 0, where the kernel also forwards and receives them.
-    /// Returns the seconds that it took.
-    pub(crate) fn send(&self, wire: &Wire, count: usize) -> f64 {
+    /// Returns the nanoseconds for a frame in each batch.
+    pub(crate) fn send(&self, wire: &Wire, count: usize) -> Samples {
         on_cpu(0, || {
             let mut parts =
                 [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: self.length }; BATCH];
             // SAFETY: all zeros is an empty message.
             let mut messages: [libc::mmsghdr; BATCH] = unsafe { std::mem::zeroed() };
-            let start = Instant::now();
+            let mut times = Samples(Vec::with_capacity(count / BATCH));
             for frames in self.all.chunks_exact(BATCH).cycle().take(count / BATCH) {
+                let start = Instant::now();
                 for ((message, part), frame) in messages.iter_mut().zip(&mut parts).zip(frames) {
                     part.iov_base = frame.as_ptr().cast_mut().cast();
                     (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
@@ -70,8 +73,9 @@ impl Frames {
                 let sent =
                     unsafe { libc::sendmmsg(wire.0.as_raw_fd(), messages.as_mut_ptr(), 250, 0) };
                 assert_eq!(sent, 250, "{}", std::io::Error::last_os_error());
+                times.0.push(start.elapsed().as_secs_f64() * 1e9 / real(BATCH as u64));
             }
-            start.elapsed().as_secs_f64()
+            times
         })
     }
 }

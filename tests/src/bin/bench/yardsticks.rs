@@ -40,7 +40,10 @@ impl Yardsticks {
 
     fn fill<const KEY: usize>(&mut self, name: &str, offset: usize, frames: &Frames) {
         let mut flows: HashMap<_, [u8; KEY], u64> = self.map(name);
-        for frame in &frames.all {
+        // In the order of sending, the entries would lie in memory as they are asked for.
+        let mut sorted: Vec<_> = frames.all.iter().collect();
+        sorted.sort_unstable();
+        for frame in sorted {
             flows
                 .insert(frame[offset..].first_chunk().expect("it is in the frame"), 0, 0)
                 .expect("there is room");
