@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use aya::maps::{Array, Map, MapData, PerCpuArray};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use rwgate_dataplane::layout::{
-    Counters, Filter, Group, Latch, Tally, Translation, Treatment, Verdict,
+    Counters, Filter, Group, Latch, Shelf, Tally, Translation, Treatment, Verdict,
 };
 
 use crate::until;
@@ -86,13 +86,17 @@ impl Pinned {
         self.array("filters").into_iter().filter(|filter| *filter != Filter::default()).collect()
     }
 
+    pub fn shelves(&self) -> Vec<Shelf> {
+        self.array("shelves")
+    }
+
     /// The entries of all the maps that rules fill, as the kernel has them.
     pub fn entries_in_use(&self) -> usize {
         fn used<T: Default + PartialEq>(entries: &[T]) -> usize {
             entries.iter().filter(|&entry| *entry != T::default()).count()
         }
         used(&self.array::<Filter>("filters"))
-            + used(&self.array::<[u32; 2]>("lists"))
+            + self.shelves().iter().map(|shelf| used(&shelf.lists)).sum::<usize>()
             + used(&self.array::<Counters>("counters"))
             + used(&self.array::<Treatment>("treatments"))
             + used(&self.array::<Translation>("translations"))

@@ -10,10 +10,11 @@ use rwgate_layout::{Counters, Filter, MAX_PATHS, NEVER};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Path, RuleId};
 
 use crate::{
-    Clock, Config, Error, classifier,
+    Clock, Config, Error,
     grace::Grace,
     maps::Maps,
     shared::SharedArray,
+    shelves,
     slots::Slots,
     tables::{Garbage, Installed, OPERATOR, Tables},
 };
@@ -61,13 +62,14 @@ impl Tables {
     /// Returns the counters slot, the ordinal and the index of each live filter, in that order.
     fn adopt_filters(&mut self, generation: u64, garbage: &mut Garbage) -> Vec<(u32, u32, u32)> {
         // All lists advance together, so that the filters are read in the order of memory.
-        let mut front: Vec<_> =
-            (0..self.maps.lists.len()).map(|list| self.maps.lists.get(list).first).collect();
+        let lists =
+            (0..self.maps.shelves.len()).flat_map(|shelf| self.maps.shelves.get(shelf).lists);
+        let mut front: Vec<_> = lists.map(|list| list.first).filter(|&first| first != 0).collect();
         while !front.is_empty() {
             front.retain(|&index| self.resources.filters.retain(index));
             front.sort_unstable();
             for index in &mut front {
-                *index = classifier::next(&self.maps, *index).load(Ordering::Relaxed);
+                *index = shelves::next(&self.maps, *index).load(Ordering::Relaxed);
             }
         }
         let mut live = Vec::new();

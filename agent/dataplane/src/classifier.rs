@@ -4,19 +4,15 @@
 //! use already, unless too many filters share its key there. So packets probe few shapes, and
 //! walk short lists.
 
-use std::{
-    collections::BTreeSet,
-    mem::offset_of,
-    sync::atomic::{AtomicU32, Ordering},
-};
+use std::{collections::BTreeSet, mem::offset_of, sync::atomic::Ordering};
 
 use foldhash::HashMap;
 use rwgate_layout::{
-    Address, Family, Filter, List, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern, Shape, ShapeSet,
+    Address, Family, Filter, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern, Place, Shape, ShapeSet,
     Table, Tuple,
 };
 
-use crate::maps::Maps;
+use crate::{maps::Maps, shelves::Listing};
 
 /// With this many filters under one key, a finer shape is worth a further probe.
 const CROWDED: usize = 4;
@@ -121,7 +117,7 @@ fn twins(filter: &Filter) -> Twins {
 
 pub(crate) struct Classifier {
     seed: u64,
-    lists: u32,
+    shelves: u32,
     shapes: Vec<Vec<Slot>>,
     /// Filters that a linked twin hides. They are in no list, so that any number of sessions may
     /// hold the same filter, and the best is linked when its twin goes.
@@ -138,34 +134,33 @@ impl Classifier {
     pub(crate) fn new(maps: &Maps) -> Self {
         let settings = maps.settings.get(0);
         let shapes = vec![Vec::new(); Table::SHAPE_SETS];
-        Self { seed: settings.seed, lists: settings.lists, shapes, waiting: HashMap::default() }
+        Self { seed: settings.seed, shelves: settings.shelves, shapes, waiting: HashMap::default() }
     }
 
-    fn list(&self, pattern: &Pattern, slot: usize) -> u32 {
-        self.shapes[set_of(pattern) as usize][slot].shape.list(
-            &sample(pattern),
-            self.seed,
-            self.lists,
-        )
+    fn place(&self, pattern: &Pattern, slot: usize) -> Place {
+        let shape = &self.shapes[set_of(pattern) as usize][slot].shape;
+        shape.place(&sample(pattern), self.seed, self.shelves)
     }
 
-    fn head_of<'a>(&self, maps: &'a Maps, filter: &Filter) -> &'a AtomicU32 {
-        head(maps, self.list(&filter.pattern, filter.shape.into()))
-    }
-
-    fn renew_hint(&self, maps: &Maps, filter: &Filter) {
-        let list = self.list(&filter.pattern, filter.shape.into());
-        let counters = maps.filters.get(maps.lists.get(list).first).counters;
-        maps.lists.u32_at(list, offset_of!(List, counters_hint)).store(counters, Ordering::Relaxed);
+    /// The list of the pattern's key in the shape at `slot`.
+    fn listing<'a>(
+        &'a self,
+        maps: &'a Maps,
+        pattern: &Pattern,
+        slot: usize,
+    ) -> Listing<'a, impl Fn(&Filter) -> Place + use<'a>> {
+        let place_of = |filter: &Filter| self.place(&filter.pattern, filter.shape.into());
+        Listing::of(maps, self.place(pattern, slot), place_of)
     }
 
     /// The live filters that have the pattern's key in the shape at `slot`.
     fn rivals(&self, maps: &Maps, pattern: &Pattern, slot: usize) -> usize {
         let shape = &self.shapes[set_of(pattern) as usize][slot].shape;
         let key = |pattern: &Pattern| {
-            (set_of(pattern), shape.list(&sample(pattern), !self.seed, u32::MAX))
+            (set_of(pattern), shape.place(&sample(pattern), !self.seed, u32::MAX))
         };
-        walk(maps, head(maps, self.list(pattern, slot)))
+        self.listing(maps, pattern, slot)
+            .walk()
             .filter(|(_, other)| {
                 other.dies == NEVER
                     && usize::from(other.shape) == slot
@@ -262,44 +257,30 @@ impl Classifier {
     pub(crate) fn insert(&mut self, maps: &Maps, index: u32) -> Result<(), Crowded> {
         let filter = maps.filters.get(index);
         let (mut length, mut others, mut hidden) = (0, 0, false);
-        for (_, other) in walk(maps, self.head_of(maps, &filter)) {
+        let listing = self.listing(maps, &filter.pattern, filter.shape.into());
+        for (_, other) in listing.walk() {
             length += 1;
             others += usize::from(other.dies == NEVER && other.rule != filter.rule);
             hidden |= hides(&other, &filter);
         }
         // A latching filter never waits: once linked, it would not hide those behind it.
         if hidden && length >= CROWDED && !filter.latching {
+            drop(listing);
             self.wait(&filter, index);
         } else if others >= MAX_LIST {
             return Err(Crowded::ByLiveFilters);
         } else if length >= MAX_LIST_WALK {
             return Err(Crowded::ByOldVersions);
         } else {
-            self.link(maps, &filter, index);
+            listing.link(&filter, index);
         }
         Ok(())
     }
 
-    /// A new filter goes before those of its own rank, which are its rule's older versions.
-    fn link(&self, maps: &Maps, filter: &Filter, index: u32) {
-        let head = self.head_of(maps, filter);
-        let before = walk(maps, head).take_while(|(_, other)| other.rank() < filter.rank()).last();
-        let link = before.map_or(head, |(before, _)| next(maps, before));
-        next(maps, index).store(link.load(Ordering::Relaxed), Ordering::Relaxed);
-        link.store(index, Ordering::Release);
-        self.renew_hint(maps, filter);
-    }
-
-    /// Takes a filter out of its list, if it is in it. A packet that stands on it goes on as before.
+    /// Takes a filter out of its list, if it is in it.
     pub(crate) fn unlink(&self, maps: &Maps, index: u32) {
         let filter = maps.filters.get(index);
-        let head = self.head_of(maps, &filter);
-        let mut links =
-            std::iter::once(head).chain(walk(maps, head).map(|(other, _)| next(maps, other)));
-        if let Some(link) = links.find(|link| link.load(Ordering::Relaxed) == index) {
-            link.store(filter.next, Ordering::Release);
-            self.renew_hint(maps, &filter);
-        }
+        self.listing(maps, &filter.pattern, filter.shape.into()).unlink(index);
     }
 
     pub(crate) fn wait(&mut self, filter: &Filter, index: u32) {
@@ -328,15 +309,16 @@ impl Classifier {
             return Ok(None);
         };
         let filter = Filter { born: generation, ..maps.filters.get(index) };
-        let list = || walk(maps, self.head_of(maps, &filter));
-        if list().any(|(_, other)| hides(&other, &filter)) {
+        let listing = self.listing(maps, &filter.pattern, filter.shape.into());
+        if listing.walk().any(|(_, other)| hides(&other, &filter)) {
             return Ok(None);
         }
-        if list().count() >= MAX_LIST_WALK {
+        if listing.walk().count() >= MAX_LIST_WALK {
             return Err(Crowded::ByOldVersions);
         }
         maps.filters.set(index, filter);
-        self.link(maps, &filter, index);
+        listing.link(&filter, index);
+        drop(listing);
         self.stop_waiting(&filter, index);
         Ok(Some(index))
     }
@@ -356,21 +338,4 @@ fn hides(filter: &Filter, other: &Filter) -> bool {
 
 fn in_use(maps: &Maps, set: u32) -> &std::sync::atomic::AtomicU64 {
     maps.shapes.u64_at(set, offset_of!(ShapeSet, in_use))
-}
-
-fn head(maps: &Maps, list: u32) -> &AtomicU32 {
-    maps.lists.u32_at(list, offset_of!(List, first))
-}
-
-pub(crate) fn next(maps: &Maps, index: u32) -> &AtomicU32 {
-    maps.filters.u32_at(index, offset_of!(Filter, next))
-}
-
-pub(crate) fn walk<'a>(
-    maps: &'a Maps,
-    head: &AtomicU32,
-) -> impl Iterator<Item = (u32, Filter)> + use<'a> {
-    let at = |index: u32| (index != 0).then(|| (index, maps.filters.get(index)));
-    std::iter::successors(at(head.load(Ordering::Relaxed)), move |(_, filter)| at(filter.next))
-        .take(MAX_LIST_WALK)
 }

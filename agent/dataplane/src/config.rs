@@ -55,7 +55,12 @@ pub struct Config {
     pub udp_timeout: Duration,
     /// Whether the programs are loaded with their log statements.
     pub diagnostics: bool,
+    /// False sends every packet through the whole pipeline, for tests that compare the two ways.
+    pub express: bool,
 }
+
+/// With every filter in use and each under a key of its own, a quarter of them spill.
+const FILTERS_PER_SHELF: u32 = 8;
 
 /// Adds room for the old versions that packets in flight still read, so that a full table can
 /// still be modified.
@@ -70,7 +75,7 @@ impl Config {
             |entries| if self.pool_addresses.is_empty() { 1 } else { with_slack(entries) };
         [
             ("filters", with_slack(self.max_filters)),
-            ("lists", with_slack(self.max_filters)),
+            ("shelves", with_slack(self.max_filters) / FILTERS_PER_SHELF),
             ("counters", with_slack(self.max_rules)),
             ("rules", with_slack(self.max_rules)),
             ("treatments", with_slack(2 * self.max_rules)),
@@ -81,10 +86,10 @@ impl Config {
         ]
     }
 
-    pub(crate) fn new_settings(&self, lists: u32) -> Settings {
+    pub(crate) fn new_settings(&self, shelves: u32) -> Settings {
         let mut settings = Settings {
             layout_version: LAYOUT_VERSION,
-            lists,
+            shelves,
             generation: 1,
             seed: rand::random(),
             ..Settings::default()

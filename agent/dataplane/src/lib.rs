@@ -25,6 +25,7 @@ mod rescale;
 mod resources;
 mod sampler;
 mod shared;
+mod shelves;
 mod slots;
 mod sys;
 mod tables;
@@ -79,7 +80,7 @@ impl Dataplane {
         let programs = Programs::load(&config, &pins, found)?;
         let maps = Maps::open(|name| programs.map(name))?;
         if found != Found::SameMaps {
-            maps.settings.set(0, config.new_settings(maps.lists.len()));
+            maps.settings.set(0, config.new_settings(maps.shelves.len()));
         }
         let host_maps = HostMaps::new(&maps)?;
         let tables = Tables::adopt(maps, &config, clock)?;

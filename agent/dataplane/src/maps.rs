@@ -7,7 +7,7 @@ use aya::{
     maps::{HashMap, Map, MapData, PerCpuArray},
 };
 use rwgate_layout::{
-    Counters, Filter, Group, Label, Latch, List, Path, Runtime, Settings, ShapeSet, Tally,
+    Counters, Filter, Group, Label, Latch, Path, Runtime, Settings, ShapeSet, Shelf, Tally,
     Translation, Treatment, Verdict, XdpPort,
 };
 
@@ -17,7 +17,7 @@ use crate::{Error, error::During, shared::SharedArray};
 pub(crate) const LINKED: [&str; 11] = [
     "settings",
     "shapes",
-    "lists",
+    "shelves",
     "filters",
     "treatments",
     "translations",
@@ -43,7 +43,7 @@ pub(crate) const STANDALONE: [&str; 8] = [
 pub(crate) struct Maps {
     pub(crate) settings: SharedArray<Settings>,
     pub(crate) shapes: SharedArray<ShapeSet>,
-    pub(crate) lists: SharedArray<List>,
+    pub(crate) shelves: SharedArray<Shelf>,
     pub(crate) filters: SharedArray<Filter>,
     pub(crate) treatments: SharedArray<Treatment>,
     pub(crate) translations: SharedArray<Translation>,
@@ -83,7 +83,7 @@ impl Maps {
         Ok(Self {
             settings: array!("settings"),
             shapes: array!("shapes"),
-            lists: array!("lists"),
+            shelves: array!("shelves"),
             filters: array!("filters"),
             treatments: array!("treatments"),
             translations: array!("translations"),

@@ -18,6 +18,12 @@ impl Sum {
         Self::of(!checksum)
     }
 
+    /// What replacing a word adds to a sum. For a word that stays, it compiles to a constant.
+    #[inline(always)]
+    pub fn of_change(old: impl Into<u32>, new: impl Into<u32>) -> Self {
+        Self::of(!old.into()) + Self::of(new)
+    }
+
     #[inline(always)]
     pub fn of_address(address: &Address) -> Self {
         let [high, low] = address.words();

@@ -1,6 +1,6 @@
 //! The tuple-merge classifier: shapes, the digest that picks a list, and the filters in the lists.
 
-use crate::{Address, Direction, Family, Tuple, bucket::Rate};
+use crate::{Address, Direction, Family, Place, Tuple, bucket::Rate};
 
 /// The shapes that one table may use for one family.
 pub const MAX_SHAPES: usize = 64;
@@ -8,6 +8,7 @@ pub const MAX_SHAPES: usize = 64;
 pub const MAX_LIST_WALK: usize = 512;
 /// A generation that never comes.
 pub const NEVER: u64 = u64::MAX;
+const ECN_BITS: u8 = 3;
 
 /// The sets of filters that share the lists.
 #[repr(u8)]
@@ -74,15 +75,6 @@ record! {
     }
 }
 
-record! {
-    pub struct List {
-        pub first: u32,
-        /// That filter's index in `counters`. A packet reads there at once, so that its waits for
-        /// the filter and for the counters overlap.
-        pub counters_hint: u32,
-    }
-}
-
 /// One round of the digest. The shift brings the high bits, where an address's last octets lie,
 /// back down.
 #[inline(always)]
@@ -92,9 +84,9 @@ pub fn stir(state: u64, word: u64) -> u64 {
 }
 
 impl Shape {
-    /// The list, out of `lists`, that holds this shape's filters for `tuple`.
+    /// Where, among `shelves`, this shape's filters for `tuple` are listed.
     #[inline(always)]
-    pub fn list(&self, tuple: &Tuple, seed: u64, lists: u32) -> u32 {
+    pub fn place(&self, tuple: &Tuple, seed: u64, shelves: u32) -> Place {
         let (source, source_mask) = (tuple.source.words(), self.source.words());
         let (destination, destination_mask) = (tuple.destination.words(), self.destination.words());
         let ports = u64::from(tuple.source_port & self.source_port) << 16
@@ -107,7 +99,7 @@ impl Shape {
             digest = stir(stir(digest, from), source[1] & source_mask[1]);
             digest = stir(stir(digest, to), destination[1] & destination_mask[1]);
         }
-        (((stir(digest, 0) >> 32) * u64::from(lists)) >> 32) as u32
+        Place::of(stir(digest, 0), shelves)
     }
 }
 
@@ -193,6 +185,18 @@ impl Filter {
         ((self.tier as u64) << 32 | u64::from(self.precedence), self.rule)
     }
 
+    /// The traffic class that a packet leaves with. Its ECN bits stay.
+    #[inline(always)]
+    pub fn marked(&self, tos: u8) -> u8 {
+        let mask = self.mark_mask & !ECN_BITS;
+        tos & !mask | self.mark & mask
+    }
+
+    #[inline(always)]
+    pub fn marks(&self) -> bool {
+        self.mark_mask & !ECN_BITS != 0
+    }
+
     #[inline(always)]
     pub fn takes(&self, table: Table, tuple: &Tuple) -> bool {
         let pattern = &self.pattern;
@@ -204,7 +208,11 @@ impl Filter {
             && (tuple.has_ports || !self.needs_ports)
             && tuple.protocol & pattern.protocol_mask == pattern.protocol
             && tuple.tos & pattern.tos_mask == pattern.tos
-            && pattern.source.shares_prefix(&tuple.source, pattern.source_prefix)
-            && pattern.destination.shares_prefix(&tuple.destination, pattern.destination_prefix)
+            && tuple.source.is_in(&pattern.source, pattern.source_prefix, tuple.family)
+            && tuple.destination.is_in(
+                &pattern.destination,
+                pattern.destination_prefix,
+                tuple.family,
+            )
     }
 }

@@ -70,10 +70,14 @@ impl Address {
         (a ^ c) | (b ^ d) == 0
     }
 
-    /// Whether the first `bits` bits are those of `other`.
+    /// Whether the first `bits` bits are those of `network`.
     #[inline(always)]
-    pub fn shares_prefix(&self, other: &Self, bits: u8) -> bool {
-        let ([a, b], [c, d]) = (self.words(), other.words());
+    pub fn is_in(&self, network: &Self, bits: u8, family: Family) -> bool {
+        if family == Family::V4 {
+            let differences = u64::from(u32::from_be(self.v4() ^ network.v4()));
+            return differences.wrapping_shl(bits.into()) >> 32 == 0;
+        }
+        let ([a, b], [c, d]) = (self.words(), network.words());
         let (high, low) = (u64::from_be(a ^ c), u64::from_be(b ^ d));
         match u32::from(bits) {
             0 => true,

@@ -17,7 +17,7 @@ fn the_records_and_the_digest_are_those_of_layout_1() {
         Settings,
         Runtime,
         Shape,
-        List,
+        Shelf,
         Filter,
         Treatment,
         Translation,
@@ -48,7 +48,7 @@ fn the_records_and_the_digest_are_those_of_layout_1() {
             family,
             ..Tuple::default()
         };
-        writeln!(described, "list {}", shape.list(&tuple, 3303, 1_000_000)).unwrap();
+        writeln!(described, "{:?}", shape.place(&tuple, 3303, 1_000_000)).unwrap();
     }
     writeln!(described, "{} {} {}", size_of::<ShapeSet>(), local_hint(&all), bucket::TICKS_PER_NS)
         .unwrap();

@@ -1,8 +1,14 @@
 //! Finds the first filter that takes a flow: one list for each shape in use.
 
-use rwgate_layout::{MAX_LIST_WALK, MAX_SHAPES, Table};
+use rwgate_layout::{
+    Filter, MAX_LIST_WALK, MAX_SHAPES, Settings, Shape, Table, Tags, Tuple, bucket::Word,
+};
 
-use crate::{atomic::once, decide::lane, job::Job, latch, maps};
+use crate::{
+    atomic::{Atomic, once, opaque},
+    job::Job,
+    latch, maps,
+};
 
 /// Sets `job.found`, and tells whether there is one.
 #[inline(always)]
@@ -25,12 +31,8 @@ stage!(
             let shape = &set.shapes[index];
             if in_use & 1 != 0
                 && once(&shape.lowest_rank) <= job.best.0
-                && let Ok(list) = maps::list(shape.list(&job.flow, settings.seed, settings.lists))
-                && let first @ 1.. = once(&list.first)
+                && let first @ 1.. = head(shape, &job.flow, job.side(), settings)
             {
-                if let Ok(counters) = maps::rule_counters(list.counters_hint) {
-                    once(&lane(counters, job.direction).expires_ns);
-                }
                 let next = consider(job, table, first);
                 if next != 0 {
                     walk(job, table, next);
@@ -41,6 +43,30 @@ stage!(
         job.found != 0
     }
 );
+
+/// The first filter of the flow's list in this shape, or 0.
+#[inline(always)]
+pub fn head(shape: &Shape, flow: &Tuple, side: usize, settings: &Settings) -> u32 {
+    let place = shape.place(flow, settings.seed, settings.shelves);
+    let Ok(shelf) = maps::shelf(place.shelf) else { return 0 };
+    let tags = Tags::from_word(Atomic::of(&mut shelf.tags).load());
+    let Some(list) =
+        tags.list(place.tag).and_then(|at| shelf.lists.get(opaque(at as u32) as usize))
+    else {
+        return 0;
+    };
+    let first = once(&list.first);
+    if let Ok(counters) = maps::rule_counters(list.counters_hint) {
+        once(if side == 0 { &counters.uplink.expires_ns } else { &counters.downlink.expires_ns });
+    }
+    first
+}
+
+/// Whether packets of this generation see the filter.
+#[inline(always)]
+pub fn is_live(filter: &Filter, generation: u64) -> bool {
+    (filter.born..once(&filter.dies)).contains(&generation)
+}
 
 #[inline(always)]
 fn as_table(table: u32) -> Table {
@@ -69,9 +95,7 @@ stage!(
         if filter.rank() >= job.best {
             return 0;
         }
-        if filter.takes(as_table(table), &job.flow)
-            && (filter.born..once(&filter.dies)).contains(&job.generation)
-        {
+        if filter.takes(as_table(table), &job.flow) && is_live(filter, job.generation) {
             // The latch stands in for the filter's source, so other sources do not match.
             if !filter.latching || latch::latch_admits(job, filter.translation) {
                 (job.found, job.best) = (index, filter.rank());

@@ -6,7 +6,7 @@
 
 use rwgate_layout::{
     Counters, Direction, Filter, Firewall, Gate, ICMP_RATE_PER_RULE, Lane, Table, Translation,
-    Verdict,
+    Tuple, Verdict,
 };
 
 use crate::{
@@ -129,7 +129,7 @@ fn refuse(job: &Job, counters: &mut Counters, verdict: Verdict) -> Step {
 }
 
 #[inline(always)]
-fn check_gate(gate: Gate, lane: &Lane, now_ns: u64) -> Step {
+pub fn check_gate(gate: Gate, lane: &Lane, now_ns: u64) -> Step {
     if gate != Gate::Open {
         return Err(Verdict::GateClosed);
     }
@@ -197,7 +197,8 @@ stage!(
         let translation = &*maps::translation(filter.translation)?;
         if filter.translation != 0 {
             let family = job.flow.family;
-            translate_destination(job, translation)?;
+            job.translated = true;
+            translate_destination(&mut job.flow, job.direction, translation)?;
             if job.flow.family == family {
                 check_deny_list(job)?;
             }
@@ -210,32 +211,35 @@ stage!(
             }
         }
         if filter.translation != 0 {
-            translate_source(job, translation);
+            translate_source(&mut job.flow, translation);
         }
         Ok(())
     }
 );
 
 #[inline(always)]
-fn translate_destination(job: &mut Job, translation: &Translation) -> Step {
-    job.translated = true;
+pub fn translate_destination(
+    flow: &mut Tuple,
+    direction: Direction,
+    translation: &Translation,
+) -> Step {
     if translation.rewrites_destination {
-        let latched = latch::endpoint(translation).filter(|_| job.direction == Direction::Downlink);
+        let latched = latch::endpoint(translation).filter(|_| direction == Direction::Downlink);
         let endpoint = latched.unwrap_or(&translation.new_destination);
         if !endpoint.known {
             return Err(Verdict::EndpointUnknown);
         }
-        (job.flow.destination, job.flow.destination_port) = (endpoint.address, endpoint.port);
-        job.flow.family = endpoint.family;
+        (flow.destination, flow.destination_port) = (endpoint.address, endpoint.port);
+        flow.family = endpoint.family;
     }
     Ok(())
 }
 
 #[inline(always)]
-fn translate_source(job: &mut Job, translation: &Translation) {
+pub fn translate_source(flow: &mut Tuple, translation: &Translation) {
     let gateway = &translation.new_source;
     if gateway.known {
-        (job.flow.source, job.flow.source_port) = (gateway.address, gateway.port);
+        (flow.source, flow.source_port) = (gateway.address, gateway.port);
     }
 }
 
@@ -307,7 +311,8 @@ stage!(
         }
         check_gate(translation.reverse_gate, &counters.uplink, job.now_ns)?;
         check_translatable(job)?;
-        translate_destination(job, translation)?;
+        job.translated = true;
+        translate_destination(&mut job.flow, job.direction, translation)?;
         // With a one-sided binding the subscriber chose where it went, within the rule's filters.
         if !translation.new_source.known {
             job.flow.reverse();
@@ -318,7 +323,7 @@ stage!(
             }
         }
         limit_errors(job, counters)?;
-        translate_source(job, translation);
+        translate_source(&mut job.flow, translation);
         Ok(())
     }
 );

@@ -6,7 +6,10 @@ use core::{ffi::c_long, mem::offset_of, ptr};
 use aya_ebpf::{
     bindings::{
         __sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR,
-        bpf_adj_room_mode::BPF_ADJ_ROOM_NET, xdp_md,
+        TC_ACT_SHOT, TC_ACT_UNSPEC,
+        bpf_adj_room_mode::BPF_ADJ_ROOM_NET,
+        xdp_action::{XDP_DROP, XDP_PASS},
+        xdp_md,
     },
     helpers::generated as kernel,
 };
@@ -79,6 +82,13 @@ fn done(result: c_long) -> Step {
 }
 
 pub trait Frame: Copy {
+    /// The hook's actions.
+    const PASS: i32;
+    const DROP: i32;
+
+    /// The header, if it lies in the frame's first buffer.
+    fn at_hand<T>(self, offset: u32) -> Option<&'static mut T>;
+
     fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict>;
 
     /// `Err` where the hook is XDP: the packet goes on, untouched, to the TC program.
@@ -97,6 +107,13 @@ pub trait Frame: Copy {
     /// Updates a TCP or UDP checksum by the change in the pseudo-header and in the ports.
     fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Step;
 
+    /// Whether more than padding follows an IP packet that ends at `end`. Those octets are not
+    /// paid for. The stack cuts them off, and so must a redirect.
+    #[inline(always)]
+    fn has_trailer(self, end: u32) -> bool {
+        self.holds(end.max(headers::SHORTEST_FRAME) + 1).is_ok()
+    }
+
     #[inline(always)]
     fn look_up_route(self, route: &mut Route, flags: u32) -> c_long {
         // SAFETY: `Route` has the layout of `bpf_fib_lookup`.
@@ -105,12 +122,20 @@ pub trait Frame: Copy {
 }
 
 impl Frame for Xdp {
+    const PASS: i32 = XDP_PASS.cast_signed();
+    const DROP: i32 = XDP_DROP.cast_signed();
+
     #[inline(always)]
-    fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict> {
+    fn at_hand<T>(self, offset: u32) -> Option<&'static mut T> {
         const START: usize = offset_of!(xdp_md, data);
         const END: usize = offset_of!(xdp_md, data_end);
+        within::<_, T, START, END>(self.0, offset)
+    }
+
+    #[inline(always)]
+    fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict> {
         // The rest may be in a further buffer, which TC can pull in.
-        within::<_, T, START, END>(self.0, offset).ok_or(Verdict::HandedToTc)
+        self.at_hand(offset).ok_or(Verdict::HandedToTc)
     }
 
     #[inline(always)]
@@ -155,16 +180,24 @@ impl Frame for Xdp {
 }
 
 impl Frame for Tc {
+    const PASS: i32 = TC_ACT_UNSPEC;
+    const DROP: i32 = TC_ACT_SHOT;
+
     #[inline(always)]
-    fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict> {
+    fn at_hand<T>(self, offset: u32) -> Option<&'static mut T> {
         const START: usize = offset_of!(__sk_buff, data);
         const END: usize = offset_of!(__sk_buff, data_end);
-        if let Some(header) = within::<_, T, START, END>(self.0, offset) {
+        within::<_, T, START, END>(self.0, offset)
+    }
+
+    #[inline(always)]
+    fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict> {
+        if let Some(header) = self.at_hand(offset) {
             return Ok(header);
         }
         // SAFETY: the kernel checks the length.
         unsafe { kernel::bpf_skb_pull_data(self.0, offset + size_of::<T>() as u32) };
-        within::<_, T, START, END>(self.0, offset).ok_or(Verdict::Malformed)
+        self.at_hand(offset).ok_or(Verdict::Malformed)
     }
 
     #[inline(always)]

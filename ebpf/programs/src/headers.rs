@@ -45,6 +45,7 @@ pub struct VlanTag {
 }
 
 #[repr(C)]
+#[derive(Clone, Copy)]
 pub struct Ipv4 {
     pub version_and_length: u8,
     pub tos: u8,
@@ -74,9 +75,19 @@ impl Ipv4 {
     /// Changes fields, and updates the checksum so that a wrong one stays wrong.
     #[inline(always)]
     pub fn edit(&mut self, change: impl FnOnce(&mut Self)) {
-        let rest = Sum::behind(self.checksum) - self.sum();
+        let old = *self;
         change(self);
-        self.checksum = (rest + self.sum()).checksum();
+        let first = |ip: &Self| u16::from_ne_bytes([ip.version_and_length, ip.tos]);
+        let hop = |ip: &Self| u16::from_ne_bytes([ip.ttl, ip.protocol]);
+        let sum = Sum::behind(old.checksum)
+            + Sum::of_change(first(&old), first(self))
+            + Sum::of_change(old.total_length, self.total_length)
+            + Sum::of_change(old.id, self.id)
+            + Sum::of_change(old.fragment, self.fragment)
+            + Sum::of_change(hop(&old), hop(self))
+            + Sum::of_change(old.source, self.source)
+            + Sum::of_change(old.destination, self.destination);
+        self.checksum = sum.checksum();
     }
 }
 

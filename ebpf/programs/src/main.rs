@@ -16,6 +16,7 @@ mod atomic;
 mod classify;
 mod decide;
 mod explain;
+mod express;
 mod firewall;
 mod fragments;
 mod frame;
@@ -43,31 +44,37 @@ use rwgate_layout::Direction;
 use frame::{Link, Tc, Xdp};
 
 #[xdp(frags)]
+#[inline(always)]
 pub fn rwgate_xdp_up(context: XdpContext) -> u32 {
     pipeline::xdp(Xdp(context.ctx), Direction::Uplink)
 }
 
 #[xdp(frags)]
+#[inline(always)]
 pub fn rwgate_xdp_down(context: XdpContext) -> u32 {
     pipeline::xdp(Xdp(context.ctx), Direction::Downlink)
 }
 
 #[classifier]
+#[inline(always)]
 pub fn rwgate_tc_up(context: TcContext) -> i32 {
     pipeline::tc(Tc(context.skb.skb), Direction::Uplink, Link::Ethernet)
 }
 
 #[classifier]
+#[inline(always)]
 pub fn rwgate_tc_down(context: TcContext) -> i32 {
     pipeline::tc(Tc(context.skb.skb), Direction::Downlink, Link::Ethernet)
 }
 
 #[classifier]
+#[inline(always)]
 pub fn rwgate_ip_up(context: TcContext) -> i32 {
     pipeline::tc(Tc(context.skb.skb), Direction::Uplink, Link::Ip)
 }
 
 #[classifier]
+#[inline(always)]
 pub fn rwgate_ip_down(context: TcContext) -> i32 {
     pipeline::tc(Tc(context.skb.skb), Direction::Downlink, Link::Ip)
 }

@@ -12,7 +12,7 @@ use aya_ebpf::{
 };
 use rwgate_layout::{
     Connection, ConnectionKey, Counters, Datagram, DatagramKey, Event, Filter, Group, HostAddress,
-    Label, Latch, List, Local, MAX_LOCAL_ADDRESSES, MAX_PATHS, Path, Runtime, Settings, ShapeSet,
+    Label, Latch, Local, MAX_LOCAL_ADDRESSES, MAX_PATHS, Path, Runtime, Settings, ShapeSet, Shelf,
     Table, Tally, Translation, Treatment, VERDICT_SLOTS, Verdict, XDP_PORTS, XdpPort,
 };
 
@@ -38,7 +38,7 @@ macro_rules! shared_array {
 shared_array!(settings: [Settings; 1], settings_at);
 shared_array!(runtime: [Runtime; 1], runtime_at);
 shared_array!(shapes: [ShapeSet; Table::SHAPE_SETS], shape_set);
-shared_array!(lists: [List; 1], list);
+shared_array!(shelves: [Shelf; 1], shelf);
 shared_array!(filters: [Filter; 1], filter);
 shared_array!(treatments: [Treatment; 1], treatment);
 shared_array!(translations: [Translation; 1], translation);

@@ -5,6 +5,8 @@
 //!
 //! Up to the route, a second run over the same packet changes nothing more. So XDP may stop at
 //! any point until then and hand the packet, untouched, to TC.
+//!
+//! The [express lane](express) is tried first.
 
 use aya_ebpf::bindings::{
     TC_ACT_SHOT, TC_ACT_UNSPEC,
@@ -13,9 +15,9 @@ use aya_ebpf::bindings::{
 use rwgate_layout::{Direction, Verdict};
 
 use crate::{
-    decide, firewall, fragments,
+    decide, express, firewall, fragments,
     frame::{self, Frame, Link, Tc, Xdp},
-    headers::{IPV6_MIN_MTU, Ipv4, SHORTEST_FRAME},
+    headers::{IPV6_MIN_MTU, Ipv4},
     icmp,
     job::{Exit, Job, Part},
     joins, maps, parse, police, report, rewrite, route, scope, split,
@@ -24,6 +26,9 @@ use crate::{
 
 #[inline(always)]
 pub fn xdp(frame: Xdp, direction: Direction) -> u32 {
+    if let Some(action) = express::attempt(frame, direction) {
+        return action as u32;
+    }
     let Some(job) = maps::job() else { return XDP_DROP };
     let verdict = match run_xdp(frame, job, direction) {
         Ok(()) => Verdict::Forwarded,
@@ -59,7 +64,7 @@ fn run_xdp(frame: Xdp, job: &mut Job, direction: Direction) -> Step {
         police::shed(job)?;
         return Err(Verdict::HandedToTc);
     }
-    if has_trailer(frame, job) {
+    if frame.has_trailer(job.packet.ip + job.packet.length) {
         return Err(Verdict::HandedToTc);
     }
     police::admit(job)?;
@@ -69,6 +74,11 @@ fn run_xdp(frame: Xdp, job: &mut Job, direction: Direction) -> Step {
 /// `TC_ACT_UNSPEC` lets the interface's other filters see the packet too.
 #[inline(always)]
 pub fn tc(frame: Tc, direction: Direction, link: Link) -> i32 {
+    if link == Link::Ethernet
+        && let Some(action) = express::attempt_at_tc(frame, direction)
+    {
+        return action;
+    }
     let Some(job) = maps::job() else { return TC_ACT_SHOT };
     let verdict = run_tc(frame, job, direction, link).err().unwrap_or(Verdict::Forwarded);
     report::verdict(job, verdict);
@@ -114,12 +124,6 @@ fn run_tc(frame: Tc, job: &mut Job, direction: Direction, link: Link) -> Step {
     }
     verdict?;
     forward_skb(frame, job, link as u32)
-}
-
-/// Octets behind the IP packet are not paid for. The stack cuts them off, and so must a redirect.
-#[inline(always)]
-fn has_trailer<F: Frame>(frame: F, job: &Job) -> bool {
-    frame.holds((job.packet.ip + job.packet.length).max(SHORTEST_FRAME) + 1).is_ok()
 }
 
 #[inline(always)]
@@ -185,7 +189,7 @@ stage!(
             split::split(frame, job, job.route.length.into())?;
         }
         routed?;
-        if job.exit != Exit::Stack && has_trailer(frame, job) {
+        if job.exit != Exit::Stack && frame.has_trailer(job.packet.ip + job.packet.length) {
             frame.trim(job.packet.ip + job.packet.length)?;
         }
         police::admit(job)?;

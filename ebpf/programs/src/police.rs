@@ -1,13 +1,11 @@
 //! Charges a permitted packet to its buckets, counts it, and works out its mark.
 
 use rwgate_layout::{
-    Counters, Excess, Filter, Treatment, Verdict,
+    Counters, Direction, Excess, Filter, Lane, Treatment, Verdict,
     bucket::{Demand, Rate, TICKS_PER_NS},
 };
 
 use crate::{atomic::Atomic, decide::lane, frame, job::Job, maps, stage::Step};
-
-const ECN_BITS: u8 = 3;
 
 #[inline(always)]
 pub fn admit(job: &mut Job) -> Step {
@@ -40,12 +38,12 @@ pub fn shed(job: &mut Job) -> Step {
 }
 
 #[inline(always)]
-fn take(rate: &Rate, bucket: Atomic, demand: &Demand) -> bool {
+pub fn take(rate: &Rate, bucket: Atomic, demand: &Demand) -> bool {
     !rate.is_limit() || rate.take(bucket, demand)
 }
 
 #[inline(always)]
-fn refund(rate: &Rate, bucket: Atomic, demand: &Demand) {
+pub fn refund(rate: &Rate, bucket: Atomic, demand: &Demand) {
     if rate.is_limit() {
         rate.refund(bucket, demand);
     }
@@ -90,22 +88,30 @@ stage!(
 
 #[inline(always)]
 fn count(job: &Job, filter: &Filter, counters: &mut Counters) {
-    let lane = lane(counters, job.direction);
-    Atomic::of(&mut lane.packets).add(job.segments);
-    Atomic::of(&mut lane.octets).add(job.demand.octets);
+    count_packets(lane(counters, job.direction), job.segments, job.demand.octets);
     if filter.metered {
-        Atomic::of(&mut lane.payload_octets).add(job.payload_length);
-        if counters.first_packet_ns == 0 {
-            counters.first_packet_ns = job.now_ns;
-        }
+        meter(counters, job.direction, job.payload_length, job.now_ns);
+    }
+}
+
+#[inline(always)]
+pub fn count_packets(lane: &mut Lane, packets: u32, octets: u32) {
+    Atomic::of(&mut lane.packets).add(packets);
+    Atomic::of(&mut lane.octets).add(octets);
+}
+
+#[inline(always)]
+pub fn meter(counters: &mut Counters, direction: Direction, payload_octets: u32, now_ns: u64) {
+    Atomic::of(&mut lane(counters, direction).payload_octets).add(payload_octets);
+    if counters.first_packet_ns == 0 {
+        counters.first_packet_ns = now_ns;
     }
 }
 
 #[inline(always)]
 pub fn mark(job: &mut Job, filter: &Filter) {
-    let mask = filter.mark_mask & !ECN_BITS;
-    job.flow.tos = job.flow.tos & !mask | filter.mark & mask;
-    job.marked |= mask != 0;
+    job.flow.tos = filter.marked(job.flow.tos);
+    job.marked |= filter.marks();
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -118,7 +124,7 @@ enum Colour {
 stage!(
     /// Buckets are charged from the narrowest to the widest, and refunded if a wider one
     /// refuses. So a rule's flood never disturbs the buckets that it shares.
-    fn police_further(job: &mut Job, filter: u32) -> Step {
+    pub fn police_further(job: &mut Job, filter: u32) -> Step {
         let filter = maps::filter(filter)?;
         let treatment = &*maps::treatment(filter.treatment)?;
         let counters = maps::rule_counters(filter.counters)?;

@@ -39,43 +39,61 @@ pub fn packet<F: Frame>(frame: F, job: &mut Job) -> Step {
 
 #[inline(always)]
 fn edit_ip_header<F: Frame>(frame: F, job: &Job, translated: bool) -> Step {
-    let (packet, flow) = (&job.packet, &job.flow);
+    let packet = &job.packet;
     let ttl = packet.ttl - u8::from(job.exit != Exit::Stack);
+    write_ip_fields(frame, packet.ip, &job.flow, ttl, translated)?;
     // Senders behind one gateway address would otherwise choose the same ids.
-    let renumbered = translated && packet.part != Part::Whole;
-    if packet.is_v4() {
-        frame.header::<Ipv4>(packet.ip)?.edit(|ip| {
+    if translated && packet.part != Part::Whole {
+        if packet.is_v4() {
+            frame.header::<Ipv4>(packet.ip)?.edit(|ip| ip.id = (job.new_id as u16).to_be());
+        } else {
+            frame.header::<Extension>(packet.fragment_header)?.id = job.new_id.to_be();
+        }
+    }
+    Ok(())
+}
+
+/// Writes the mark, the TTL and perhaps the addresses into a header of the flow's own family.
+#[inline(always)]
+pub fn write_ip_fields<F: Frame>(
+    frame: F,
+    offset: u32,
+    flow: &Tuple,
+    ttl: u8,
+    addresses: bool,
+) -> Step {
+    if flow.family == Family::V4 {
+        frame.header::<Ipv4>(offset)?.edit(|ip| {
             (ip.tos, ip.ttl) = (flow.tos, ttl);
-            if translated {
+            if addresses {
                 (ip.source, ip.destination) = (flow.source.v4(), flow.destination.v4());
-            }
-            if renumbered {
-                ip.id = (job.new_id as u16).to_be();
             }
         });
         return Ok(());
     }
-    let ip = frame.header::<Ipv6>(packet.ip)?;
+    let ip = frame.header::<Ipv6>(offset)?;
     let rest = u32::from_be(ip.version_class_flow) & 0xf00f_ffff;
     (ip.version_class_flow, ip.hop_limit) = ((rest | u32::from(flow.tos) << 20).to_be(), ttl);
-    if translated {
+    if addresses {
         (ip.source, ip.destination) = (flow.source.words(), flow.destination.words());
     }
-    if renumbered {
-        frame.header::<Extension>(packet.fragment_header)?.id = job.new_id.to_be();
-    }
     Ok(())
+}
+
+/// Writes the new ports into the TCP or UDP header at `offset`, and updates its checksum.
+#[inline(always)]
+pub fn translate_transport<F: Frame>(frame: F, offset: u32, old: &Tuple, new: &Tuple) -> Step {
+    let pseudo = Sum::of_addresses(new) - Sum::of_addresses(old);
+    let ports = Sum::of_ports(new) - Sum::of_ports(old);
+    let checksum = offset + headers::checksum_offset(new.protocol);
+    frame.patch_checksum(checksum, pseudo, ports, new.protocol == protocol::UDP)?;
+    write_ports(frame, offset, new)
 }
 
 #[inline(always)]
 fn translate<F: Frame>(frame: F, job: &mut Job) -> Step {
     if job.packet.part != Part::LaterFragment {
-        let (old, new) = (&job.packet.tuple, &job.flow);
-        let pseudo = Sum::of_addresses(new) - Sum::of_addresses(old);
-        let ports = Sum::of_ports(new) - Sum::of_ports(old);
-        let checksum = job.packet.transport + headers::checksum_offset(new.protocol);
-        frame.patch_checksum(checksum, pseudo, ports, new.protocol == protocol::UDP)?;
-        write_ports(frame, job.packet.transport, &job.flow)?;
+        translate_transport(frame, job.packet.transport, &job.packet.tuple, &job.flow)?;
     }
     if job.changes_family() {
         return crate::stage::Scalar::from_raw(change_family(frame, job));

@@ -8,13 +8,13 @@ use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH,
     BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LOOKUP_OUTPUT,
 };
-use rwgate_layout::{Family, NEIGHBOUR_SLOTS, Verdict, XDP_PORTS, XdpPort, stir};
+use rwgate_layout::{Family, NEIGHBOUR_SLOTS, Runtime, Tuple, Verdict, XDP_PORTS, XdpPort, stir};
 
 use crate::{
     atomic::once,
     frame::{Frame, Link, Tc},
     headers::{self, ETHER_IPV4, ETHER_IPV6, Ethernet},
-    job::{Exit, Job},
+    job::{Exit, Job, Route},
     maps, rewrite, scope,
     stage::Step,
 };
@@ -64,24 +64,27 @@ pub fn choose<F: Frame>(frame: F, job: &mut Job, link: Link) -> Step {
 }
 
 #[inline(always)]
-fn xdp_port(ifindex: u32) -> Option<&'static XdpPort> {
+pub fn xdp_port(ifindex: u32) -> Option<&'static XdpPort> {
     maps::xdp_port(ifindex % XDP_PORTS)
         .ok()
         .map(|port| &*port)
         .filter(|port| once(&port.ifindex) == ifindex)
 }
 
+#[inline(always)]
+pub fn is_for_our_mac<F: Frame>(frame: F, ifindex: u32) -> Result<bool, Verdict> {
+    if let Ok(tc) = frame.tc() {
+        return Ok(tc.is_unicast_to_us());
+    }
+    let Some(port) = xdp_port(ifindex) else { return Ok(false) };
+    let [a, b, c] = frame.header::<Ethernet>(0)?.destination;
+    Ok((port.mac[0] ^ a) | (port.mac[1] ^ b) | (port.mac[2] ^ c) == 0)
+}
+
 /// Whether forwarding this packet takes nothing but a route.
 #[inline(always)]
 fn is_plain<F: Frame>(frame: F, job: &Job, link: Link) -> Result<bool, Verdict> {
-    let for_our_mac = if let Ok(tc) = frame.tc() {
-        tc.is_unicast_to_us()
-    } else {
-        let [a, b, c] = frame.header::<Ethernet>(0)?.destination;
-        xdp_port(job.ifindex)
-            .is_some_and(|port| (port.mac[0] ^ a) | (port.mac[1] ^ b) | (port.mac[2] ^ c) == 0)
-    };
-    let plain = for_our_mac
+    let plain = is_for_our_mac(frame, job.ifindex)?
         && link == Link::Ethernet
         && !job.tagged
         && !job.packet.for_routers
@@ -94,10 +97,9 @@ fn is_plain<F: Frame>(frame: F, job: &Job, link: Link) -> Result<bool, Verdict> 
     Ok(plain)
 }
 
-/// Looks up the route of `job.flow`.
+/// Makes `route` ask for the way of a flow.
 #[inline(always)]
-pub fn look_up<F: Frame>(frame: F, job: &mut Job, length: u32, ifindex: u32, flags: u32) -> Step {
-    let (route, flow) = (&mut job.route, &job.flow);
+pub fn ask(route: &mut Route, flow: &Tuple, length: u32, ifindex: u32) {
     (route.family, route.tos) = match flow.family {
         Family::V4 => (AF_INET, u32::from_ne_bytes([flow.tos, 0, 0, 0])),
         Family::V6 => (AF_INET6, (u32::from(flow.tos) << 20).to_be()),
@@ -107,7 +109,13 @@ pub fn look_up<F: Frame>(frame: F, job: &mut Job, length: u32, ifindex: u32, fla
     (route.source_port, route.destination_port) =
         (flow.source_port.to_be(), flow.destination_port.to_be());
     route.length = length.min(u16::MAX.into()) as u16;
-    job.exit = match frame.look_up_route(route, flags) as u32 {
+}
+
+/// Looks up the route of `job.flow`.
+#[inline(always)]
+pub fn look_up<F: Frame>(frame: F, job: &mut Job, length: u32, ifindex: u32, flags: u32) -> Step {
+    ask(&mut job.route, &job.flow, length, ifindex);
+    job.exit = match frame.look_up_route(&mut job.route, flags) as u32 {
         BPF_FIB_LKUP_RET_SUCCESS => Exit::Redirect,
         BPF_FIB_LKUP_RET_NO_NEIGH => Exit::Neighbour,
         BPF_FIB_LKUP_RET_FRAG_NEEDED => return Err(Verdict::TooBig),
@@ -138,15 +146,31 @@ stage!(
     }
 );
 
-/// Neighbours that share a slot take turns, since the slot depends on the second too. XDP hands
-/// over one packet, and leaves the slot odd to tell TC that it is still due.
+/// The slot that says when the route's neighbour was last shown to the kernel, and its value if
+/// that was in this second. Neighbours that share a slot take turns, since the slot depends on
+/// the second too.
+#[inline(always)]
+pub fn neighbour_slot<'a>(
+    runtime: &'a mut Runtime,
+    route: &Route,
+    now_ns: u64,
+) -> (&'a mut u16, u16) {
+    let settled = ((now_ns >> 30) as u16) << 1;
+    let [a, b, c] = route.destination_mac.map(u64::from);
+    let slot = (stir(settled.into(), c << 48 | b << 32 | a << 16) >> 52) as usize % NEIGHBOUR_SLOTS;
+    (&mut runtime.neighbour_seen[slot], settled)
+}
+
+/// XDP hands over one packet, and leaves the slot odd to tell TC that it is still due.
+#[inline(always)]
+pub fn is_due(seen: u16, settled: u16, is_tc: bool) -> bool {
+    if is_tc { seen != settled } else { seen & !1 != settled }
+}
+
 #[inline(always)]
 fn neighbour_is_due(job: &Job, is_tc: bool) -> Result<bool, Verdict> {
-    let settled = ((job.now_ns >> 30) as u16) << 1;
-    let [a, b, c] = job.route.destination_mac.map(u64::from);
-    let slot = (stir(settled.into(), a << 48 | b << 32 | c << 16) >> 52) as usize % NEIGHBOUR_SLOTS;
-    let seen = &mut maps::current_runtime()?.neighbour_seen[slot];
-    let due = once(seen) != settled && (is_tc || once(seen) != settled | 1);
+    let (seen, settled) = neighbour_slot(maps::current_runtime()?, &job.route, job.now_ns);
+    let due = is_due(once(seen), settled, is_tc);
     if due {
         *seen = settled | u16::from(!is_tc);
     }

@@ -1,7 +1,8 @@
 //! Tells transit packets from those for the gateway itself or its link, which no policy stops.
 
 use rwgate_layout::{
-    Family, HostAddress, LOCAL_HINTS, Local, Tuple, Verdict, local_hint, protocol,
+    Family, HostAddress, LOCAL_HINTS, Local, Runtime, Settings, Tuple, Verdict, local_hint,
+    protocol,
 };
 
 use crate::{job::Job, maps, stage::Step};
@@ -30,6 +31,12 @@ pub fn stays_on_link(tuple: &Tuple) -> bool {
     }
 }
 
+/// Whether the destination is a unicast address that a router may forward to.
+#[inline(always)]
+pub fn has_plain_destination(tuple: &Tuple) -> bool {
+    leading(&tuple.destination) < if tuple.family == Family::V4 { 0xe000 } else { 0xfe80 }
+}
+
 /// Whether the source is one that a router may forward without further checks.
 #[inline(always)]
 pub fn has_plain_source(tuple: &Tuple) -> bool {
@@ -55,8 +62,18 @@ pub fn locate(job: &mut Job) -> Step {
     if stays_on_link(&job.flow) {
         return Err(Verdict::Host);
     }
-    let hint = local_hint(&job.flow.destination) % LOCAL_HINTS;
-    if maps::current_runtime()?.maybe_local[hint] { locate_local(job) } else { Ok(()) }
+    if may_be_local(&job.flow, maps::current_runtime()?) { locate_local(job) } else { Ok(()) }
+}
+
+/// False proves that the destination is neither the host's nor in a pool.
+#[inline(always)]
+pub fn may_be_local(tuple: &Tuple, runtime: &Runtime) -> bool {
+    runtime.maybe_local[local_hint(&tuple.destination) % LOCAL_HINTS]
+}
+
+#[inline(always)]
+pub fn is_gateway_port(port: u16, settings: &Settings) -> bool {
+    (settings.first_gateway_port..=settings.last_gateway_port).contains(&port)
 }
 
 stage!(
@@ -71,8 +88,7 @@ stage!(
         job.to_gateway_port = in_pool
             && flow.has_ports
             && matches!(flow.protocol, protocol::UDP | protocol::TCP)
-            && (settings.first_gateway_port..=settings.last_gateway_port)
-                .contains(&flow.destination_port);
+            && is_gateway_port(flow.destination_port, settings);
         if assigned && !job.to_gateway_port { Err(Verdict::Host) } else { Ok(()) }
     }
 );

@@ -5,8 +5,9 @@ use std::{
     thread,
 };
 
+use rand::Rng;
 use rwgate_dataplane::{Hook, layout::Direction};
-use rwgate_lab::{Ip, Mode, Rig, packet::Packet, plain_rule, until};
+use rwgate_lab::{Ip, Mode, Rig, packet::Packet, plain_rule, seeded, until};
 use rwgate_policy::enforce::{
     self, Change, EnforceError, EnforcedRule, Enforcer, Flow, FlowEnd, PortRange, RuleId,
 };
@@ -133,4 +134,50 @@ fn a_full_table_can_still_be_modified_without_end() {
         program.run(&frame_to(20_100)).unwrap().passed
             && !program.run(&frame_to(20_000)).unwrap().passed
     );
+}
+
+#[test]
+fn keys_that_spill_from_a_full_shelf_are_found_moved_and_freed() {
+    // Rule `id` has 8 ports, each a key of its own. A version moves them all.
+    let port = |id: u16, version: u16, n: u16| version * 20_000 + id * 8 + n;
+    let rule = |id: u16, version: u16| {
+        let mut rule = to_ports(id.into(), 0, 0);
+        let single = |n| PortRange { first: port(id, version, n), last: port(id, version, n) };
+        rule.flows[0].destination.ports = (0..8).map(single).collect();
+        rule
+    };
+    let rig = Rig::new(Mode::TC_KERNEL);
+    let mut versions = [0; 2048];
+    let rules =
+        |versions: [u16; 2048]| (1..).zip(versions).map(move |(id, version)| rule(id, version));
+    let spilled = || rig.pinned.shelves().iter().filter(|shelf| shelf.tags.spilled != 0).count();
+    let mut dataplane = rig.start(rules(versions));
+    assert!(spilled() > 100, "the table is not full enough for this test");
+
+    let mut rng = seeded();
+    for round in 0..4 {
+        for (id, version) in (1..).zip(&mut versions).filter(|_| rng.random()) {
+            *version = (*version + 1) % 3;
+            dataplane.stage(&put([rule(id, *version)])).unwrap();
+            dataplane.commit();
+            dataplane.collect();
+        }
+        if round == 2 {
+            drop(dataplane);
+            dataplane = rig.start(rules(versions));
+        }
+        let program = rig.pinned.program(Hook::Tc, Direction::Uplink);
+        for (id, version) in (1..).zip(versions) {
+            let passes = |version, n| program.run(&frame_to(port(id, version, n))).unwrap().passed;
+            assert!((0..8).all(|n| passes(version, n)), "rule {id} lost a port");
+            assert!(!passes((version + 2) % 3, id % 8), "rule {id} kept an old port");
+        }
+    }
+
+    dataplane.stage(&Change { remove: (1..=2048).map(RuleId).collect(), put: Vec::new() }).unwrap();
+    dataplane.commit();
+    until("the garbage is collected", || {
+        dataplane.collect().is_empty() && !dataplane.has_garbage()
+    });
+    assert_eq!((spilled(), rig.pinned.entries_in_use()), (0, 0));
 }

@@ -1,0 +1,95 @@
+//! The writer's side of the lists: which one holds a place's filters, and how they are linked.
+//!
+//! All filters of one place are in one list: its own if there was room when the first came, and
+//! else the shelf's spill list. Every write here leaves the lists whole for the packets in them,
+//! and for the next run if this one dies.
+
+use std::{
+    mem::offset_of,
+    sync::atomic::{AtomicU32, Ordering},
+};
+
+use rwgate_layout::{Filter, List, MAX_LIST_WALK, Place, SPILL_LIST, Shelf, TAGGED_LISTS, Tags};
+
+use crate::maps::Maps;
+
+pub(crate) fn next(maps: &Maps, index: u32) -> &AtomicU32 {
+    maps.filters.u32_at(index, offset_of!(Filter, next))
+}
+
+/// The list that holds a place's filters, or that will hold its first.
+pub(crate) struct Listing<'a, P> {
+    maps: &'a Maps,
+    place: Place,
+    list: usize,
+    place_of: P,
+}
+
+impl<'a, P: Fn(&Filter) -> Place> Listing<'a, P> {
+    pub(crate) fn of(maps: &'a Maps, place: Place, place_of: P) -> Self {
+        let shelf = maps.shelves.get(place.shelf);
+        let spill = Self { maps, place, list: SPILL_LIST, place_of };
+        let list = shelf.tags.own_list(place.tag).or_else(|| {
+            let has_spilled = spill.walk().any(|(_, other)| (spill.place_of)(&other) == place);
+            let empty = shelf.lists[..TAGGED_LISTS].iter().position(|list| list.first == 0);
+            empty.filter(|_| !has_spilled)
+        });
+        Self { list: list.unwrap_or(SPILL_LIST), ..spill }
+    }
+
+    fn field(&self, offset: usize) -> &'a AtomicU32 {
+        let list = offset_of!(Shelf, lists) + self.list * size_of::<List>();
+        self.maps.shelves.u32_at(self.place.shelf, list + offset)
+    }
+
+    fn head(&self) -> &'a AtomicU32 {
+        self.field(offset_of!(List, first))
+    }
+
+    /// Each filter with its index, in rank order.
+    pub(crate) fn walk(&self) -> impl Iterator<Item = (u32, Filter)> + use<'a, P> {
+        let maps = self.maps;
+        let at = |index: u32| (index != 0).then(|| (index, maps.filters.get(index)));
+        let first = at(self.head().load(Ordering::Relaxed));
+        std::iter::successors(first, move |(_, filter)| at(filter.next)).take(MAX_LIST_WALK)
+    }
+
+    fn change_tags(&self, change: impl FnOnce(&mut Tags)) {
+        let word = self.maps.shelves.u64_at(self.place.shelf, offset_of!(Shelf, tags));
+        let mut tags = Tags::from_word(word.load(Ordering::Relaxed));
+        change(&mut tags);
+        word.store(tags.word(), Ordering::Release);
+    }
+
+    fn renew_hint(&self) {
+        let counters = self.walk().next().map_or(0, |(_, first)| first.counters);
+        self.field(offset_of!(List, counters_hint)).store(counters, Ordering::Relaxed);
+    }
+
+    /// A new filter goes before those of its own rank, which are its rule's older versions.
+    pub(crate) fn link(&self, filter: &Filter, index: u32) {
+        // The tag goes first, so that no filter is ever in a list that its place does not find.
+        self.change_tags(|tags| match tags.of_lists.get_mut(self.list) {
+            Some(tag) => *tag = self.place.tag,
+            None => tags.spilled |= Tags::spill_bit(self.place.tag),
+        });
+        let before = self.walk().take_while(|(_, other)| other.rank() < filter.rank()).last();
+        let link = before.map_or(self.head(), |(before, _)| next(self.maps, before));
+        next(self.maps, index).store(link.load(Ordering::Relaxed), Ordering::Relaxed);
+        link.store(index, Ordering::Release);
+        self.renew_hint();
+    }
+
+    /// Takes a filter out, if it is in. A packet that stands on it goes on as before.
+    pub(crate) fn unlink(&self, index: u32) {
+        let others = self.walk().map(|(other, _)| next(self.maps, other));
+        let mut links = std::iter::once(self.head()).chain(others);
+        let Some(link) = links.find(|link| link.load(Ordering::Relaxed) == index) else { return };
+        link.store(next(self.maps, index).load(Ordering::Relaxed), Ordering::Release);
+        self.renew_hint();
+        if self.list == SPILL_LIST {
+            let bits = self.walk().map(|(_, other)| Tags::spill_bit((self.place_of)(&other).tag));
+            self.change_tags(|tags| tags.spilled = bits.fold(0, |all, bit| all | bit));
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! The usual case of the [classifier](crate::classify), inline: few shapes, and no list to walk
+//! beyond its first filter. There is no loop, which would cost the verifier a hundred times more.
+
+use rwgate_layout::{Direction, Settings, Shape, Table, Tuple};
+
+use super::require;
+use crate::{atomic::once, classify, latch, maps};
+
+pub struct Search {
+    pub direction: Direction,
+    pub generation: u64,
+    pub settings: &'static Settings,
+}
+
+/// The best filter so far, or 0, and its rank.
+type Best = (u32, (u64, u64));
+
+impl Search {
+    /// The first filter that takes the flow, or 0 if there is none. `None` where a latch is in
+    /// question, which is the pipeline's to judge.
+    #[inline(always)]
+    pub fn first(&self, table: Table, flow: &Tuple) -> Option<u32> {
+        match self.at_heads(table, flow) {
+            None => self.in_full(table, flow),
+            found => found,
+        }
+    }
+
+    #[inline(always)]
+    pub fn require_not_denied(&self, flow: &Tuple) -> Option<()> {
+        require(
+            !self.settings.has_deny_list || self.in_full(Table::deny(self.direction), flow)? == 0,
+        )
+    }
+
+    #[inline(always)]
+    fn in_full(&self, table: Table, flow: &Tuple) -> Option<u32> {
+        let job = maps::job()?;
+        (job.flow, job.generation, job.direction) = (*flow, self.generation, self.direction);
+        classify::find(job, table);
+        require(job.passed_over == 0)?;
+        Some(job.found)
+    }
+
+    #[inline(always)]
+    fn at_heads(&self, table: Table, flow: &Tuple) -> Option<u32> {
+        let set = maps::shape_set(table.shape_set(flow.family)).ok()?;
+        let (in_use, mut best) = (once(&set.in_use), (0, (u64::MAX, u64::MAX)));
+        macro_rules! probe {
+            ($($slot:literal)+) => {$(
+                if in_use & 1 << $slot != 0 {
+                    self.probe(&set.shapes[$slot], table, flow, &mut best)?;
+                }
+                if in_use >> $slot <= 1 {
+                    return Some(best.0);
+                }
+            )+};
+        }
+        probe!(0 1 2 3 4 5);
+        None
+    }
+
+    #[inline(always)]
+    fn probe(&self, shape: &Shape, table: Table, flow: &Tuple, best: &mut Best) -> Option<()> {
+        let (_, rank) = *best;
+        if once(&shape.lowest_rank) > rank.0 {
+            return Some(());
+        }
+        let index = classify::head(shape, flow, self.direction as usize, self.settings);
+        if index == 0 {
+            return Some(());
+        }
+        let filter = &*maps::filter(index).ok()?;
+        if !(filter.takes(table, flow) && classify::is_live(filter, self.generation)) {
+            return require(once(&filter.next) == 0);
+        }
+        if filter.rank() < rank {
+            *best = (index, filter.rank());
+        }
+        Some(())
+    }
+}
+
+#[inline(always)]
+pub fn is_latched_to(flow: &Tuple, translation: u32) -> bool {
+    let latched =
+        maps::translation(translation).ok().and_then(|translation| latch::endpoint(translation));
+    latched.is_some_and(|endpoint| flow.is_from(endpoint))
+}

@@ -1,0 +1,270 @@
+//! A short way through the [pipeline](crate::pipeline) for the packets that make up nearly all
+//! traffic: whole, untagged TCP and UDP, under a rule without a firewall or a path.
+//!
+//! The pipeline pays for being general: its stages are calls, and pass their state through
+//! memory. This is one straight run for each family, with its state in registers.
+//!
+//! It must do exactly what the pipeline would, and a test compares the two. Wherever it is in
+//! doubt it returns `None`, and by then it has changed nothing that the pipeline will not change
+//! alike.
+
+mod find;
+mod read;
+
+use aya_ebpf::bindings::BPF_FIB_LKUP_RET_SUCCESS;
+use rwgate_layout::{
+    Direction, Family, Filter, Firewall, Gate, Lane, Runtime, Settings, Table, Tuple, Verdict,
+    bucket::{Demand, TICKS_PER_NS},
+};
+
+use self::{find::Search, read::Ordinary};
+use crate::{
+    atomic::{Atomic, once},
+    decide,
+    frame::{self, Frame, Tc},
+    headers::{ETHER_IPV4, ETHER_IPV6, ETHERNET, Ethernet},
+    job::Route,
+    maps, police, report, rewrite, route, scope,
+};
+
+/// The loader clears this to have every packet take the pipeline.
+#[unsafe(no_mangle)]
+static EXPRESS: u8 = 1;
+
+/// What the program returns to its hook.
+type Action = i32;
+
+/// Gives up unless the condition holds.
+#[inline(always)]
+fn require(condition: bool) -> Option<()> {
+    condition.then_some(())
+}
+
+/// What is known of a packet once its rule is.
+struct Passage<F> {
+    frame: F,
+    direction: Direction,
+    packet: Ordinary,
+    settings: &'static Settings,
+    search: Search,
+    /// An index into `filters`, or 0.
+    found: u32,
+    now_ns: u64,
+}
+
+/// As a call, so that its stack does not lie under TC's deepest stages: a program has 512 octets
+/// for all that are nested.
+#[inline(always)]
+pub fn attempt_at_tc(frame: Tc, direction: Direction) -> Option<Action> {
+    const NONE: Action = Action::MIN;
+
+    #[inline(never)]
+    fn call(frame: Tc, direction: Direction) -> Action {
+        attempt(frame, direction).unwrap_or(NONE)
+    }
+
+    Some(call(frame, direction)).filter(|&action| action != NONE)
+}
+
+#[inline(always)]
+pub fn attempt<F: Frame>(frame: F, direction: Direction) -> Option<Action> {
+    require(once(&EXPRESS) != 0)?;
+    match read::ether_type(frame)? {
+        ETHER_IPV4 => judge(frame, direction, read::ipv4(frame)?),
+        ETHER_IPV6 => judge(frame, direction, read::ipv6(frame)?),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<Action> {
+    let (settings, runtime) = (maps::current_settings().ok()?, maps::current_runtime().ok()?);
+    let (generation, tuple) = (once(&settings.generation), &packet.tuple);
+    require(scope::has_plain_destination(tuple))?;
+    // A filter for a gateway port names its address, so a match there proves what the hint only
+    // suggests.
+    let table = if scope::may_be_local(tuple, runtime) {
+        require(scope::is_gateway_port(tuple.destination_port, settings))?;
+        Table::ports(direction)
+    } else {
+        Table::rules(direction)
+    };
+    let search = Search { direction, generation, settings };
+    search.require_not_denied(tuple)?;
+    let found = search.first(table, tuple)?;
+    let passage =
+        Passage { frame, direction, packet, settings, search, found, now_ns: frame::exact_ns() };
+    if found == 0 {
+        require(table == Table::rules(direction))?;
+        return passage.unmatched();
+    }
+    passage.cross(runtime)
+}
+
+impl<F: Frame> Passage<F> {
+    #[inline(always)]
+    fn unmatched(&self) -> Option<Action> {
+        let tuple = &self.packet.tuple;
+        let pulled = maps::shape_set(Table::Pull.shape_set(tuple.family)).ok()?;
+        let may_ask = self.direction == Direction::Uplink && once(&pulled.in_use) != 0;
+        require(!may_ask && !self.settings.pass_unmatched && !scope::is_dhcp_reply(tuple))?;
+        Some(self.discard(Verdict::Unmatched))
+    }
+
+    #[inline(always)]
+    fn cross(&self, runtime: &mut Runtime) -> Option<Action> {
+        let filter = &*maps::filter(self.found).ok()?;
+        if filter.treatment != 0 {
+            let treatment = maps::treatment(filter.treatment).ok()?;
+            require(treatment.firewall == Firewall::Filter && treatment.path == 0)?;
+        }
+        // Any source but the one that holds the latch is the pipeline's to judge.
+        require(!filter.latching || find::is_latched_to(&self.packet.tuple, filter.translation))?;
+        let counters = maps::rule_counters(filter.counters).ok()?;
+        let lane = decide::lane(counters, self.direction);
+        if let Err(verdict) = decide::check_gate(filter.gate, lane, self.now_ns) {
+            require(filter.gate != Gate::WrongSource && !scope::is_dhcp_reply(&self.packet.tuple))?;
+            lane.last_packet_ns = self.now_ns;
+            Atomic::of(&mut lane.gate_drops).add(1_u32);
+            return Some(self.discard(verdict));
+        }
+        lane.last_packet_ns = self.now_ns;
+
+        let (mut flow, translated) = (self.packet.tuple, filter.translation != 0);
+        if translated {
+            self.translate(&mut flow, filter, runtime)?;
+        }
+        let route = if translated || self.settings.forward_direct {
+            Some(self.route(&flow, translated, runtime)?)
+        } else if self.frame.tc().is_ok() {
+            None
+        } else {
+            return Some(self.shed(filter, lane));
+        };
+
+        flow.tos = match self.police(filter, lane) {
+            Ok(tos) => tos,
+            Err(verdict) => {
+                Atomic::of(&mut lane.rate_drops).add(1_u32);
+                return Some(self.discard(verdict));
+            }
+        };
+        police::count_packets(lane, 1, self.packet.length);
+        if filter.metered {
+            police::meter(counters, self.direction, self.packet.payload_length, self.now_ns);
+        }
+        // The packet is charged by now, so it cannot be left to the pipeline any more.
+        if self.write(&flow, translated, route).is_err() {
+            return Some(self.discard(Verdict::Internal));
+        }
+        report::tally(Verdict::Forwarded, 1, self.packet.length);
+        Some(route.map_or(F::PASS, |route| frame::redirect(route.ifindex) as Action))
+    }
+
+    /// Takes the flow through a binding that keeps its family and leads away from the gateway.
+    #[inline(always)]
+    fn translate(&self, flow: &mut Tuple, filter: &Filter, runtime: &Runtime) -> Option<()> {
+        let translation = maps::translation(filter.translation).ok()?;
+        let family = flow.family;
+        decide::translate_destination(flow, self.direction, translation).ok()?;
+        require(flow.family == family)?;
+        flow.family = family;
+        self.search.require_not_denied(flow)?;
+        decide::translate_source(flow, translation);
+        require(scope::has_plain_destination(flow) && !scope::may_be_local(flow, runtime))?;
+        self.search.require_not_denied(flow)
+    }
+
+    /// Finds a next hop to which the frame can be sent as it is.
+    #[inline(always)]
+    fn route(
+        &self,
+        flow: &Tuple,
+        translated: bool,
+        runtime: &mut Runtime,
+    ) -> Option<&'static Route> {
+        let (frame, packet, ifindex) = (self.frame, &self.packet, self.frame.ifindex());
+        require(packet.ttl > 1 && !frame.has_trailer(ETHERNET + packet.length))?;
+        require(
+            translated
+                || (scope::has_plain_source(flow) && route::is_for_our_mac(frame, ifindex).ok()?),
+        )?;
+        // The stack has no room for it.
+        let route = &mut maps::job()?.route;
+        route::ask(route, flow, packet.length, ifindex);
+        require(frame.look_up_route(route, 0) as u32 == BPF_FIB_LKUP_RET_SUCCESS)?;
+        let (seen, settled) = route::neighbour_slot(runtime, route, self.now_ns);
+        require(!route::is_due(once(seen), settled, frame.tc().is_ok()))?;
+        require(frame.tc().is_ok() || route::xdp_port(route.ifindex).is_some())?;
+        Some(route)
+    }
+
+    #[inline(always)]
+    fn demand(&self) -> Demand {
+        let octets = self.packet.length;
+        Demand { now_ticks: self.now_ns * TICKS_PER_NS, octets, needed: octets }
+    }
+
+    /// As [`police::shed`].
+    #[inline(always)]
+    fn shed(&self, filter: &Filter, lane: &mut Lane) -> Action {
+        let bucket = Atomic::of(&mut lane.ceiling_bucket);
+        if filter.ceiling.is_limit() && !filter.ceiling.holds(bucket, &self.demand()) {
+            Atomic::of(&mut lane.rate_drops).add(1_u32);
+            return self.discard(Verdict::RuleRate);
+        }
+        report::tally(Verdict::HandedToTc, 1, self.packet.length);
+        F::PASS
+    }
+
+    /// Returns the traffic class that the packet leaves with.
+    #[inline(always)]
+    fn police(&self, filter: &Filter, lane: &mut Lane) -> Result<u8, Verdict> {
+        let (ceiling, demand) = (Atomic::of(&mut lane.ceiling_bucket), self.demand());
+        if !police::take(&filter.ceiling, ceiling, &demand) {
+            return Err(Verdict::RuleRate);
+        }
+        let tos = filter.marked(self.packet.tuple.tos);
+        if filter.treatment == 0 {
+            return Ok(tos);
+        }
+        let job = maps::job().ok_or(Verdict::Internal)?;
+        (job.demand, job.direction, job.flow.tos) = (demand, self.direction, tos);
+        if let Err(verdict) = police::police_further(job, self.found) {
+            police::refund(&filter.ceiling, ceiling, &demand);
+            return Err(verdict);
+        }
+        Ok(job.flow.tos)
+    }
+
+    #[inline(always)]
+    fn write(&self, flow: &Tuple, translated: bool, route: Option<&Route>) -> Result<(), Verdict> {
+        let (frame, packet) = (self.frame, &self.packet);
+        let Some(route) = route else {
+            if flow.tos == packet.tuple.tos {
+                return Ok(());
+            }
+            return rewrite::write_ip_fields(frame, ETHERNET, flow, packet.ttl, false);
+        };
+        let ethernet = frame.header::<Ethernet>(0)?;
+        (ethernet.destination, ethernet.source) = (route.destination_mac, route.source_mac);
+        if !translated {
+            return rewrite::write_ip_fields(frame, ETHERNET, flow, packet.ttl - 1, false);
+        }
+        let transport = if flow.family == Family::V4 { read::AFTER_IPV4 } else { read::AFTER_IPV6 };
+        rewrite::translate_transport(frame, transport, &packet.tuple, flow)?;
+        rewrite::write_ip_fields(frame, ETHERNET, flow, packet.ttl - 1, true)
+    }
+
+    #[inline(always)]
+    fn discard(&self, verdict: Verdict) -> Action {
+        if let Some(job) = maps::job() {
+            (job.packet.tuple, job.arrival) = (self.packet.tuple, self.direction);
+            (job.first_filter, job.second_filter) = (self.found, 0);
+            (job.segments, job.demand.octets) = (1, self.packet.length);
+            (job.ifindex, job.now_ns) = (self.frame.ifindex(), self.now_ns);
+            report::verdict(job, verdict);
+        }
+        F::DROP
+    }
+}
