@@ -13,6 +13,7 @@ use crate::{
     Clock, Config, Error,
     grace::Grace,
     maps::Maps,
+    resources::Resources,
     shared::SharedArray,
     shelves,
     slots::Slots,
@@ -20,8 +21,7 @@ use crate::{
 };
 
 /// Empties the slots that the earlier run filled and never linked, or unlinked and never freed.
-fn wipe_free<T: aya::Pod + Default + PartialEq>(array: &SharedArray<T>, slots: &mut Slots) {
-    slots.settle();
+fn wipe_free<T: aya::Pod + Default + PartialEq>(array: &SharedArray<T>, slots: &Slots) {
     for index in
         (1..array.len()).filter(|&index| !slots.is_taken(index) && array.get(index) != T::default())
     {
@@ -48,12 +48,13 @@ impl Tables {
             tables.grace.wait();
         }
         let (maps, resources) = (&tables.maps, &mut tables.resources);
-        wipe_free(&maps.filters, &mut resources.filters);
-        wipe_free(&maps.treatments, &mut resources.treatments);
-        wipe_free(&maps.translations, &mut resources.translations);
-        wipe_free(&maps.groups, &mut resources.groups);
-        wipe_free(&maps.latches, &mut resources.latches);
-        resources.counters.settle();
+        let Resources { filters, counters, treatments, groups, latches, .. } = resources;
+        wipe_free(&maps.filters, filters);
+        wipe_free(&maps.translations, filters);
+        wipe_free(&maps.treatments, treatments);
+        wipe_free(&maps.groups, groups);
+        wipe_free(&maps.latches, latches);
+        [filters, counters, treatments, groups, latches].into_iter().for_each(Slots::settle);
         tables.classifier.settle(maps);
         tables.discard(garbage);
         Ok(tables)

@@ -12,7 +12,7 @@ use rwgate_layout::{
     Table, Tuple,
 };
 
-use crate::{maps::Maps, shelves::Listing};
+use crate::{maps::Maps, shelves::Listing, slots::Kind};
 
 /// With this many filters under one key, a finer shape is worth a further probe.
 const CROWDED: usize = 4;
@@ -97,6 +97,12 @@ fn sample(pattern: &Pattern) -> Tuple {
 
 fn set_of(pattern: &Pattern) -> u32 {
     pattern.table.shape_set(pattern.family)
+}
+
+/// Filters of one table, family and coarse grain tend to be equally busy, and on the same CPUs.
+pub(crate) fn kind(filter: &Filter) -> Kind {
+    let Grain(bits) = Grain::of(&filter.pattern).coarse(filter.pattern.family);
+    Kind(u64::from(set_of(&filter.pattern) + 1) << 32 | u64::from(u32::from_be_bytes(bits)))
 }
 
 #[derive(Clone, Copy, Default)]

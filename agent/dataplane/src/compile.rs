@@ -268,13 +268,21 @@ impl Compiled {
     ) {
         let binding = &rule.bindings[index];
         let way = Way::of(binding, direction);
-        let endpoint =
-            |socket: Option<SocketAddr>| socket.map_or_else(Endpoint::default, Endpoint::from);
+        let [signalled, new_source, new_destination] =
+            [way.signalled, way.new_source, way.new_destination].map(|socket| {
+                socket
+                    .filter(|&socket| is_known(socket))
+                    .map_or_else(Endpoint::default, Endpoint::from)
+            });
         let reverse = DIRECTIONS[1 - direction as usize];
         let translation = Translation {
-            signalled: endpoint(way.signalled),
-            new_source: endpoint(way.new_source),
-            new_destination: endpoint(way.new_destination),
+            signalled: signalled.address,
+            signalled_port: signalled.port,
+            new_source: new_source.address,
+            new_source_port: new_source.port,
+            new_destination: new_destination.address,
+            new_destination_port: new_destination.port,
+            new_family: new_destination.family,
             latch: rule.latch_round.is_some().into(),
             #[expect(
                 clippy::cast_possible_truncation,
@@ -283,6 +291,7 @@ impl Compiled {
             latch_round: rule.latch_round.unwrap_or(0) as u16,
             rewrites_destination: way.new_destination.is_some(),
             reverse_gate: gate(rule.lanes[reverse].open),
+            reserved: 0,
         };
         let access = match *binding {
             Binding::Single { access, .. } => access,

@@ -80,7 +80,7 @@ impl Config {
             ("rules", with_slack(self.max_rules)),
             ("treatments", with_slack(2 * self.max_rules)),
             ("groups", with_slack(2 * self.max_rules)),
-            ("translations", for_bindings(2 * self.max_rules)),
+            ("translations", for_bindings(self.max_filters)),
             ("latches", for_bindings(self.max_rules)),
             ("connections", self.max_connections),
         ]

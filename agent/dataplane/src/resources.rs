@@ -9,7 +9,12 @@ use rwgate_layout::{
 };
 use rwgate_policy::enforce::{EnforcedRule, GroupId, Path, RuleId};
 
-use crate::{Host, label::text, maps::Maps, slots::Slots};
+use crate::{
+    Host,
+    label::text,
+    maps::Maps,
+    slots::{Kind, Slots},
+};
 
 /// The name of the map that has no free slot.
 pub(crate) struct Exhausted(pub(crate) &'static str);
@@ -23,7 +28,6 @@ pub(crate) struct Resources {
     pub(crate) filters: Slots,
     pub(crate) counters: Slots,
     pub(crate) treatments: Slots,
-    pub(crate) translations: Slots,
     pub(crate) groups: Slots,
     pub(crate) latches: Slots,
     pub(crate) group_slots: HashMap<u64, u32>,
@@ -60,7 +64,6 @@ impl Resources {
             filters: Slots::new(maps.filters.len()),
             counters: Slots::new(maps.counters.len()),
             treatments: Slots::new(maps.treatments.len()),
-            translations: Slots::new(maps.translations.len()),
             groups: Slots::new(maps.groups.len()),
             latches: Slots::new(maps.latches.len()),
             group_slots: HashMap::default(),
@@ -72,8 +75,13 @@ impl Resources {
         }
     }
 
-    pub(crate) fn new_counters(&mut self, maps: &Maps, rule: RuleId) -> Result<u32, Exhausted> {
-        let slot = self.counters.take().ok_or(Exhausted("counters"))?;
+    pub(crate) fn new_counters(
+        &mut self,
+        maps: &Maps,
+        rule: RuleId,
+        kind: Kind,
+    ) -> Result<u32, Exhausted> {
+        let slot = self.counters.take_beside(kind).ok_or(Exhausted("counters"))?;
         maps.counters.set(slot, Counters { rule: rule.0, ..Counters::default() });
         Ok(slot)
     }
@@ -144,35 +152,28 @@ impl Resources {
         }
     }
 
-    pub(crate) fn new_translation(
-        &mut self,
-        maps: &Maps,
-        mut translation: Translation,
-        owner: u64,
-    ) -> Result<u32, Exhausted> {
-        let slot = self.translations.take().ok_or(Exhausted("translations"))?;
-        if translation.latch != 0 {
-            let fill = |slot| maps.latches.set(slot, Latch { owner, ..Latch::default() });
-            translation.latch =
-                owned((&mut self.latches, &mut self.latch_slots), owner, "latches", fill)
-                    .inspect_err(|_| _ = self.translations.release(slot))?;
-        }
-        maps.translations.set(slot, translation);
-        Ok(slot)
+    /// The owner's latch, with one more reference.
+    pub(crate) fn latch(&mut self, maps: &Maps, owner: u64) -> Result<u32, Exhausted> {
+        let fill = |slot| maps.latches.set(slot, Latch { owner, ..Latch::default() });
+        owned((&mut self.latches, &mut self.latch_slots), owner, "latches", fill)
     }
 
+    pub(crate) fn release_latch(&mut self, maps: &Maps, slot: u32) {
+        if self.latches.release(slot) {
+            self.latch_slots.remove(&maps.latches.get(slot).owner);
+            maps.latches.set(slot, Latch::default());
+        }
+    }
+
+    /// A translation belongs to one filter, and goes with it.
     pub(crate) fn release_translation(&mut self, maps: &Maps, slot: u32) {
-        if self.translations.release(slot) {
-            let latch = maps.translations.get(slot).latch;
-            if self.latches.release(latch) {
-                self.latch_slots.remove(&maps.latches.get(latch).owner);
-                maps.latches.set(latch, Latch::default());
-            }
+        if slot != 0 {
+            self.release_latch(maps, maps.translations.get(slot).latch);
             maps.translations.set(slot, Translation::default());
         }
     }
 
-    /// Counts the filter's references. Those of a treatment or translation that nothing else
+    /// Counts the filter's references. Those of a treatment that nothing else
     /// holds, as when an earlier run's maps are read, are counted too.
     pub(crate) fn retain_for(&mut self, maps: &Maps, filter: &Filter) {
         self.counters.retain(filter.counters);
@@ -184,11 +185,9 @@ impl Resources {
                 }
             }
         }
-        if self.translations.retain(filter.translation) {
-            let latch = maps.translations.get(filter.translation).latch;
-            if self.latches.retain(latch) {
-                self.latch_slots.insert(maps.latches.get(latch).owner, latch);
-            }
+        let latch = maps.translations.get(filter.translation).latch;
+        if self.latches.retain(latch) {
+            self.latch_slots.insert(maps.latches.get(latch).owner, latch);
         }
     }
 

@@ -62,8 +62,8 @@ impl<'a, P: Fn(&Filter) -> Place> Listing<'a, P> {
     }
 
     fn renew_hint(&self) {
-        let counters = self.walk().next().map_or(0, |(_, first)| first.counters);
-        self.field(offset_of!(List, counters_hint)).store(counters, Ordering::Relaxed);
+        let hint = self.walk().next().map_or(0, |(_, first)| List::hint_for(&first));
+        self.field(offset_of!(List, hint)).store(hint, Ordering::Relaxed);
     }
 
     /// A new filter goes before those of its own rank, which are its rule's older versions.

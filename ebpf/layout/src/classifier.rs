@@ -158,7 +158,8 @@ record! {
         pub born: u64,
         pub dies: u64,
         pub ceiling: Rate,
-        /// Indexes into `counters`, `treatments` and `translations`.
+        /// Indexes into `counters`, `treatments` and `translations`. The last is 0 or the filter's
+        /// own, so that a packet can ask for both at once.
         pub counters: u32,
         pub treatment: u32,
         pub translation: u32,

@@ -1,6 +1,6 @@
 //! The settings of a rule that only some packets need. None changes once a filter points at it.
 
-use crate::{Endpoint, Gate, bucket::Rate};
+use crate::{Address, Family, Gate, Tuple, bucket::Rate};
 
 #[repr(u8)]
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -49,18 +49,41 @@ record! {
 }
 
 record! {
-    /// One direction of a binding.
+    /// One direction of a binding. An endpoint with port 0 is not known.
     pub struct Translation {
-        /// The endpoint that these packets were signalled to come from.
-        pub signalled: Endpoint,
-        pub new_source: Endpoint,
-        pub new_destination: Endpoint,
+        /// Where these packets were signalled to come from.
+        pub signalled: Address,
+        pub new_source: Address,
+        pub new_destination: Address,
+        pub signalled_port: u16,
+        pub new_source_port: u16,
+        pub new_destination_port: u16,
+        pub latch_round: u16,
         /// An index into `latches`. The latch stands for the access-side endpoint.
         pub latch: u32,
-        pub latch_round: u16,
+        /// That of `new_destination`.
+        pub new_family: Family,
         pub rewrites_destination: bool,
         /// The other direction's gate, which decides on ICMP errors about its packets.
         pub reverse_gate: Gate,
+        pub reserved: u8,
+    }
+}
+
+const _: () = assert!(size_of::<Translation>() == 64, "one cache line");
+
+impl Translation {
+    #[inline(always)]
+    pub fn rewrites_source(&self) -> bool {
+        self.new_source_port != 0
+    }
+
+    /// Whether the flow comes from the endpoint that was signalled.
+    #[inline(always)]
+    pub fn expects(&self, flow: &Tuple) -> bool {
+        self.signalled_port != 0
+            && flow.source.is(&self.signalled)
+            && flow.source_port == self.signalled_port
     }
 }
 

@@ -3,6 +3,8 @@
 //! A look at a filter is a wait for memory. So keys that fall on one shelf are told apart there,
 //! by a further octet of their digest, and a packet seldom meets a filter of another key.
 
+use crate::Filter;
+
 /// The lists of a shelf that each serve one tag.
 pub const TAGGED_LISTS: usize = 6;
 /// The index of the list that serves the tags for which those had no room.
@@ -26,9 +28,15 @@ impl Place {
 record! {
     pub struct List {
         pub first: u32,
-        /// That filter's index in `counters`. A packet reads there at once, so that its waits for
-        /// the filter and for the counters overlap.
-        pub counters_hint: u32,
+        /// Twice that filter's index in `counters`, plus 1 if it has a translation. A packet
+        /// reads those at once, so that its waits for them and for the filter overlap.
+        pub hint: u32,
+    }
+}
+
+impl List {
+    pub fn hint_for(first: &Filter) -> u32 {
+        first.counters << 1 | u32::from(first.translation != 0)
     }
 }
 

@@ -108,8 +108,7 @@ record! {
         pub address: Address,
         pub port: u16,
         pub family: Family,
-        pub known: bool,
-        pub reserved: u32,
+        pub reserved: [u8; 5],
     }
 }
 
@@ -125,8 +124,7 @@ impl From<SocketAddr> for Endpoint {
             address: socket.ip().into(),
             port: socket.port(),
             family: Family::of(socket.ip()),
-            known: !socket.ip().is_unspecified() && socket.port() != 0,
-            reserved: 0,
+            reserved: [0; 5],
         }
     }
 }

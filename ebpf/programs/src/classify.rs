@@ -55,9 +55,14 @@ pub fn head(shape: &Shape, flow: &Tuple, side: usize, settings: &Settings) -> u3
     else {
         return 0;
     };
-    let first = once(&list.first);
-    if let Ok(counters) = maps::rule_counters(list.counters_hint) {
+    let (first, hint) = (once(&list.first), once(&list.hint));
+    if let Ok(counters) = maps::rule_counters(hint >> 1) {
         once(if side == 0 { &counters.uplink.expires_ns } else { &counters.downlink.expires_ns });
+    }
+    if hint & 1 != 0
+        && let Ok(translation) = maps::translation(first)
+    {
+        once(&translation.latch);
     }
     first
 }

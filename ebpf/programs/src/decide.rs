@@ -223,23 +223,28 @@ pub fn translate_destination(
     direction: Direction,
     translation: &Translation,
 ) -> Step {
-    if translation.rewrites_destination {
-        let latched = latch::endpoint(translation).filter(|_| direction == Direction::Downlink);
-        let endpoint = latched.unwrap_or(&translation.new_destination);
-        if !endpoint.known {
-            return Err(Verdict::EndpointUnknown);
-        }
-        (flow.destination, flow.destination_port) = (endpoint.address, endpoint.port);
-        flow.family = endpoint.family;
+    if !translation.rewrites_destination {
+        return Ok(());
+    }
+    if direction == Direction::Downlink
+        && let Some(latched) = latch::endpoint(translation)
+    {
+        (flow.destination, flow.destination_port) = (latched.address, latched.port);
+        flow.family = latched.family;
+    } else if translation.new_destination_port != 0 {
+        flow.destination = translation.new_destination;
+        flow.destination_port = translation.new_destination_port;
+        flow.family = translation.new_family;
+    } else {
+        return Err(Verdict::EndpointUnknown);
     }
     Ok(())
 }
 
 #[inline(always)]
 pub fn translate_source(flow: &mut Tuple, translation: &Translation) {
-    let gateway = &translation.new_source;
-    if gateway.known {
-        (flow.source, flow.source_port) = (gateway.address, gateway.port);
+    if translation.rewrites_source() {
+        (flow.source, flow.source_port) = (translation.new_source, translation.new_source_port);
     }
 }
 
@@ -305,8 +310,11 @@ stage!(
         let counters = maps::rule_counters(filter.counters)?;
         let translation = &*maps::translation(filter.translation)?;
         let latched = latch::endpoint(translation).filter(|_| job.direction == Direction::Uplink);
-        let sent_to = latched.unwrap_or(&translation.signalled);
-        if translation.new_source.known && !(sent_to.known && job.flow.is_from(sent_to)) {
+        let was_sent_there = match latched {
+            Some(latched) => job.flow.is_from(latched),
+            None => translation.expects(&job.flow),
+        };
+        if translation.rewrites_source() && !was_sent_there {
             return refuse(job, counters, Verdict::WrongSource);
         }
         check_gate(translation.reverse_gate, &counters.uplink, job.now_ns)?;
@@ -314,7 +322,7 @@ stage!(
         job.translated = true;
         translate_destination(&mut job.flow, job.direction, translation)?;
         // With a one-sided binding the subscriber chose where it went, within the rule's filters.
-        if !translation.new_source.known {
+        if !translation.rewrites_source() {
             job.flow.reverse();
             let found = classify::find(job, Table::Uplink);
             job.flow.reverse();

@@ -42,11 +42,6 @@ fn is_open(state: LatchState, translation: &Translation) -> bool {
         || translation.latch_round.wrapping_sub(state.round).cast_signed() > 0
 }
 
-#[inline(always)]
-fn is_signalled(flow: &Tuple, translation: &Translation) -> bool {
-    translation.signalled.known && flow.is_from(&translation.signalled)
-}
-
 /// The latched endpoint, if the translation has one.
 #[inline(always)]
 pub fn endpoint(translation: &Translation) -> Option<&'static Endpoint> {
@@ -62,7 +57,7 @@ stage!(
         let Ok(latch) = maps::latch(translation.latch) else { return false };
         let state = read(latch);
         holds(latch, state, &job.flow)
-            || is_signalled(&job.flow, translation)
+            || translation.expects(&job.flow)
             || (!state.moving && is_open(state, translation))
     }
 );
@@ -77,7 +72,7 @@ stage!(
         if holds(latch, state, &job.flow) {
             return Ok(());
         }
-        let (open, signalled) = (is_open(state, translation), is_signalled(&job.flow, translation));
+        let (open, signalled) = (is_open(state, translation), translation.expects(&job.flow));
         if job.dry_run {
             job.would_latch = true;
             return Ok(());
@@ -94,7 +89,7 @@ stage!(
             _ => (Latched::ToFirst, &mut latch.first),
         };
         (spare.address, spare.port) = (job.flow.source, job.flow.source_port);
-        (spare.family, spare.known) = (job.flow.family, true);
+        spare.family = job.flow.family;
         let round = if open { translation.latch_round } else { state.round };
         cell.replace_if(
             word(claimed),

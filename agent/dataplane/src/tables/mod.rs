@@ -124,15 +124,14 @@ impl Tables {
     }
 
     pub(crate) fn occupancy(&self) -> Occupancy {
-        let Resources { filters, counters, treatments, translations, groups, latches, .. } =
-            &self.resources;
+        let Resources { filters, counters, treatments, groups, latches, .. } = &self.resources;
         Occupancy {
             rules: self.rules(),
             max_rules: self.max_rules,
             filters: self.live_filters,
             max_filters: self.max_filters,
             shapes: self.classifier.shapes_in_use(),
-            slots: [filters, counters, treatments, translations, groups, latches]
+            slots: [filters, counters, treatments, groups, latches]
                 .iter()
                 .map(|slots| slots.taken())
                 .sum(),

@@ -2,13 +2,13 @@
 
 use std::{mem::offset_of, sync::atomic::Ordering};
 
-use rwgate_layout::{Filter, NEVER};
+use rwgate_layout::{Filter, NEVER, Translation};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, RuleId};
 
 use super::{Installed, OPERATOR, Step, Tables};
 use crate::{
     Config,
-    classifier::{Crowded, MAX_LIST},
+    classifier::{self, Crowded, MAX_LIST},
     compile::{self, Compiled, DIRECTIONS, MAX_FILTERS_PER_RULE, direction_of},
     label, rescale,
     resources::Exhausted,
@@ -62,7 +62,10 @@ impl Tables {
                 tables.remove(OPERATOR);
                 return Ok(());
             }
-            tables.put(OPERATOR, &compiled.filters).map(drop).map_err(|refusal| (OPERATOR, refusal))
+            tables
+                .put(OPERATOR, &compiled.filters, &[Translation::default()])
+                .map(drop)
+                .map_err(|refusal| (OPERATOR, refusal))
         })
     }
 
@@ -104,22 +107,21 @@ impl Tables {
 
     fn put_rule(&mut self, rule: &EnforcedRule) -> Result<(), Refusal> {
         let mut compiled = compile::rule(rule);
-        let (mut treatments, mut translations) = ([0; 3], vec![0; compiled.translations.len() + 1]);
+        let (mut treatments, mut translations) = ([0; 3], vec![Translation::default()]);
         let changed = self
             .store_settings(rule, &compiled, &mut treatments, &mut translations)
             .and_then(|()| {
                 for filter in &mut compiled.filters {
                     filter.treatment = treatments[filter.treatment as usize];
-                    filter.translation = translations[filter.translation as usize];
                 }
-                self.put(rule.id, &compiled.filters)
+                self.put(rule.id, &compiled.filters, &translations)
             });
         // From here on the filters hold them, or nothing does.
         for slot in treatments {
             self.resources.release_treatment(&self.maps, slot);
         }
-        for slot in translations {
-            self.resources.release_translation(&self.maps, slot);
+        for translation in translations {
+            self.resources.release_latch(&self.maps, translation.latch);
         }
         let changed = changed?;
         let installed = &self.installed[&rule.id];
@@ -136,31 +138,40 @@ impl Tables {
         rule: &EnforcedRule,
         compiled: &Compiled,
         treatments: &mut [u32],
-        translations: &mut [u32],
+        translations: &mut Vec<Translation>,
     ) -> Result<(), Refusal> {
         for (slot, treatment) in treatments[1..].iter_mut().zip(compiled.treatments) {
             if let Some(treatment) = treatment {
                 *slot = self.resources.new_treatment(&self.maps, treatment, rule)?;
             }
         }
-        for (slot, &(translation, owner)) in
-            translations[1..].iter_mut().zip(&compiled.translations)
-        {
-            *slot = self.resources.new_translation(&self.maps, translation, owner)?;
+        for &(mut translation, owner) in &compiled.translations {
+            if self.maps.translations.len() < self.maps.filters.len() {
+                return Err(Refusal::Limit("a binding needs addresses in [napt]".into()));
+            }
+            if translation.latch != 0 {
+                translation.latch = self.resources.latch(&self.maps, owner)?;
+            }
+            translations.push(translation);
         }
         Ok(())
     }
 
-    fn enforces_the_same(&self, index: u32, new: &Filter) -> bool {
+    fn enforces_the_same(&self, index: u32, new: &Filter, translations: &[Translation]) -> bool {
         let (maps, old) = (&self.maps, self.maps.filters.get(index));
         let Filter { next, born, dies, counters, treatment, translation, shape, .. } = old;
         old == Filter { next, born, dies, counters, treatment, translation, shape, ..*new }
             && maps.treatments.get(treatment) == maps.treatments.get(new.treatment)
-            && maps.translations.get(translation) == maps.translations.get(new.translation)
+            && maps.translations.get(translation) == translations[new.translation as usize]
     }
 
-    /// Gives the rule these filters. Tells whether it had others.
-    fn put(&mut self, rule: RuleId, filters: &[Filter]) -> Result<bool, Refusal> {
+    /// Gives the rule these filters, which point into `translations`. Tells whether it had others.
+    fn put(
+        &mut self,
+        rule: RuleId,
+        filters: &[Filter],
+        translations: &[Translation],
+    ) -> Result<bool, Refusal> {
         if filters.len() > MAX_FILTERS_PER_RULE {
             let reason = format!(
                 "the filters and their port lists make more than {MAX_FILTERS_PER_RULE} combinations"
@@ -168,7 +179,7 @@ impl Tables {
             return Err(Refusal::Limit(reason));
         }
         let counters = if let Some(old) = self.installed.get(&rule) {
-            let same = |(&index, new)| self.enforces_the_same(index, new);
+            let same = |(&index, new)| self.enforces_the_same(index, new, translations);
             if old.filters.len() == filters.len()
                 && old.filters.iter().zip(filters).all(same)
                 && !filters.is_empty()
@@ -177,7 +188,8 @@ impl Tables {
             }
             old.counters
         } else {
-            let slot = self.resources.new_counters(&self.maps, rule)?;
+            let kind = filters.first().map(classifier::kind).unwrap_or_default();
+            let slot = self.resources.new_counters(&self.maps, rule, kind)?;
             self.journal.push(Step::NewCounters(slot));
             slot
         };
@@ -185,7 +197,7 @@ impl Tables {
         let before = self.replace(rule, None);
         let filters = filters
             .iter()
-            .map(|&filter| self.add(Filter { counters, ..filter }))
+            .map(|&filter| self.add(Filter { counters, ..filter }, translations))
             .collect::<Result<Box<_>, _>>()?;
         for direction in DIRECTIONS {
             let first = |indexes: &[u32]| {
@@ -246,8 +258,13 @@ impl Tables {
             .store(generation, Ordering::Release);
     }
 
-    fn add(&mut self, filter: Filter) -> Result<u32, Refusal> {
-        let index = self.resources.filters.take().ok_or(Exhausted("filters"))?;
+    fn add(&mut self, mut filter: Filter, translations: &[Translation]) -> Result<u32, Refusal> {
+        let kind = classifier::kind(&filter);
+        let index = self.resources.filters.take_beside(kind).ok_or(Exhausted("filters"))?;
+        if filter.translation != 0 {
+            self.maps.translations.set(index, translations[filter.translation as usize]);
+            filter.translation = index;
+        }
         let shape = self.classifier.choose_shape(&self.maps, &filter);
         let filter = Filter { born: self.next_generation, dies: NEVER, shape, ..filter };
         self.maps.filters.set(index, filter);
