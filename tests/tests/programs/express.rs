@@ -27,7 +27,7 @@ struct Call {
 impl Call {
     fn numbered(number: u16) -> Self {
         let near = Ip::BOTH[usize::from(number % 2)];
-        let far = Ip::BOTH[usize::from((number + u16::from(number % 7 == 0)) % 2)];
+        let far = Ip::BOTH[usize::from((number + u16::from(number.is_multiple_of(7))) % 2)];
         // Some lead to the next rule's gateway port, and some to a host that never answers.
         let endpoint = match number % 11 {
             0 => far.core(1, 21_002 + number),

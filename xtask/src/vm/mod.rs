@@ -92,8 +92,8 @@ fn test(kernels: &[(&str, &str)], suites: &[Suite], minutes: u32) -> Result {
 fn build(suites: &[Suite]) -> Result<Vec<PathBuf>> {
     let mut command = cargo();
     command.args(["build", "--locked", "--message-format=json-render-diagnostics"]);
-    command.args(["-p", "rwgate-diameter", "-p", "rwgate-lab"]);
-    command.args(PROGRAMS.iter().flat_map(|name| ["-p", name, "--bin", name]));
+    // Fewer packages would have fewer features, and so compile their dependencies again.
+    command.arg("--workspace").args(PROGRAMS.iter().flat_map(|name| ["--bin", name]));
     let report = read(command.args(suites.iter().flat_map(|suite| ["--test", suite.target])))?;
     let programs: Vec<_> =
         report.split("\"executable\":\"").skip(1).filter_map(|at| at.split('"').next()).collect();
