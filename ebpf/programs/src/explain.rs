@@ -7,7 +7,7 @@ use crate::{
     frame::{Frame, Tc},
     headers::TCP_ACK,
     job::{Job, Part},
-    maps, police, scope,
+    maps, scope,
     stage::Step,
 };
 
@@ -39,7 +39,8 @@ stage!(
             if filter.ceiling.is_limit() && filter.ceiling.bits_per_second == 0 {
                 return Err(Verdict::RuleRate);
             }
-            police::mark(job, filter);
+            job.flow.tos = filter.marked(job.flow.tos);
+            job.marked |= filter.marks();
         }
         Ok(())
     }

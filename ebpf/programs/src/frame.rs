@@ -404,15 +404,9 @@ pub fn sum_of<const N: usize>(words: &mut [u32; N], count: u32) -> Sum {
     )
 }
 
-/// The monotonic clock, as of the last timer tick: a tenth of the cost of the exact one.
+/// The monotonic clock. The coarse one is cheaper, but a tick of it is more than a small burst.
 #[inline(always)]
-pub fn coarse_ns() -> u64 {
-    // SAFETY: it only reads the clock.
-    unsafe { kernel::bpf_ktime_get_coarse_ns() }
-}
-
-#[inline(always)]
-pub fn exact_ns() -> u64 {
+pub fn now_ns() -> u64 {
     // SAFETY: it only reads the clock.
     unsafe { kernel::bpf_ktime_get_ns() }
 }

@@ -143,6 +143,7 @@ pub struct Job {
     pub is_icmp_error: bool,
     pub needs_payload: bool,
     pub translated: bool,
+    /// Set by `explain`, if a rule has a mark.
     pub marked: bool,
     pub route: Route,
     /// The packet inside an ICMP error.
@@ -156,7 +157,8 @@ impl Job {
     #[inline(always)]
     pub fn begin(&mut self, direction: Direction) -> Step {
         self.generation = once(&maps::current_settings()?.generation);
-        self.now_ns = frame::coarse_ns();
+        self.now_ns = frame::now_ns();
+        self.demand.now_ticks = self.now_ns * TICKS_PER_NS;
         (self.first_filter, self.second_filter, self.path) = (0, 0, 0);
         (self.segments, self.demand.octets) = (1, 0);
         (self.arrival, self.direction, self.exit) = (direction, direction, Exit::Stack);

@@ -2,10 +2,10 @@
 
 use rwgate_layout::{
     Counters, Direction, Excess, Filter, Lane, Treatment, Verdict,
-    bucket::{Demand, Rate, TICKS_PER_NS},
+    bucket::{Demand, Rate},
 };
 
-use crate::{atomic::Atomic, decide::lane, frame, job::Job, maps, stage::Step};
+use crate::{atomic::Atomic, decide::lane, job::Job, maps, stage::Step};
 
 #[inline(always)]
 pub fn admit(job: &mut Job) -> Step {
@@ -29,7 +29,6 @@ pub fn shed(job: &mut Job) -> Step {
         return Ok(());
     }
     let lane = lane(maps::rule_counters(filter.counters)?, job.arrival);
-    job.demand.now_ticks = frame::exact_ns() * TICKS_PER_NS;
     if filter.ceiling.holds(Atomic::of(&mut lane.ceiling_bucket), &job.demand) {
         return Ok(());
     }
@@ -54,13 +53,10 @@ stage!(
         let filter = &*maps::filter(index)?;
         let counters = maps::rule_counters(filter.counters)?;
         let lane = lane(counters, job.direction);
-        if filter.ceiling.is_limit() || filter.treatment != 0 {
-            job.demand.now_ticks = frame::exact_ns() * TICKS_PER_NS;
-        }
         let ceiling = Atomic::of(&mut lane.ceiling_bucket);
         let mut verdict = Err(Verdict::RuleRate);
         if take(&filter.ceiling, ceiling, &job.demand) {
-            mark(job, filter);
+            job.flow.tos = filter.marked(job.flow.tos);
             verdict = if filter.treatment == 0 { Ok(()) } else { police_further(job, index) };
             if verdict.is_err() {
                 refund(&filter.ceiling, ceiling, &job.demand);
@@ -106,12 +102,6 @@ pub fn meter(counters: &mut Counters, direction: Direction, payload_octets: u32,
     if counters.first_packet_ns == 0 {
         counters.first_packet_ns = now_ns;
     }
-}
-
-#[inline(always)]
-pub fn mark(job: &mut Job, filter: &Filter) {
-    job.flow.tos = filter.marked(job.flow.tos);
-    job.marked |= filter.marks();
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -189,6 +179,5 @@ fn raise_drop_precedence(job: &mut Job) {
     let dscp = job.flow.tos >> 2;
     if (1..=4).contains(&(dscp >> 3)) && matches!(dscp & 7, 2 | 4) {
         job.flow.tos += 2 << 2;
-        job.marked = true;
     }
 }

@@ -28,7 +28,7 @@ pub fn new_header_length(job: &Job) -> u32 {
 pub fn packet<F: Frame>(frame: F, job: &mut Job) -> Step {
     if job.translated {
         translate(frame, job)
-    } else if job.marked || job.exit != Exit::Stack {
+    } else if job.flow.tos != job.packet.tuple.tos || job.exit != Exit::Stack {
         edit_ip_header(frame, job, false)
     } else {
         Ok(())

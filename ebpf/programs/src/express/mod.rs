@@ -93,7 +93,7 @@ fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<A
     search.require_not_denied(tuple)?;
     let found = search.first(table, tuple)?;
     let passage =
-        Passage { frame, direction, packet, settings, search, found, now_ns: frame::exact_ns() };
+        Passage { frame, direction, packet, settings, search, found, now_ns: frame::now_ns() };
     if found == 0 {
         require(table == Table::rules(direction))?;
         return passage.unmatched();
