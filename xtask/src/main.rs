@@ -59,9 +59,11 @@ fn lab_program(name: &str, profile: &str, arguments: &[String]) -> Result {
 }
 
 fn test(filter: &[String]) -> Result {
-    setup::tests()?;
+    setup::build()?;
     // The end-to-end tests run the programs, which `cargo test` alone would not build.
-    run(cargo().args(["build", "--workspace", "--locked", "--all-targets"]))?;
+    let mut build = cargo();
+    build.args(["build", "--workspace", "--locked", "--all-targets"]);
+    shell::run_beside(&mut build, setup::tests)?;
     let mut tests = cargo();
     tests.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
     if !shell::is_root() {

@@ -78,7 +78,8 @@ pub(crate) fn install(name: &str, version: &str) -> Command {
     eprintln!("Installing {name} {version} in {}, which takes a minute or two", tools.display());
     let mut command = cargo();
     command.args(["install", name, "--version", version, "--locked", "--root"]).arg(tools);
-    command.env_remove("CARGO_TARGET_DIR");
+    // The tools only drive LLVM and cargo, so optimising them would never pay.
+    command.arg("--debug").env("CARGO_PROFILE_DEV_DEBUG", "false").env_remove("CARGO_TARGET_DIR");
     command
 }
 

@@ -66,6 +66,15 @@ pub(crate) fn run(command: &mut Command) -> Result {
     }
 }
 
+/// Runs the command while `other` does its work, and waits for both.
+pub(crate) fn run_beside(command: &mut Command, other: impl FnOnce() -> Result) -> Result {
+    std::thread::scope(|scope| {
+        let running = scope.spawn(|| run(command).map_err(|error| error.to_string()));
+        other()?;
+        Ok(running.join().map_err(|_| "a thread panicked")??)
+    })
+}
+
 /// What a command that must succeed prints.
 pub(crate) fn read(command: &mut Command) -> Result<String> {
     let output = command

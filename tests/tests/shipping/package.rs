@@ -98,6 +98,7 @@ fn build_package(gateway: &Gateway) -> PathBuf {
     let programs = binary("rwgate").parent().unwrap().to_owned();
     output(
         Command::new(binary("xtask"))
+            .env("DPKG_DEB_COMPRESSOR_LEVEL", "1")
             .arg("package")
             .arg(programs)
             .env("CARGO_TARGET_DIR", gateway.path("out")),

@@ -14,7 +14,7 @@ use std::{
 };
 
 use image::{Image, Kernel};
-use suites::{MODES, Suite};
+use suites::{BRIEF_MODES, MODES, Suite};
 
 use crate::{
     setup,
@@ -45,7 +45,7 @@ pub(crate) fn run(arguments: &[String]) -> Result {
             suites[0].filters = filters.join(" ");
         }
     }
-    test(&kernels, &suites, 60)
+    test(&kernels, &suites, MODES, 60)
 }
 
 /// The part of `cargo xtask test` that makes up for a host without SCTP.
@@ -60,10 +60,10 @@ pub(crate) fn run_oldest() -> Result {
         }
         return crate::shell::run(tests.args(["--", "--ignored"]));
     }
-    test(&KERNELS[..1], &suites::brief(), 20)
+    test(&KERNELS[..1], &suites::brief(), BRIEF_MODES, 20)
 }
 
-fn test(kernels: &[(&str, &str)], suites: &[Suite], minutes: u32) -> Result {
+fn test(kernels: &[(&str, &str)], suites: &[Suite], modes: &str, minutes: u32) -> Result {
     if env::consts::ARCH != "x86_64" {
         return Err("the VM runs this host's programs, so it needs an x86-64 host".into());
     }
@@ -81,7 +81,7 @@ fn test(kernels: &[(&str, &str)], suites: &[Suite], minutes: u32) -> Result {
             image.add_program(program, &format!("test-{}", suite.target))?;
         }
         eprintln!("Booting Linux {} under QEMU", kernel.release);
-        let outcome = boot(&kernel, &image.pack(&init(suites)?)?, minutes);
+        let outcome = boot(&kernel, &image.pack(&init(suites, modes)?)?, minutes);
         eprintln!("Linux {name} took {} s", start.elapsed().as_secs());
         failures.extend(outcome.err().map(|error| format!("on Linux {name}, {error}")));
     }
@@ -104,7 +104,7 @@ fn build(suites: &[Suite]) -> Result<Vec<PathBuf>> {
     suites.iter().map(find).collect()
 }
 
-fn init(suites: &[Suite]) -> Result<String> {
+fn init(suites: &[Suite], modes: &str) -> Result<String> {
     let mut script = String::from(
         "#!/bin/busybox sh
          /bin/busybox --install -s /busybox
@@ -118,7 +118,7 @@ fn init(suites: &[Suite]) -> Result<String> {
         writeln!(script, "echo \"     Running {target} on Linux $(uname -r)\"")?;
         writeln!(
             script,
-            "RWGATE_MODES={MODES} test-{target} {filters} --include-ignored || failed=1"
+            "RWGATE_MODES={modes} test-{target} {filters} --include-ignored || failed=1"
         )?;
     }
     writeln!(script, "[ -z \"$failed\" ] && echo \"{PASSED}\"\npoweroff -f")?;

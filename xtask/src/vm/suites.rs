@@ -10,6 +10,8 @@ pub(super) struct Suite {
 
 /// For `RWGATE_MODES`. Between them, these take both hooks and both ways of forwarding.
 pub(super) const MODES: &str = "tc-kernel,xdp-direct";
+/// This one loads and attaches the programs of both hooks.
+pub(super) const BRIEF_MODES: &str = "xdp-direct";
 
 fn suite(target: &'static str, filters: &str) -> Suite {
     Suite { target, filters: filters.into() }
