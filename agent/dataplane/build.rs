@@ -14,6 +14,7 @@ fn main() -> ExitCode {
 fn build() -> Result<(), Box<dyn std::error::Error>> {
     let mut object = toolchain::build("../../ebpf".as_ref(), "rwgate-programs")?;
     mark_text(&mut object).ok_or("the object has no BTF for `i8`")?;
+    hide_dwarf(&mut object).ok_or("the object is not 64-bit ELF")?;
     Ok(fs::write(PathBuf::from(env::var("OUT_DIR")?).join("programs.o"), object)?)
 }
 
@@ -31,5 +32,24 @@ fn mark_text(object: &mut [u8]) -> Option<()> {
     let name = u32::try_from(find(btf.get(strings..)?, b"\0i8\0")? + 1).ok()?;
     let record = [name, INTEGER, 1, SIGNED_OCTET].map(u32::to_le_bytes).concat();
     btf[find(btf, &record)? + 15] = CHARACTER;
+    Some(())
+}
+
+/// BTF is made from DWARF, which the linker then leaves in. The loader would read megabytes of it
+/// into memory, so this makes its sections empty.
+fn hide_dwarf(object: &mut [u8]) -> Option<()> {
+    const SECTION_HEADER: usize = 64;
+    let number = |object: &[u8], at: usize, octets: usize| {
+        let bytes = object.get(at..at + octets)?;
+        Some(bytes.iter().rev().fold(0, |number, &octet| number << 8 | usize::from(octet)))
+    };
+    let headers = number(object, 0x28, 8)?;
+    let names = number(object, headers + number(object, 0x3e, 2)? * SECTION_HEADER + 0x18, 8)?;
+    for header in (headers..).step_by(SECTION_HEADER).take(number(object, 0x3c, 2)?) {
+        let name = object.get(names + number(object, header, 4)?..)?;
+        if name.starts_with(b".debug_") || name.starts_with(b".rel.debug_") {
+            object.get_mut(header + 0x20..header + 0x28)?.fill(0);
+        }
+    }
     Some(())
 }

@@ -5,6 +5,7 @@ mod cli;
 mod config;
 mod daemon;
 mod exit;
+mod heap;
 mod host_ports;
 mod logging;
 mod netlink;
@@ -14,10 +15,6 @@ mod usage_file;
 use std::process::ExitCode;
 
 use clap::Parser;
-
-/// A decision makes many small allocations, and with glibc's they were a quarter of its cost.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     exit::report(cli::Arguments::parse().run())

@@ -19,7 +19,7 @@ use crate::{
     cli::check,
     config::Config,
     exit::Exit,
-    host_ports,
+    heap, host_ports,
     logging::Log,
     netlink,
     store::{self, Folder, Store},
@@ -72,7 +72,8 @@ impl Daemon {
 
         // Reading the maps and reading the store each take seconds at a million sessions.
         let (dataplane, opened) = std::thread::scope(|scope| {
-            let dataplane = scope.spawn(|| Dataplane::open(plane.clone(), clock));
+            let dataplane =
+                scope.spawn(|| heap::without_hoarding(|| Dataplane::open(plane.clone(), clock)));
             let opened = Store::open(folder);
             (dataplane.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), opened)
         });
@@ -165,9 +166,8 @@ impl Daemon {
         for rule in restored.removed.into_iter().filter(|_| found != Found::SameMaps) {
             daemon.retire(rule, &Usage::default());
         }
-        // Loading the programs took tens of megabytes, which an idle agent would never give back.
-        // SAFETY: it only returns free memory.
-        unsafe { libmimalloc_sys::mi_collect(true) };
+        // Loading the programs took tens of megabytes.
+        heap::trim();
         daemon.announce(found);
         Ok((daemon, Inputs { diameter, calls, kernel, hosts, signals, _listeners: listeners }))
     }
