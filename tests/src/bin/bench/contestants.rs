@@ -179,22 +179,37 @@ impl Contestant {
         }
     }
 
-    /// The nanoseconds for each packet that was delivered, batch by batch.
-    pub(crate) fn time(&mut self, frames: &Frames) -> Samples {
-        let count = if self.sink.is_some() { PACKETS.max(frames.all.len()) } else { PACKETS / 5 };
+    /// The nanoseconds for each packet that was delivered, the sender's included.
+    pub(crate) fn time(&mut self, frames: &Frames) -> f64 {
+        let [times] = self.deliver(frames, |own, count| frames.send([own], count));
+        times.mean()
+    }
+
+    /// The same, less those of a baseline. Their batches alternate, so that both meet the machine
+    /// at one speed. The median pair is one in which the hypervisor did not take the CPU away.
+    pub(crate) fn cost(&mut self, frames: &Frames, baseline: &Self) -> f64 {
+        let [own, sender] =
+            self.deliver(frames, |own, count| frames.send([own, &baseline.wire], count));
+        own.less(&sender).median()
+    }
+
+    /// Charges the first samples for the packets that the sink missed.
+    fn deliver<const N: usize>(
+        &mut self,
+        frames: &Frames,
+        send: impl FnOnce(&Wire, usize) -> [Samples; N],
+    ) -> [Samples; N] {
+        let sink = self.sink.as_mut().expect("a baseline delivers nothing");
         // The last contestant has left the caches full of its own tables.
-        frames.send(&self.wire, if self.sink.is_some() { frames.all.len() } else { 0 });
-        let before = self.sink.as_mut().map(Yardsticks::delivered);
-        let times = frames.send(&self.wire, count);
-        let delivered = self
-            .sink
-            .as_mut()
-            .zip(before)
-            .map_or(count as u64, |(sink, before)| sink.delivered() - before);
+        frames.send([&self.wire], frames.all.len());
+        let (count, before) = (PACKETS.max(frames.all.len()), sink.delivered());
+        let mut times = send(&self.wire, count);
+        let (count, delivered) = (count as u64, sink.delivered() - before);
         assert!(
-            delivered >= count as u64 / 100 * 99,
+            delivered >= count / 100 * 99,
             "only {delivered} of {count} packets were delivered"
         );
-        Samples(times.0.iter().map(|time| time * real(count as u64) / real(delivered)).collect())
+        times[0].0.iter_mut().for_each(|time| *time *= real(count) / real(delivered));
+        times
     }
 }

@@ -44,7 +44,7 @@ pub(crate) fn churn(options: &Options) -> String {
     }
     let [mut quiet, mut busy, mut achieved] = [(); 3].map(|()| Samples::default());
     for _ in 0..options.rounds {
-        quiet.0.push(Samples((0..5).map(|_| ours.time(&frames).mean()).collect()).median());
+        quiet.0.push(Samples((0..5).map(|_| ours.time(&frames)).collect()).median());
         let done = AtomicBool::new(false);
         thread::scope(|scope| {
             scope.spawn(|| {
@@ -58,7 +58,7 @@ pub(crate) fn churn(options: &Options) -> String {
                     .map(|_| second().per_second);
                 achieved.0.push(on_cpu(1, || Samples(seconds.collect())).median());
             });
-            busy.0.push(Samples((0..5).map(|_| ours.time(&frames).mean()).collect()).median());
+            busy.0.push(Samples((0..5).map(|_| ours.time(&frames)).collect()).median());
             done.store(true, Ordering::Relaxed);
         });
     }
@@ -209,12 +209,19 @@ pub(crate) fn scale(options: &Options) -> String {
         "From 100,000 to 1,000,000 sessions, all of them busy",
         &["Cost", "100,000", "1,000,000", "Growth"],
     );
-    let ([], [few, many]) = costs(
+    let [some, all] = &[FLOWS, MILLION].map(|flows| Frames::new(TRUNK, flows));
+    let ([], [few, many, floor_few, floor_many]) = costs(
         options.rounds,
         [],
-        [(&mut small, &Frames::new(TRUNK, FLOWS)), (&mut large, &Frames::new(TRUNK, MILLION))],
+        [
+            (&mut small, some),
+            (&mut large, all),
+            (&mut Contestant::floor(some), some),
+            (&mut Contestant::floor(all), all),
+        ],
     );
     growth.row(&[&"ns a packet", &few, &many, &many.over(&few)]);
+    growth.row(&[&"The floor, ns a packet", &floor_few, &floor_many, &floor_many.over(&floor_few)]);
     let decision = |contestant: &mut Contestant, sessions| {
         1e6 / load(contestant.agent().server(), WINDOW)
             .churn(sessions, u32::MAX, 15_000, |_, _| {})

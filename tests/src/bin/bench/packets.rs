@@ -45,17 +45,15 @@ pub(crate) fn costs<const TC: usize, const XDP: usize>(
     at_tc: [(&mut Contestant, &Frames); TC],
     at_xdp: [(&mut Contestant, &Frames); XDP],
 ) -> ([Samples; TC], [Samples; XDP]) {
-    let mut baselines = [Contestant::drop_at_tc(), Contestant::drop_at_xdp()];
+    let baselines = [Contestant::drop_at_tc(), Contestant::drop_at_xdp()];
     let hooks =
         at_tc.into_iter().map(|entry| (0, entry)).chain(at_xdp.into_iter().map(|entry| (1, entry)));
     let mut entries: Vec<_> = hooks
         .map(|(hook, (contestant, frames))| (hook, contestant, frames, Samples::default()))
         .collect();
-    for round in 0..=rounds {
+    for _ in 0..rounds {
         for (hook, contestant, frames, samples) in &mut entries {
-            // The median batch is one during which the hypervisor did not take the CPU away.
-            let cost = contestant.time(frames).median() - baselines[*hook].time(frames).median();
-            samples.0.extend(Some(cost).filter(|_| round != 0));
+            samples.0.push(contestant.cost(frames, &baselines[*hook]));
         }
     }
     let mut samples = entries.into_iter().map(|(.., samples)| samples);

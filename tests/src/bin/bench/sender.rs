@@ -54,28 +54,37 @@ impl Frames {
         Self { all, length: if workload.ipv6 { 62 } else { 60 } }
     }
 
-    /// Sends `count` frames from CPU 0, where the kernel also forwards and receives them.
-    /// Returns the nanoseconds for a frame in each batch.
-    pub(crate) fn send(&self, wire: &Wire, count: usize) -> Samples {
+    /// Sends `count` frames down each wire, a batch to each in turn. That is done from CPU 0,
+    /// where the kernel also forwards and receives them. Returns the nanoseconds for a frame in
+    /// each batch.
+    pub(crate) fn send<const N: usize>(&self, wires: [&Wire; N], count: usize) -> [Samples; N] {
         on_cpu(0, || {
-            let mut parts =
-                [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: self.length }; BATCH];
-            // SAFETY: all zeros is an empty message.
-            let mut messages: [libc::mmsghdr; BATCH] = unsafe { std::mem::zeroed() };
-            let mut times = Samples(Vec::with_capacity(count / BATCH));
-            for frames in self.all.chunks_exact(BATCH).cycle().take(count / BATCH) {
-                let start = Instant::now();
-                for ((message, part), frame) in messages.iter_mut().zip(&mut parts).zip(frames) {
-                    part.iov_base = frame.as_ptr().cast_mut().cast();
-                    (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+            let mut times = wires.map(|_| Samples::default());
+            let batches = self.all.len() / BATCH;
+            for turn in 0..count / BATCH {
+                for (number, (wire, times)) in wires.iter().zip(&mut times).enumerate() {
+                    // Each reads frames of its own, so that none finds them in the cache.
+                    let batch = (turn + number * batches / N) % batches;
+                    times.0.push(self.send_batch(wire, &self.all[batch * BATCH..][..BATCH]));
                 }
-                // SAFETY: each message points at one frame, which outlives the call.
-                let sent =
-                    unsafe { libc::sendmmsg(wire.0.as_raw_fd(), messages.as_mut_ptr(), 250, 0) };
-                assert_eq!(sent, 250, "{}", std::io::Error::last_os_error());
-                times.0.push(start.elapsed().as_secs_f64() * 1e9 / real(BATCH as u64));
             }
             times
         })
+    }
+
+    fn send_batch(&self, wire: &Wire, frames: &[[u8; FRAME]]) -> f64 {
+        let mut parts =
+            [libc::iovec { iov_base: std::ptr::null_mut(), iov_len: self.length }; BATCH];
+        // SAFETY: all zeros is an empty message.
+        let mut messages: [libc::mmsghdr; BATCH] = unsafe { std::mem::zeroed() };
+        for ((message, part), frame) in messages.iter_mut().zip(&mut parts).zip(frames) {
+            part.iov_base = frame.as_ptr().cast_mut().cast();
+            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+        }
+        let start = Instant::now();
+        // SAFETY: each message points at one frame, which outlives the call.
+        let sent = unsafe { libc::sendmmsg(wire.0.as_raw_fd(), messages.as_mut_ptr(), 250, 0) };
+        assert_eq!(sent, 250, "{}", std::io::Error::last_os_error());
+        start.elapsed().as_secs_f64() * 1e9 / real(BATCH as u64)
     }
 }
