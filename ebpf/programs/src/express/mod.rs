@@ -168,6 +168,7 @@ impl<F: Frame> Passage<F> {
         let family = flow.family;
         decide::translate_destination(flow, self.direction, translation).ok()?;
         require(flow.family == family)?;
+        // So that the compiler goes on treating it as a constant.
         flow.family = family;
         self.search.require_not_denied(flow)?;
         decide::translate_source(flow, translation);
