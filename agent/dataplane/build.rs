@@ -35,8 +35,8 @@ fn mark_text(object: &mut [u8]) -> Option<()> {
     Some(())
 }
 
-/// BTF is made from DWARF, which the linker then leaves in. The loader would read megabytes of it
-/// into memory, so this makes its sections empty.
+/// BTF is made from DWARF, which the linker then leaves in. The loader would read about a megabyte
+/// of it into memory, so this makes its sections empty.
 fn hide_dwarf(object: &mut [u8]) -> Option<()> {
     const SECTION_HEADER: usize = 64;
     let number = |object: &[u8], at: usize, octets: usize| {

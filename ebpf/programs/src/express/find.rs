@@ -1,5 +1,5 @@
 //! The usual case of the [classifier](crate::classify), inline: few shapes, and no list to walk
-//! beyond its first filter. There is no loop, which would cost the verifier a hundred times more.
+//! beyond its first filter. There is no loop, which would take the verifier past its limit.
 
 use rwgate_layout::{Direction, Settings, Shape, Table, Tuple};
 
