@@ -1,4 +1,4 @@
-//! Runs the targets of `tests/fuzz` under libFuzzer.
+//! Runs the targets of `fuzz` under libFuzzer.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -47,7 +47,7 @@ pub(crate) fn lint() -> Result {
 }
 
 fn workspace() -> PathBuf {
-    root().join("tests/fuzz")
+    root().join("fuzz")
 }
 
 /// Cargo without libFuzzer, and with what the main workspace has already built.

@@ -76,7 +76,7 @@ fn test(filter: &[String]) -> Result {
 fn lint() -> Result {
     setup::lint()?;
     let programs = root().join("ebpf/programs");
-    for workspace in [root(), &programs, &root().join("tests/fuzz")] {
+    for workspace in [root(), &programs, &root().join("fuzz")] {
         run(cargo().args(["fmt", "--all", "--check"]).current_dir(workspace))?;
     }
     let denied = ["--", "-D", "warnings"];

@@ -32,7 +32,7 @@ pub(crate) fn lint() -> Result {
     {
         run(Command::new(bin.join(tool))
             .args(arguments)
-            .current_dir(root().join("tests/peers"))
+            .current_dir(root().join("lab/peers"))
             .env("RUFF_CACHE_DIR", target().join("ruff"))
             .env("MYPY_CACHE_DIR", target().join("mypy")))?;
     }

@@ -1,4 +1,4 @@
-//! A peer from `tests/peers`, which takes orders on standard input and prints lines of JSON.
+//! A peer from `lab/peers`, which takes orders on standard input and prints lines of JSON.
 
 use std::{
     collections::HashMap,

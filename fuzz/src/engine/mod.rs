@@ -5,7 +5,7 @@ mod configuration;
 mod inputs;
 mod invariants;
 #[expect(dead_code, reason = "the policy tests use all of it")]
-#[path = "../../../../agent/policy/tests/policy/kernel.rs"]
+#[path = "../../../agent/policy/tests/policy/kernel.rs"]
 mod kernel;
 
 use std::collections::BTreeSet;
