@@ -326,7 +326,7 @@ impl Config {
             tcp_timeout: firewall.tcp_timeout.0,
             udp_timeout: firewall.udp_timeout.0,
             diagnostics: plane.diagnostics,
-            express: true,
+            fast_path: true,
         }
     }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use aya::maps::{Array, Map, MapData, PerCpuArray};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use rwgate_dataplane::layout::{
-    Counters, Filter, Group, Latch, Shelf, Tally, Translation, Treatment, Verdict,
+    ActionSet, Counters, Filter, Group, HashBucket, Latch, Translation, Verdict, VerdictCount,
 };
 
 use crate::until;
@@ -40,13 +40,13 @@ pub struct Pinned(pub PathBuf);
 impl Pinned {
     pub fn packets(&self, verdict: Verdict) -> u64 {
         let map = MapData::from_pin(self.0.join("verdicts")).expect("`verdicts` is pinned");
-        let tallies: PerCpuArray<_, Tally> =
+        let verdict_counts: PerCpuArray<_, VerdictCount> =
             Map::PerCpuArray(map).try_into().expect("it is per CPU");
-        tallies
+        verdict_counts
             .get(&(verdict as u32), 0)
             .expect("every verdict has an entry")
             .iter()
-            .map(|tally| tally.packets)
+            .map(|count| count.packets)
             .sum()
     }
 
@@ -86,7 +86,7 @@ impl Pinned {
         self.array("filters").into_iter().filter(|filter| *filter != Filter::default()).collect()
     }
 
-    pub fn shelves(&self) -> Vec<Shelf> {
+    pub fn hash_buckets(&self) -> Vec<HashBucket> {
         self.array("shelves")
     }
 
@@ -96,9 +96,9 @@ impl Pinned {
             entries.iter().filter(|&entry| *entry != T::default()).count()
         }
         used(&self.array::<Filter>("filters"))
-            + self.shelves().iter().map(|shelf| used(&shelf.lists)).sum::<usize>()
+            + self.hash_buckets().iter().map(|hash_bucket| used(&hash_bucket.lists)).sum::<usize>()
             + used(&self.array::<Counters>("counters"))
-            + used(&self.array::<Treatment>("treatments"))
+            + used(&self.array::<ActionSet>("treatments"))
             + used(&self.array::<Translation>("translations"))
             + used(&self.array::<Group>("groups"))
             + used(&self.array::<Latch>("latches"))

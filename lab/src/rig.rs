@@ -66,7 +66,7 @@ impl Rig {
             tcp_timeout: Duration::from_mins(1),
             udp_timeout: Duration::from_mins(1),
             diagnostics: false,
-            express: true,
+            fast_path: true,
         };
         let interfaces =
             vec![interface("acc0", ACCESS_PORT_MAC), interface("core0", CORE_PORT_MAC)];

@@ -12,10 +12,10 @@ use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Path, RuleId};
 use crate::{
     Clock, Config, Error,
     grace::Grace,
+    hash_buckets,
     maps::Maps,
     resources::Resources,
     shared::SharedArray,
-    shelves,
     slots::Slots,
     tables::{Garbage, Installed, OPERATOR, Tables},
 };
@@ -39,7 +39,7 @@ impl Tables {
             return Ok(tables);
         }
         // Packets may still stand on filters that were unlinked just before the end.
-        let settled = tables.grace.ticket();
+        let settled = tables.grace.next_period();
         let mut garbage = Garbage::default();
         let mut live = tables.adopt_filters(generation, &mut garbage);
         tables.adopt_counters(&mut live, &mut garbage);
@@ -48,13 +48,13 @@ impl Tables {
             tables.grace.wait();
         }
         let (maps, resources) = (&tables.maps, &mut tables.resources);
-        let Resources { filters, counters, treatments, groups, latches, .. } = resources;
+        let Resources { filters, counters, action_sets, groups, latches, .. } = resources;
         wipe_free(&maps.filters, filters);
         wipe_free(&maps.translations, filters);
-        wipe_free(&maps.treatments, treatments);
+        wipe_free(&maps.action_sets, action_sets);
         wipe_free(&maps.groups, groups);
         wipe_free(&maps.latches, latches);
-        [filters, counters, treatments, groups, latches].into_iter().for_each(Slots::settle);
+        [filters, counters, action_sets, groups, latches].into_iter().for_each(Slots::settle);
         tables.classifier.settle(maps);
         tables.discard(garbage);
         Ok(tables)
@@ -63,14 +63,14 @@ impl Tables {
     /// Returns the counters slot, the ordinal and the index of each live filter, in that order.
     fn adopt_filters(&mut self, generation: u64, garbage: &mut Garbage) -> Vec<(u32, u32, u32)> {
         // All lists advance together, so that the filters are read in the order of memory.
-        let lists =
-            (0..self.maps.shelves.len()).flat_map(|shelf| self.maps.shelves.get(shelf).lists);
+        let lists = (0..self.maps.hash_buckets.len())
+            .flat_map(|hash_bucket| self.maps.hash_buckets.get(hash_bucket).lists);
         let mut front: Vec<_> = lists.map(|list| list.first).filter(|&first| first != 0).collect();
         while !front.is_empty() {
             front.retain(|&index| self.resources.filters.retain(index));
             front.sort_unstable();
             for index in &mut front {
-                *index = shelves::next(&self.maps, *index).load(Ordering::Relaxed);
+                *index = hash_buckets::next(&self.maps, *index).load(Ordering::Relaxed);
             }
         }
         let mut live = Vec::new();

@@ -12,7 +12,7 @@ use rwgate_layout::{
     Table, Tuple,
 };
 
-use crate::{maps::Maps, shelves::Listing, slots::Kind};
+use crate::{hash_buckets::FilterList, maps::Maps, slots::Kind};
 
 /// With this many filters under one key, a finer shape is worth a further probe.
 const CROWDED: usize = 4;
@@ -123,7 +123,7 @@ fn twins(filter: &Filter) -> Twins {
 
 pub(crate) struct Classifier {
     seed: u64,
-    shelves: u32,
+    hash_buckets: u32,
     shapes: Vec<Vec<Slot>>,
     /// Filters that a linked twin hides. They are in no list, so that any number of sessions may
     /// hold the same filter, and the best is linked when its twin goes.
@@ -140,23 +140,28 @@ impl Classifier {
     pub(crate) fn new(maps: &Maps) -> Self {
         let settings = maps.settings.get(0);
         let shapes = vec![Vec::new(); Table::SHAPE_SETS];
-        Self { seed: settings.seed, shelves: settings.shelves, shapes, waiting: HashMap::default() }
+        Self {
+            seed: settings.seed,
+            hash_buckets: settings.hash_buckets,
+            shapes,
+            waiting: HashMap::default(),
+        }
     }
 
     fn place(&self, pattern: &Pattern, slot: usize) -> Place {
         let shape = &self.shapes[set_of(pattern) as usize][slot].shape;
-        shape.place(&sample(pattern), self.seed, self.shelves)
+        shape.place(&sample(pattern), self.seed, self.hash_buckets)
     }
 
     /// The list of the pattern's key in the shape at `slot`.
-    fn listing<'a>(
+    fn filter_list<'a>(
         &'a self,
         maps: &'a Maps,
         pattern: &Pattern,
         slot: usize,
-    ) -> Listing<'a, impl Fn(&Filter) -> Place + use<'a>> {
+    ) -> FilterList<'a, impl Fn(&Filter) -> Place + use<'a>> {
         let place_of = |filter: &Filter| self.place(&filter.pattern, filter.shape.into());
-        Listing::of(maps, self.place(pattern, slot), place_of)
+        FilterList::of(maps, self.place(pattern, slot), place_of)
     }
 
     /// The live filters that have the pattern's key in the shape at `slot`.
@@ -165,7 +170,7 @@ impl Classifier {
         let key = |pattern: &Pattern| {
             (set_of(pattern), shape.place(&sample(pattern), !self.seed, u32::MAX))
         };
-        self.listing(maps, pattern, slot)
+        self.filter_list(maps, pattern, slot)
             .walk()
             .filter(|(_, other)| {
                 other.dies == NEVER
@@ -263,22 +268,22 @@ impl Classifier {
     pub(crate) fn insert(&mut self, maps: &Maps, index: u32) -> Result<(), Crowded> {
         let filter = maps.filters.get(index);
         let (mut length, mut others, mut hidden) = (0, 0, false);
-        let listing = self.listing(maps, &filter.pattern, filter.shape.into());
-        for (_, other) in listing.walk() {
+        let filter_list = self.filter_list(maps, &filter.pattern, filter.shape.into());
+        for (_, other) in filter_list.walk() {
             length += 1;
             others += usize::from(other.dies == NEVER && other.rule != filter.rule);
             hidden |= hides(&other, &filter);
         }
         // A latching filter never waits: once linked, it would not hide those behind it.
         if hidden && length >= CROWDED && !filter.latching {
-            drop(listing);
+            drop(filter_list);
             self.wait(&filter, index);
         } else if others >= MAX_LIST {
             return Err(Crowded::ByLiveFilters);
         } else if length >= MAX_LIST_WALK {
             return Err(Crowded::ByOldVersions);
         } else {
-            listing.link(&filter, index);
+            filter_list.link(&filter, index);
         }
         Ok(())
     }
@@ -286,7 +291,7 @@ impl Classifier {
     /// Takes a filter out of its list, if it is in it.
     pub(crate) fn unlink(&self, maps: &Maps, index: u32) {
         let filter = maps.filters.get(index);
-        self.listing(maps, &filter.pattern, filter.shape.into()).unlink(index);
+        self.filter_list(maps, &filter.pattern, filter.shape.into()).unlink(index);
     }
 
     pub(crate) fn wait(&mut self, filter: &Filter, index: u32) {
@@ -315,16 +320,16 @@ impl Classifier {
             return Ok(None);
         };
         let filter = Filter { born: generation, ..maps.filters.get(index) };
-        let listing = self.listing(maps, &filter.pattern, filter.shape.into());
-        if listing.walk().any(|(_, other)| hides(&other, &filter)) {
+        let filter_list = self.filter_list(maps, &filter.pattern, filter.shape.into());
+        if filter_list.walk().any(|(_, other)| hides(&other, &filter)) {
             return Ok(None);
         }
-        if listing.walk().count() >= MAX_LIST_WALK {
+        if filter_list.walk().count() >= MAX_LIST_WALK {
             return Err(Crowded::ByOldVersions);
         }
         maps.filters.set(index, filter);
-        listing.link(&filter, index);
-        drop(listing);
+        filter_list.link(&filter, index);
+        drop(filter_list);
         self.stop_waiting(&filter, index);
         Ok(Some(index))
     }

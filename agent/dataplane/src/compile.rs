@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use ipnetwork::IpNetwork;
 use rwgate_layout::{
-    self as layout, Endpoint, Family, Filter, Gate, Pattern, Table, Tier, Translation, Treatment,
+    self as layout, ActionSet, Endpoint, Family, Filter, Gate, Pattern, Table, Tier, Translation,
     bucket::{self, Rate},
     payload, protocol,
 };
@@ -20,12 +20,12 @@ pub(crate) const MAX_FILTERS_PER_RULE: usize = 4096;
 pub(crate) const DIRECTIONS: [Direction; 2] = [Direction::Uplink, Direction::Downlink];
 const ALL_PORTS: [PortRange; 1] = [PortRange { first: 0, last: u16::MAX }];
 
-/// In `filters`, `treatment` and `translation` count from 1 into the lists here.
+/// In `filters`, `action_set` and `translation` count from 1 into the lists here.
 #[derive(Default)]
 pub(crate) struct Compiled {
     pub(crate) filters: Vec<Filter>,
     /// By direction.
-    pub(crate) treatments: [Option<Treatment>; 2],
+    pub(crate) action_sets: [Option<ActionSet>; 2],
     /// Each with the owner of its latch.
     pub(crate) translations: Vec<(Translation, u64)>,
 }
@@ -68,8 +68,8 @@ fn anywhere_in(network: IpNetwork) -> FlowEnd {
 }
 
 pub(crate) fn rule(rule: &EnforcedRule) -> Compiled {
-    let treatments = DIRECTIONS.map(|direction| treatment(rule, direction));
-    let mut compiled = Compiled { treatments, ..Compiled::default() };
+    let action_sets = DIRECTIONS.map(|direction| action_set(rule, direction));
+    let mut compiled = Compiled { action_sets, ..Compiled::default() };
     let templates = PerDirection {
         uplink: compiled.template(rule, Direction::Uplink),
         downlink: compiled.template(rule, Direction::Downlink),
@@ -111,7 +111,7 @@ pub(crate) fn operator(config: &Config, id: u64) -> Compiled {
 }
 
 /// `None` where the filter's own fields say it all.
-fn treatment(rule: &EnforcedRule, direction: Direction) -> Option<Treatment> {
+fn action_set(rule: &EnforcedRule, direction: Direction) -> Option<ActionSet> {
     let committed = rule.lanes[direction].committed;
     let (excess, excess_burst_ticks) =
         match committed.map(|committed| (committed.excess, committed.bucket)) {
@@ -131,7 +131,7 @@ fn treatment(rule: &EnforcedRule, direction: Direction) -> Option<Treatment> {
             kinds.iter().fold(0, |bits, &kind| bits | payload_bit(kind)),
         ),
     };
-    let treatment = Treatment {
+    let action_set = ActionSet {
         committed: rate(committed.map(|committed| committed.bucket)),
         excess_burst_ticks,
         session_ceiling: rate(rule.session.ceiling[direction]),
@@ -140,9 +140,9 @@ fn treatment(rule: &EnforcedRule, direction: Direction) -> Option<Treatment> {
         excess,
         firewall,
         payloads,
-        ..Treatment::default()
+        ..ActionSet::default()
     };
-    (treatment != Treatment::default()).then_some(treatment)
+    (action_set != ActionSet::default()).then_some(action_set)
 }
 
 fn payload_bit(kind: Payload) -> u8 {
@@ -244,7 +244,7 @@ impl Compiled {
             precedence: rule.precedence.unwrap_or(0),
             rule: rule.id.0,
             ceiling: rate(lane.ceiling),
-            treatment: self.treatments[direction as usize].map_or(0, |_| direction as u32 + 1),
+            action_set: self.action_sets[direction as usize].map_or(0, |_| direction as u32 + 1),
             tier: match (rule.predefined, rule.precedence) {
                 (false, Some(_)) => Tier::Dynamic,
                 (false, None) => Tier::DynamicWithoutPrecedence,

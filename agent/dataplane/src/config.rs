@@ -56,11 +56,11 @@ pub struct Config {
     /// Whether the programs are loaded with their log statements.
     pub diagnostics: bool,
     /// False sends every packet through the whole pipeline, for tests that compare the two ways.
-    pub express: bool,
+    pub fast_path: bool,
 }
 
 /// With every filter in use and each under a key of its own, a quarter of them spill.
-const FILTERS_PER_SHELF: u32 = 8;
+const FILTERS_PER_HASH_BUCKET: u32 = 8;
 
 /// Adds room for the old versions that packets in flight still read, so that a full table can
 /// still be modified.
@@ -75,7 +75,7 @@ impl Config {
             |entries| if self.pool_addresses.is_empty() { 1 } else { with_slack(entries) };
         [
             ("filters", with_slack(self.max_filters)),
-            ("shelves", with_slack(self.max_filters) / FILTERS_PER_SHELF),
+            ("shelves", with_slack(self.max_filters) / FILTERS_PER_HASH_BUCKET),
             ("counters", with_slack(self.max_rules)),
             ("rules", with_slack(self.max_rules)),
             ("treatments", with_slack(2 * self.max_rules)),
@@ -86,10 +86,10 @@ impl Config {
         ]
     }
 
-    pub(crate) fn new_settings(&self, shelves: u32) -> Settings {
+    pub(crate) fn new_settings(&self, hash_buckets: u32) -> Settings {
         let mut settings = Settings {
             layout_version: LAYOUT_VERSION,
-            shelves,
+            hash_buckets,
             generation: 1,
             seed: rand::random(),
             ..Settings::default()

@@ -35,9 +35,9 @@ impl Shared {
     }
 }
 
-/// A period that begins after the ticket was taken.
+/// The number of a grace period.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Ticket(u64);
+pub(crate) struct Period(u64);
 
 pub(crate) struct Grace(Arc<Shared>);
 
@@ -52,22 +52,22 @@ impl Grace {
         Ok(Self(shared))
     }
 
-    pub(crate) fn ticket(&self) -> Ticket {
+    pub(crate) fn next_period(&self) -> Period {
         let mut periods = self.0.lock();
         if periods.wanted <= periods.begun {
             periods.wanted = periods.begun + 1;
             self.0.changed.notify_all();
         }
-        Ticket(periods.wanted)
+        Period(periods.wanted)
     }
 
-    pub(crate) fn has_passed(&self, ticket: Ticket) -> bool {
-        self.0.lock().ended >= ticket.0
+    pub(crate) fn has_passed(&self, period: Period) -> bool {
+        self.0.lock().ended >= period.0
     }
 
     pub(crate) fn wait(&self) {
-        let ticket = self.ticket();
-        drop(self.0.wait_while(|periods| periods.ended < ticket.0));
+        let period = self.next_period();
+        drop(self.0.wait_while(|periods| periods.ended < period.0));
     }
 }
 

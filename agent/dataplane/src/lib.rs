@@ -6,7 +6,6 @@
 //! [`Dataplane::commit`] makes them visible at one instant. Dropping a `Dataplane` stops nothing.
 
 mod adopt;
-mod carry;
 mod classifier;
 mod clock;
 mod compile;
@@ -15,17 +14,18 @@ mod connections;
 mod error;
 mod events;
 mod grace;
+mod hash_buckets;
 mod host;
 mod label;
 mod links;
 mod maps;
+mod migrate;
 mod pins;
 mod programs;
 mod rescale;
 mod resources;
 mod sampler;
 mod shared;
-mod shelves;
 mod slots;
 mod sys;
 mod tables;
@@ -41,7 +41,7 @@ pub use host::{Host, Interface};
 pub use links::{Attachment, Hook, planned_hook};
 pub use pins::is_bpffs;
 pub use rwgate_layout as layout;
-use rwgate_layout::{Explanation, LAYOUT_VERSION, Tally, Tuple, Verdict};
+use rwgate_layout::{Explanation, LAYOUT_VERSION, Tuple, Verdict, VerdictCount};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Usage};
 pub use sampler::{Activity, Sampler};
 pub use tables::Occupancy;
@@ -80,7 +80,7 @@ impl Dataplane {
         let programs = Programs::load(&config, &pins, found)?;
         let maps = Maps::open(|name| programs.map(name))?;
         if found != Found::SameMaps {
-            maps.settings.set(0, config.new_settings(maps.shelves.len()));
+            maps.settings.set(0, config.new_settings(maps.hash_buckets.len()));
         }
         let host_maps = HostMaps::new(&maps)?;
         let tables = Tables::adopt(maps, &config, clock)?;
@@ -120,10 +120,10 @@ impl Dataplane {
             self.tables.reconcile(rules, &self.config)?;
             let old =
                 (self.found == Found::OtherSizes).then(|| Maps::open(|name| self.pins.map(name)));
-            let carried = old.map(|old| carry::begin(old?, &self.tables)).transpose()?;
+            let migration = old.map(|old| migrate::begin(old?, &self.tables)).transpose()?;
             let swapped = self.swap(&wanted, host);
-            if let Some(carried) = carried {
-                carried.finish(&self.tables, swapped.is_ok());
+            if let Some(migration) = migration {
+                migration.finish(&self.tables, swapped.is_ok());
             }
             swapped?;
         }
@@ -207,8 +207,8 @@ impl Dataplane {
     }
 
     /// Packets and octets by verdict, over all CPUs.
-    pub fn tallies(&self) -> Result<Vec<Tally>, Error> {
-        Verdict::ALL.iter().map(|&verdict| self.tables.maps().tally(verdict)).collect()
+    pub fn verdict_counts(&self) -> Result<Vec<VerdictCount>, Error> {
+        Verdict::ALL.iter().map(|&verdict| self.tables.maps().verdict_count(verdict)).collect()
     }
 
     /// Asks the loaded program what it would do with a packet.

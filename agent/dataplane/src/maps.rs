@@ -7,8 +7,8 @@ use aya::{
     maps::{HashMap, Map, MapData, PerCpuArray},
 };
 use rwgate_layout::{
-    Counters, Filter, Group, Label, Latch, Path, Runtime, Settings, ShapeSet, Shelf, Tally,
-    Translation, Treatment, Verdict, XdpPort,
+    ActionSet, Counters, Filter, Group, HashBucket, Label, Latch, Path, Runtime, Settings,
+    ShapeSet, Translation, Verdict, VerdictCount, XdpPort,
 };
 
 use crate::{Error, error::During, shared::SharedArray};
@@ -43,9 +43,9 @@ pub(crate) const STANDALONE: [&str; 8] = [
 pub(crate) struct Maps {
     pub(crate) settings: SharedArray<Settings>,
     pub(crate) shapes: SharedArray<ShapeSet>,
-    pub(crate) shelves: SharedArray<Shelf>,
+    pub(crate) hash_buckets: SharedArray<HashBucket>,
     pub(crate) filters: SharedArray<Filter>,
-    pub(crate) treatments: SharedArray<Treatment>,
+    pub(crate) action_sets: SharedArray<ActionSet>,
     pub(crate) translations: SharedArray<Translation>,
     pub(crate) counters: SharedArray<Counters>,
     pub(crate) groups: SharedArray<Group>,
@@ -56,7 +56,7 @@ pub(crate) struct Maps {
     pub(crate) local_addresses: MapData,
     runtime: MapData,
     xdp_ports: MapData,
-    verdicts: PerCpuArray<MapData, Tally>,
+    verdicts: PerCpuArray<MapData, VerdictCount>,
 }
 
 fn shared<T: Pod>(map: &MapData, name: &str) -> Result<SharedArray<T>, Error> {
@@ -83,9 +83,9 @@ impl Maps {
         Ok(Self {
             settings: array!("settings"),
             shapes: array!("shapes"),
-            shelves: array!("shelves"),
+            hash_buckets: array!("shelves"),
             filters: array!("filters"),
-            treatments: array!("treatments"),
+            action_sets: array!("treatments"),
             translations: array!("translations"),
             counters: array!("counters"),
             groups: array!("groups"),
@@ -108,10 +108,10 @@ impl Maps {
         shared(&self.xdp_ports, "xdp_ports")
     }
 
-    pub(crate) fn tally(&self, verdict: Verdict) -> Result<Tally, Error> {
+    pub(crate) fn verdict_count(&self, verdict: Verdict) -> Result<VerdictCount, Error> {
         let per_cpu = self.verdicts.get(&(verdict as u32), 0).during("read `verdicts`")?;
-        let packets = per_cpu.iter().map(|tally| tally.packets).sum();
-        let octets = per_cpu.iter().map(|tally| tally.octets).sum();
-        Ok(Tally { verdict, reserved: 0, packets, octets })
+        let packets = per_cpu.iter().map(|count| count.packets).sum();
+        let octets = per_cpu.iter().map(|count| count.octets).sum();
+        Ok(VerdictCount { verdict, reserved: 0, packets, octets })
     }
 }

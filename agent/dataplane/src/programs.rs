@@ -49,12 +49,12 @@ fn not_in_object(name: &str) -> Error {
 impl Programs {
     pub(crate) fn load(config: &Config, pins: &Pins, found: Found) -> Result<Self, Error> {
         let log_level = if config.diagnostics { u8::MAX } else { 0 };
-        let express = u8::from(config.express);
+        let fast_path = u8::from(config.fast_path);
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structure, so they need none of the kernel's BTF.
         loader.btf(None).verifier_log_level(VerifierLogLevel::DEBUG | VerifierLogLevel::STATS);
         loader.override_global(aya_log::LEVEL, &log_level, true);
-        loader.override_global("EXPRESS", &express, true);
+        loader.override_global("FAST_PATH", &fast_path, true);
         for (name, entries) in config.sizes() {
             loader.map_max_entries(name, entries);
         }

@@ -17,14 +17,14 @@ use rwgate_policy::enforce::Direction;
 use crate::{clock, maps::Maps};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Place {
+enum BucketWord {
     Counters(u32, usize),
     Group(u32, usize),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Rescale {
-    place: Place,
+    place: BucketWord,
     old: Rate,
     new: Rate,
 }
@@ -36,25 +36,25 @@ pub(crate) fn lane_offset(direction: Direction) -> usize {
     }
 }
 
-fn buckets(maps: &Maps, filter: &Filter, direction: Direction) -> [(Place, Rate); 5] {
-    let treatment = maps.treatments.get(filter.treatment);
-    let own = |offset| Place::Counters(filter.counters, offset);
+fn buckets(maps: &Maps, filter: &Filter, direction: Direction) -> [(BucketWord, Rate); 5] {
+    let action_set = maps.action_sets.get(filter.action_set);
+    let own = |offset| BucketWord::Counters(filter.counters, offset);
     let word = direction as usize * 8;
-    let burst_ticks = treatment.committed.burst_ticks + treatment.excess_burst_ticks;
+    let burst_ticks = action_set.committed.burst_ticks + action_set.excess_burst_ticks;
     [
         (own(lane_offset(direction) + offset_of!(Lane, ceiling_bucket)), filter.ceiling),
-        (own(offset_of!(Counters, committed_bucket) + word), treatment.committed),
+        (own(offset_of!(Counters, committed_bucket) + word), action_set.committed),
         (
             own(offset_of!(Counters, excess_bucket) + word),
-            Rate { burst_ticks, ..treatment.committed },
+            Rate { burst_ticks, ..action_set.committed },
         ),
         (
-            Place::Group(treatment.session, offset_of!(Group, bucket) + word),
-            treatment.session_ceiling,
+            BucketWord::Group(action_set.session, offset_of!(Group, bucket) + word),
+            action_set.session_ceiling,
         ),
         (
-            Place::Group(treatment.bearer, offset_of!(Group, bucket) + word),
-            treatment.bearer_ceiling,
+            BucketWord::Group(action_set.bearer, offset_of!(Group, bucket) + word),
+            action_set.bearer_ceiling,
         ),
     ]
 }
@@ -85,8 +85,8 @@ impl Rescale {
 
     pub(crate) fn apply(&self, maps: &Maps) {
         let bucket: &AtomicU64 = match self.place {
-            Place::Counters(slot, offset) => maps.counters.u64_at(slot, offset),
-            Place::Group(slot, offset) => maps.groups.u64_at(slot, offset),
+            BucketWord::Counters(slot, offset) => maps.counters.u64_at(slot, offset),
+            BucketWord::Group(slot, offset) => maps.groups.u64_at(slot, offset),
         };
         let now = clock::monotonic_ns() * TICKS_PER_NS;
         let rescaled = |full_at: u64| {

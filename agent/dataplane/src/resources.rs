@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use foldhash::HashMap;
 use rwgate_layout::{
-    self as layout, Counters, Filter, Group, Latch, MAX_PATHS, Translation, Treatment,
+    self as layout, ActionSet, Counters, Filter, Group, Latch, MAX_PATHS, Translation,
 };
 use rwgate_policy::enforce::{EnforcedRule, GroupId, Path, RuleId};
 
@@ -27,7 +27,7 @@ pub(crate) fn latch_owner(RuleId(rule): RuleId, binding: usize, access: SocketAd
 pub(crate) struct Resources {
     pub(crate) filters: Slots,
     pub(crate) counters: Slots,
-    pub(crate) treatments: Slots,
+    pub(crate) action_sets: Slots,
     pub(crate) groups: Slots,
     pub(crate) latches: Slots,
     pub(crate) group_slots: HashMap<u64, u32>,
@@ -63,7 +63,7 @@ impl Resources {
         Self {
             filters: Slots::new(maps.filters.len()),
             counters: Slots::new(maps.counters.len()),
-            treatments: Slots::new(maps.treatments.len()),
+            action_sets: Slots::new(maps.action_sets.len()),
             groups: Slots::new(maps.groups.len()),
             latches: Slots::new(maps.latches.len()),
             group_slots: HashMap::default(),
@@ -112,43 +112,44 @@ impl Resources {
         }
     }
 
-    /// Stores a compiled treatment, with its indexes filled in.
-    pub(crate) fn new_treatment(
+    /// Stores a compiled action set, with its indexes filled in.
+    pub(crate) fn new_action_set(
         &mut self,
         maps: &Maps,
-        mut treatment: Treatment,
+        mut action_set: ActionSet,
         rule: &EnforcedRule,
     ) -> Result<u32, Exhausted> {
-        let slot = self.treatments.take().ok_or(Exhausted("treatments"))?;
-        let filled = self.fill_treatment(maps, &mut treatment, rule);
-        maps.treatments.set(slot, treatment);
-        filled.map(|()| slot).inspect_err(|_| self.release_treatment(maps, slot))
+        let slot = self.action_sets.take().ok_or(Exhausted("treatments"))?;
+        let filled = self.fill_action_set(maps, &mut action_set, rule);
+        maps.action_sets.set(slot, action_set);
+        filled.map(|()| slot).inspect_err(|_| self.release_action_set(maps, slot))
     }
 
-    fn fill_treatment(
+    fn fill_action_set(
         &mut self,
         maps: &Maps,
-        treatment: &mut Treatment,
+        action_set: &mut ActionSet,
         rule: &EnforcedRule,
     ) -> Result<(), Exhausted> {
-        if treatment.session_ceiling.is_limit() || treatment.firewall != layout::Firewall::Filter {
-            treatment.session = self.group(maps, rule.session.id)?;
+        if action_set.session_ceiling.is_limit() || action_set.firewall != layout::Firewall::Filter
+        {
+            action_set.session = self.group(maps, rule.session.id)?;
         }
-        if let Some(bearer) = rule.bearer.filter(|_| treatment.bearer_ceiling.is_limit()) {
-            treatment.bearer = self.group(maps, bearer.id)?;
+        if let Some(bearer) = rule.bearer.filter(|_| action_set.bearer_ceiling.is_limit()) {
+            action_set.bearer = self.group(maps, bearer.id)?;
         }
-        if let Some(path) = rule.path.as_ref().filter(|_| treatment.path != 0) {
-            treatment.path = self.path(maps, path)?;
+        if let Some(path) = rule.path.as_ref().filter(|_| action_set.path != 0) {
+            action_set.path = self.path(maps, path)?;
         }
         Ok(())
     }
 
-    pub(crate) fn release_treatment(&mut self, maps: &Maps, slot: u32) {
-        if self.treatments.release(slot) {
-            let treatment = maps.treatments.get(slot);
-            self.release_group(maps, treatment.session);
-            self.release_group(maps, treatment.bearer);
-            maps.treatments.set(slot, Treatment::default());
+    pub(crate) fn release_action_set(&mut self, maps: &Maps, slot: u32) {
+        if self.action_sets.release(slot) {
+            let action_set = maps.action_sets.get(slot);
+            self.release_group(maps, action_set.session);
+            self.release_group(maps, action_set.bearer);
+            maps.action_sets.set(slot, ActionSet::default());
         }
     }
 
@@ -173,13 +174,13 @@ impl Resources {
         }
     }
 
-    /// Counts the filter's references. Those of a treatment that nothing else
+    /// Counts the filter's references. Those of an action set that nothing else
     /// holds, as when an earlier run's maps are read, are counted too.
     pub(crate) fn retain_for(&mut self, maps: &Maps, filter: &Filter) {
         self.counters.retain(filter.counters);
-        if self.treatments.retain(filter.treatment) {
-            let treatment = maps.treatments.get(filter.treatment);
-            for group in [treatment.session, treatment.bearer] {
+        if self.action_sets.retain(filter.action_set) {
+            let action_set = maps.action_sets.get(filter.action_set);
+            for group in [action_set.session, action_set.bearer] {
                 if self.groups.retain(group) {
                     self.group_slots.insert(maps.groups.get(group).id, group);
                 }

@@ -10,7 +10,7 @@ use crate::{
 
 /// Ties an answer, or a failed send, to the request that it is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Ticket {
+pub struct CcrId {
     /// The session's key in the store.
     pub session: u64,
     pub number: u32,
@@ -39,7 +39,7 @@ pub enum TerminationCause {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CreditRequest {
-    pub ticket: Ticket,
+    pub ccr_id: CcrId,
     pub application: Application,
     /// Where it goes. Until a PD-PE has answered or asked, any will do.
     pub realm: Option<Name>,

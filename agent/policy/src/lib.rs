@@ -52,7 +52,7 @@ pub use access::{
 };
 pub use compile::MAX_JOINS_PER_SESSION;
 pub use credit::{
-    CreditAnswer, CreditKind, CreditRequest, RuleReport, RuleStatus, TerminationCause, Ticket,
+    CcrId, CreditAnswer, CreditKind, CreditRequest, RuleReport, RuleStatus, TerminationCause,
     TrafficReport,
 };
 pub use decision::{

@@ -46,7 +46,7 @@ pub enum RecordReason {
 }
 
 /// A record in the making.
-pub(crate) struct Tally {
+pub(crate) struct OpenRecord {
     record: UsageRecord,
     span: Option<(Timestamp, Timestamp)>,
     /// The rules whose counters are still to be added.
@@ -75,8 +75,8 @@ pub(crate) fn gather<'a>(
     rules: impl Iterator<Item = (&'a Name, &'a Rule)>,
     reason: RecordReason,
     now: Timestamp,
-) -> Vec<Tally> {
-    let mut tallies = BTreeMap::new();
+) -> Vec<OpenRecord> {
+    let mut open_records = BTreeMap::new();
     for (name, rule) in rules {
         let charging = &rule.charging;
         let Some(method) = charging.metering else { continue };
@@ -84,7 +84,7 @@ pub(crate) fn gather<'a>(
             charging.service.filter(|_| charging.level != Some(ReportingLevel::RatingGroup));
         let alone = charging.level.is_none().then_some(rule.id);
         let group = (method, charging.level, charging.rating_group, service, alone);
-        let tally = tallies.entry(group).or_insert_with(|| {
+        let open_record = open_records.entry(group).or_insert_with(|| {
             let octets = (method != MeteringMethod::Duration).then_some(0);
             let record = UsageRecord {
                 session: session.id.clone(),
@@ -102,19 +102,19 @@ pub(crate) fn gather<'a>(
                 downlink_octets: octets,
                 duration_ms: (method != MeteringMethod::Volume).then_some(0),
             };
-            Tally { record, span: None, members: Vec::new() }
+            OpenRecord { record, span: None, members: Vec::new() }
         });
-        tally.record.rules.push(name.clone());
-        let ids = &mut tally.record.af_charging_ids;
+        open_record.record.rules.push(name.clone());
+        let ids = &mut open_record.record.af_charging_ids;
         if let Some(id) = charging.application_id.as_ref().filter(|id| !ids.contains(id)) {
             ids.push(id.clone());
         }
-        tally.members.push((rule.id, rule.reported));
+        open_record.members.push((rule.id, rule.reported));
     }
-    tallies.into_values().collect()
+    open_records.into_values().collect()
 }
 
-impl Tally {
+impl OpenRecord {
     /// Adds what `usage` has beyond `reported`, and says whether any packet was new.
     pub(crate) fn add(&mut self, reported: Option<Reported>, usage: &Usage, epoch: u32) -> bool {
         let present = Reported::at(usage, epoch);
@@ -151,23 +151,23 @@ impl Tally {
 /// The last records of removed rules, until their final counters come.
 #[derive(Default)]
 pub(crate) struct Retiring {
-    /// By the id of a tally's first rule.
-    tallies: BTreeMap<RuleId, Tally>,
+    /// By the id of a open_record's first rule.
+    open_records: BTreeMap<RuleId, OpenRecord>,
     tally_of: BTreeMap<RuleId, RuleId>,
 }
 
 impl Retiring {
-    pub(crate) fn push(&mut self, tally: Tally) {
-        let Some(&(first, _)) = tally.members.first() else { return };
-        if self.tallies.len() >= MAX_RETIRING
-            && let Some((_, oldest)) = self.tallies.pop_first()
+    pub(crate) fn push(&mut self, open_record: OpenRecord) {
+        let Some(&(first, _)) = open_record.members.first() else { return };
+        if self.open_records.len() >= MAX_RETIRING
+            && let Some((_, oldest)) = self.open_records.pop_first()
         {
             for (rule, _) in oldest.members {
                 self.tally_of.remove(&rule);
             }
         }
-        self.tally_of.extend(tally.members.iter().map(|&(rule, _)| (rule, first)));
-        self.tallies.insert(first, tally);
+        self.tally_of.extend(open_record.members.iter().map(|&(rule, _)| (rule, first)));
+        self.open_records.insert(first, open_record);
     }
 
     pub(crate) fn retire(
@@ -177,10 +177,14 @@ impl Retiring {
         epoch: u32,
     ) -> Option<UsageRecord> {
         let first = self.tally_of.remove(&rule)?;
-        let tally = self.tallies.get_mut(&first)?;
-        let index = tally.members.iter().position(|&(member, _)| member == rule)?;
-        let (_, reported) = tally.members.swap_remove(index);
-        tally.add(reported, usage, epoch);
-        if tally.members.is_empty() { self.tallies.remove(&first).map(Tally::finish) } else { None }
+        let open_record = self.open_records.get_mut(&first)?;
+        let index = open_record.members.iter().position(|&(member, _)| member == rule)?;
+        let (_, reported) = open_record.members.swap_remove(index);
+        open_record.add(reported, usage, epoch);
+        if open_record.members.is_empty() {
+            self.open_records.remove(&first).map(OpenRecord::finish)
+        } else {
+            None
+        }
     }
 }

@@ -15,7 +15,7 @@ pub struct Token(pub u64);
 pub enum Output {
     /// For a PD-PE's request.
     Answer(Token, Result<Accepted, Refusal>),
-    /// To be sent to a PD-PE. Its ticket must come back with an answer or as a failed send.
+    /// To be sent to a PD-PE. Its ccr_id must come back with an answer or as a failed send.
     Request(Box<CreditRequest>),
     /// For `open`, `update` or `close`.
     Control(Token, ControlOutcome),

@@ -11,7 +11,7 @@ use std::ops::Bound;
 use crate::enforce::{PerDirection, RuleId, Timestamp};
 use crate::keys_by_hash::KeysByHash;
 use crate::qos::DIRECTIONS;
-use crate::session::{FormatError, Head, Outline, Session, skim};
+use crate::session::{FormatError, Head, IndexRecord, Session, skim};
 use crate::{Mode, Name, Phase, Prefix};
 
 #[derive(Default)]
@@ -68,7 +68,7 @@ impl Slot {
         Session::from_record(&self.record).expect("the store gives records back as they were")
     }
 
-    fn skim(&self) -> (Head<'_>, Outline) {
+    fn skim(&self) -> (Head<'_>, IndexRecord) {
         skim(&self.record).expect("a record is skimmed or written before it enters the table")
     }
 }
@@ -84,20 +84,20 @@ impl Loader {
         }
     }
 
-    /// Gives the outline to `adopt`, which says when the session wakes.
+    /// Gives the index record to `adopt`, which says when the session wakes.
     pub(crate) fn load(
         &mut self,
         key: u64,
         record: Box<[u8]>,
-        adopt: impl FnOnce(&Outline) -> Option<Timestamp>,
+        adopt: impl FnOnce(&IndexRecord) -> Option<Timestamp>,
     ) -> Result<(), FormatError> {
-        let (head, outline) = skim(&record)?;
-        self.table.count(key, head.phase, &outline, true);
+        let (head, index_record) = skim(&record)?;
+        self.table.count(key, head.phase, &index_record, true);
         let hashes = lookups(&head).map(|lookup| self.table.hasher.hash_one(lookup));
         self.names.extend(hashes.map(|hash| (hash, key)));
-        self.rules.extend(outline.rules.iter().map(|&rule| (rule, key)));
-        self.addresses.extend(addresses(&head, &outline).map(|at| (at.first(), (at, key))));
-        self.slots.push((key, Slot { record, wake: adopt(&outline) }));
+        self.rules.extend(index_record.rules.iter().map(|&rule| (rule, key)));
+        self.addresses.extend(addresses(&head, &index_record).map(|at| (at.first(), (at, key))));
+        self.slots.push((key, Slot { record, wake: adopt(&index_record) }));
         Ok(())
     }
 
@@ -171,7 +171,7 @@ impl Table {
     }
 
     pub(crate) fn put(&mut self, key: u64, session: &Session, wake: Option<Timestamp>) {
-        let record = session.to_record(&Outline::of(session));
+        let record = session.to_record(&IndexRecord::of(session));
         if self.record(key) == Some(&record) {
             return self.rearm(key, wake);
         }
@@ -226,8 +226,8 @@ impl Table {
 
     /// One function both enters and withdraws a session, so that the two cannot drift apart.
     fn index(&mut self, key: u64, slot: &Slot, enter: bool) {
-        let (head, outline) = slot.skim();
-        self.count(key, head.phase, &outline, enter);
+        let (head, index_record) = slot.skim();
+        self.count(key, head.phase, &index_record, enter);
         if let Some(wake) = slot.wake {
             set(&mut self.timers, (wake, key), enter);
         }
@@ -239,14 +239,14 @@ impl Table {
                 self.by_name.remove(hash, key);
             }
         }
-        for &rule in &outline.rules {
+        for &rule in &index_record.rules {
             if enter {
                 self.by_rule.insert(rule, key);
             } else {
                 self.by_rule.remove(&rule);
             }
         }
-        for address in addresses(&head, &outline) {
+        for address in addresses(&head, &index_record) {
             if enter {
                 self.by_address.insert(address.first(), (address, key));
             } else {
@@ -256,21 +256,22 @@ impl Table {
     }
 
     /// The totals, and the sets of keys.
-    fn count(&mut self, key: u64, phase: Phase, outline: &Outline, enter: bool) {
+    fn count(&mut self, key: u64, phase: Phase, index_record: &IndexRecord, enter: bool) {
         let count = match phase {
             Phase::Open => &mut self.census.open,
             Phase::Pending => &mut self.census.pending,
             Phase::Closing => &mut self.census.closing,
         };
         *count = if enter { *count + 1 } else { *count - 1 };
-        if outline.watches_bearer {
+        if index_record.watches_bearer {
             set(&mut self.watching, key, enter);
         }
-        if outline.uses_configuration {
+        if index_record.uses_configuration {
             set(&mut self.configured, key, enter);
         }
         for direction in DIRECTIONS {
-            let (total, own) = (&mut self.census.reserved[direction], outline.reserved[direction]);
+            let (total, own) =
+                (&mut self.census.reserved[direction], index_record.reserved[direction]);
             *total = if enter { *total + u128::from(own) } else { *total - u128::from(own) };
         }
     }
@@ -289,6 +290,6 @@ fn lookups<'a>(head: &Head<'a>) -> impl Iterator<Item = Lookup<'a>> {
 }
 
 /// An ended session has given up these too, though its last request still names them.
-fn addresses(head: &Head<'_>, outline: &Outline) -> impl Iterator<Item = Prefix> {
-    outline.addresses.iter().copied().filter(|_| head.phase != Phase::Closing)
+fn addresses(head: &Head<'_>, index_record: &IndexRecord) -> impl Iterator<Item = Prefix> {
+    index_record.addresses.iter().copied().filter(|_| head.phase != Phase::Closing)
 }

@@ -8,7 +8,7 @@ use rwgate_diameter::{
 };
 use rwgate_policy::enforce::{Enforcer, Timestamp};
 use rwgate_policy::{
-    Accepted, Cause, ControlOutcome, CreditAnswer, Engine, Name, Output, Refusal, Ticket, Token,
+    Accepted, Cause, CcrId, ControlOutcome, CreditAnswer, Engine, Name, Output, Refusal, Token,
     UsageRecord,
 };
 
@@ -54,7 +54,7 @@ pub struct Signalling<R> {
     answered: AnswerCache,
     /// Any instant will do: the cache only measures differences from it.
     clock_origin: Instant,
-    sent: HashMap<u64, Ticket>,
+    sent: HashMap<u64, CcrId>,
 }
 
 impl<R> Signalling<R> {
@@ -101,15 +101,15 @@ impl<R> Signalling<R> {
             // remembers state ids through our own restarts and the node does not.
             Event::PeerDown { .. } | Event::Restarted(_) => return,
         };
-        if let Some(ticket) = self.sent.remove(&token) {
+        if let Some(ccr_id) = self.sent.remove(&token) {
             if let CreditAnswer::Refused(reason) | CreditAnswer::Unreadable(reason) = &answer {
                 tracing::debug!(
-                    key = ticket.session,
-                    number = ticket.number,
+                    key = ccr_id.session,
+                    number = ccr_id.number,
                     "CCR refused: {reason}"
                 );
             }
-            engine.answer(now, ticket, answer, enforcer);
+            engine.answer(now, ccr_id, answer, enforcer);
         }
     }
 
@@ -173,7 +173,7 @@ impl<R> Signalling<R> {
                 Output::Request(request) => {
                     tracing::debug!(session = %request.session_id, kind = ?request.kind, "CCR");
                     self.serial += 1;
-                    self.sent.insert(self.serial, request.ticket);
+                    self.sent.insert(self.serial, request.ccr_id);
                     dispatches
                         .push(Dispatch::Request(self.serial, self.writer.credit_request(&request)));
                 }

@@ -79,12 +79,12 @@ impl Metrics {
     }
 
     fn packets(&mut self, status: &Status) {
-        for (kind, label, tallies) in
+        for (kind, label, counts) in
             [("passed", "verdict", &status.passed), ("dropped", "reason", &status.drops)]
         {
-            let packets = tallies.iter().map(|(name, tally)| (by(label, name), tally.packets));
+            let packets = counts.iter().map(|(name, count)| (by(label, name), count.packets));
             self.counters(&format!("{kind}_packets"), &format!("Packets {kind}"), packets);
-            let octets = tallies.iter().map(|(name, tally)| (by(label, name), tally.octets));
+            let octets = counts.iter().map(|(name, count)| (by(label, name), count.octets));
             self.counters(
                 &format!("{kind}_bytes"),
                 &format!("Octets of the IP packets {kind}"),

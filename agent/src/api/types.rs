@@ -33,8 +33,8 @@ pub(crate) struct Status {
     pub(crate) capacity: Capacity,
     pub(crate) decisions: view::Counters,
     /// By verdict.
-    pub(crate) passed: BTreeMap<String, Tally>,
-    pub(crate) drops: BTreeMap<String, Tally>,
+    pub(crate) passed: BTreeMap<String, Volume>,
+    pub(crate) drops: BTreeMap<String, Volume>,
     pub(crate) latches: u64,
     pub(crate) usage_records_lost: u64,
     pub(crate) store_error: Option<String>,
@@ -96,7 +96,7 @@ impl Capacity {
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Tally {
+pub(crate) struct Volume {
     pub(crate) packets: u64,
     pub(crate) octets: u64,
 }

@@ -104,9 +104,9 @@ fn capacity(status: &Status) -> String {
 
 fn packets(status: &Status) -> String {
     let mut table = Table::with_heading(&["VERDICT", "PACKETS", "OCTETS", "MEANING"]);
-    for (prefix, tallies) in [("", &status.passed), ("drop: ", &status.drops)] {
-        for (name, tally) in
-            tallies.iter().filter(|(name, tally)| tally.packets != 0 || *name == "forwarded")
+    for (prefix, counts) in [("", &status.passed), ("drop: ", &status.drops)] {
+        for (name, count) in
+            counts.iter().filter(|(name, count)| count.packets != 0 || *name == "forwarded")
         {
             let meaning = Verdict::ALL
                 .iter()
@@ -114,8 +114,8 @@ fn packets(status: &Status) -> String {
                 .map(|verdict| verdict.meaning());
             table.row([
                 format!("{prefix}{name}"),
-                tally.packets.to_string(),
-                size(tally.octets),
+                count.packets.to_string(),
+                size(count.octets),
                 or_dash(meaning),
             ]);
         }

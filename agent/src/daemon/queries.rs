@@ -85,14 +85,14 @@ impl Daemon {
     pub(crate) fn status(&self) -> Result<types::Status> {
         let (node, totals, tables) =
             (self.node.status(), self.engine.totals(), self.dataplane.occupancy());
-        let tallies = self.dataplane.tallies()?;
-        let tallies = |drops: bool| {
-            let wanted = tallies.iter().filter(|tally| tally.verdict.is_drop() == drops);
+        let counts = self.dataplane.verdict_counts()?;
+        let counts = |drops: bool| {
+            let wanted = counts.iter().filter(|count| count.verdict.is_drop() == drops);
             wanted
-                .map(|tally| {
+                .map(|count| {
                     (
-                        tally.verdict.name().into(),
-                        types::Tally { packets: tally.packets, octets: tally.octets },
+                        count.verdict.name().into(),
+                        types::Volume { packets: count.packets, octets: count.octets },
                     )
                 })
                 .collect()
@@ -149,8 +149,8 @@ impl Daemon {
                 reservable_bps: totals.capacity_bps,
             },
             decisions: totals.counters,
-            passed: tallies(false),
-            drops: tallies(true),
+            passed: counts(false),
+            drops: counts(true),
             latches: self.latches,
             usage_records_lost: self.usage.lost,
             store_error: self.store.fault().map(Into::into),

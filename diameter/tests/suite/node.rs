@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
 
-use crate::stage::{answer, base_request, caller, cer, origin, request};
+use crate::fixture::{answer, base_request, caller, cer, origin, request};
 
 /// Only a hang takes this long.
 const PATIENCE: Duration = Duration::from_mins(1);

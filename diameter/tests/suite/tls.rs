@@ -88,19 +88,19 @@ fn a_cer_whose_origin_host_is_not_in_the_certificate_is_refused() {
     use rwgate_diameter::router::Connection;
     use rwgate_diameter::{Endpoint, application};
 
-    use crate::stage::{Stage, caller, cer};
+    use crate::fixture::{Fixture, caller, cer};
 
     let params = CertificateParams::new(["other.lab.example".to_owned()]).unwrap();
     let certificate = Some(params.self_signed(&KeyPair::generate().unwrap()).unwrap().into());
     let remote: Endpoint = "tls://192.0.2.9".parse().unwrap();
-    let mut stage = Stage::new([caller(PD)]);
-    let link = stage.router.handle_accepted(stage.now, remote.clone());
-    stage.router.handle_connected(
-        stage.now,
+    let mut fixture = Fixture::new([caller(PD)]);
+    let link = fixture.router.handle_accepted(fixture.now, remote.clone());
+    fixture.router.handle_connected(
+        fixture.now,
         link,
         Connection { remote, local: vec![], certificate },
     );
-    let cea = stage.exchange(link, cer(PD, application::RW, 0)).to_string();
+    let cea = fixture.exchange(link, cer(PD, application::RW, 0)).to_string();
     assert!(cea.contains("3010") && cea.contains("certificate is not valid for pd.lab"), "{cea}");
 }
 

@@ -84,9 +84,9 @@ pub fn stir(state: u64, word: u64) -> u64 {
 }
 
 impl Shape {
-    /// Where, among `shelves`, this shape's filters for `tuple` are listed.
+    /// Where, among `hash_buckets`, this shape's filters for `tuple` are listed.
     #[inline(always)]
-    pub fn place(&self, tuple: &Tuple, seed: u64, shelves: u32) -> Place {
+    pub fn place(&self, tuple: &Tuple, seed: u64, hash_buckets: u32) -> Place {
         let (source, source_mask) = (tuple.source.words(), self.source.words());
         let (destination, destination_mask) = (tuple.destination.words(), self.destination.words());
         let ports = u64::from(tuple.source_port & self.source_port) << 16
@@ -99,7 +99,7 @@ impl Shape {
             digest = stir(stir(digest, from), source[1] & source_mask[1]);
             digest = stir(stir(digest, to), destination[1] & destination_mask[1]);
         }
-        Place::of(stir(digest, 0), shelves)
+        Place::of(stir(digest, 0), hash_buckets)
     }
 }
 
@@ -158,10 +158,10 @@ record! {
         pub born: u64,
         pub dies: u64,
         pub ceiling: Rate,
-        /// Indexes into `counters`, `treatments` and `translations`. The last is 0 or the filter's
+        /// Indexes into `counters`, `action_sets` and `translations`. The last is 0 or the filter's
         /// own, so that a packet can ask for both at once.
         pub counters: u32,
-        pub treatment: u32,
+        pub action_set: u32,
         pub translation: u32,
         /// The filter's place among those of its rule.
         pub ordinal: u32,

@@ -6,7 +6,7 @@ record! {
     /// `layout_version` is the first field in every version.
     pub struct Settings {
         pub layout_version: u32,
-        pub shelves: u32,
+        pub hash_buckets: u32,
         /// A packet reads this once. Raising it makes a batch of changes visible at one instant.
         pub generation: u64,
         pub seed: u64,

@@ -18,7 +18,7 @@ pub enum Firewall {
     Inspect,
 }
 
-/// Bits of [`Treatment::payloads`].
+/// Bits of [`ActionSet::payloads`].
 pub mod payload {
     pub const RTP: u8 = 1;
     pub const STUN: u8 = 2;
@@ -31,7 +31,7 @@ pub mod payload {
 
 record! {
     /// For one direction of a rule: rates beyond its ceiling, firewall and path.
-    pub struct Treatment {
+    pub struct ActionSet {
         pub committed: Rate,
         pub excess_burst_ticks: u64,
         pub session_ceiling: Rate,

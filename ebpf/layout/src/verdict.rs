@@ -70,7 +70,7 @@ impl Verdict {
 }
 
 record! {
-    pub struct Tally {
+    pub struct VerdictCount {
         pub verdict: Verdict,
         pub reserved: u32,
         pub packets: u64,

@@ -17,9 +17,9 @@ fn the_records_and_the_digest_are_those_of_layout_1() {
         Settings,
         Runtime,
         Shape,
-        Shelf,
+        HashBucket,
         Filter,
-        Treatment,
+        ActionSet,
         Translation,
         Counters,
         Group,
@@ -35,7 +35,7 @@ fn the_records_and_the_digest_are_those_of_layout_1() {
         Connection,
         DatagramKey,
         Datagram,
-        Tally,
+        VerdictCount,
         Event
     );
     let all = Address { octets: [0xff; 16] };
@@ -52,6 +52,16 @@ fn the_records_and_the_digest_are_those_of_layout_1() {
     }
     writeln!(described, "{} {} {}", size_of::<ShapeSet>(), local_hint(&all), bucket::TICKS_PER_NS)
         .unwrap();
+    let released_names = [
+        ("HashBucket", "Shelf"),
+        ("hash_buckets", "shelves"),
+        ("hash_bucket", "shelf"),
+        ("ActionSet", "Treatment"),
+        ("action_set", "treatment"),
+        ("VerdictCount", "Tally"),
+    ];
+    let described =
+        released_names.iter().fold(described, |text, (now, then)| text.replace(now, then));
     assert_eq!(
         (LAYOUT_VERSION, &*described),
         (1, include_str!("layout-1.txt")),

@@ -44,7 +44,7 @@ impl Word for Atomic {
 
 /// Reads a field that the agent may change, exactly once.
 #[inline(always)]
-pub fn once<T: Copy>(field: &T) -> T {
+pub fn read_once<T: Copy>(field: &T) -> T {
     // SAFETY: it is a reference.
     unsafe { core::ptr::read_volatile(field) }
 }

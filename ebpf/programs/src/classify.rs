@@ -5,64 +5,68 @@ use rwgate_layout::{
 };
 
 use crate::{
-    atomic::{Atomic, once, opaque},
-    job::Job,
+    atomic::{Atomic, opaque, read_once},
+    context::PacketContext,
     latch, maps,
 };
 
-/// Sets `job.found`, and tells whether there is one.
+/// Sets `ctx.found`, and tells whether there is one.
 #[inline(always)]
-pub fn find(job: &mut Job, table: Table) -> bool {
-    classify(job, table as u32)
+pub fn find(ctx: &mut PacketContext, table: Table) -> bool {
+    classify(ctx, table as u32)
 }
 
-stage!(
-    fn classify(job: &mut Job, table: u32) -> bool {
-        (job.found, job.passed_over, job.best) = (0, 0, (u64::MAX, u64::MAX));
+subprogram!(
+    fn classify(ctx: &mut PacketContext, table: u32) -> bool {
+        (ctx.found, ctx.passed_over, ctx.best) = (0, 0, (u64::MAX, u64::MAX));
         let Ok(settings) = maps::current_settings() else { return false };
-        let Ok(set) = maps::shape_set(as_table(table).shape_set(job.flow.family)) else {
+        let Ok(set) = maps::shape_set(as_table(table).shape_set(ctx.flow.family)) else {
             return false;
         };
-        let mut in_use = once(&set.in_use);
+        let mut in_use = read_once(&set.in_use);
         for index in 0..MAX_SHAPES {
             if in_use == 0 {
                 break;
             }
             let shape = &set.shapes[index];
             if in_use & 1 != 0
-                && once(&shape.lowest_rank) <= job.best.0
-                && let first @ 1.. = head(shape, &job.flow, job.side(), settings)
+                && read_once(&shape.lowest_rank) <= ctx.best.0
+                && let first @ 1.. = head(shape, &ctx.flow, ctx.side(), settings)
             {
-                let next = consider(job, table, first);
+                let next = consider(ctx, table, first);
                 if next != 0 {
-                    walk(job, table, next);
+                    walk(ctx, table, next);
                 }
             }
             in_use >>= 1;
         }
-        job.found != 0
+        ctx.found != 0
     }
 );
 
 /// The first filter of the flow's list in this shape, or 0.
 #[inline(always)]
 pub fn head(shape: &Shape, flow: &Tuple, side: usize, settings: &Settings) -> u32 {
-    let place = shape.place(flow, settings.seed, settings.shelves);
-    let Ok(shelf) = maps::shelf(place.shelf) else { return 0 };
-    let tags = Tags::from_word(Atomic::of(&mut shelf.tags).load());
+    let place = shape.place(flow, settings.seed, settings.hash_buckets);
+    let Ok(hash_bucket) = maps::hash_bucket(place.hash_bucket) else { return 0 };
+    let tags = Tags::from_word(Atomic::of(&mut hash_bucket.tags).load());
     let Some(list) =
-        tags.list(place.tag).and_then(|at| shelf.lists.get(opaque(at as u32) as usize))
+        tags.list(place.tag).and_then(|at| hash_bucket.lists.get(opaque(at as u32) as usize))
     else {
         return 0;
     };
-    let (first, hint) = (once(&list.first), once(&list.hint));
+    let (first, hint) = (read_once(&list.first), read_once(&list.hint));
     if let Ok(counters) = maps::rule_counters(hint >> 1) {
-        once(if side == 0 { &counters.uplink.expires_ns } else { &counters.downlink.expires_ns });
+        read_once(if side == 0 {
+            &counters.uplink.expires_ns
+        } else {
+            &counters.downlink.expires_ns
+        });
     }
     if hint & 1 != 0
         && let Ok(translation) = maps::translation(first)
     {
-        once(&translation.latch);
+        read_once(&translation.latch);
     }
     first
 }
@@ -70,7 +74,7 @@ pub fn head(shape: &Shape, flow: &Tuple, side: usize, settings: &Settings) -> u3
 /// Whether packets of this generation see the filter.
 #[inline(always)]
 pub fn is_live(filter: &Filter, generation: u64) -> bool {
-    (filter.born..once(&filter.dies)).contains(&generation)
+    (filter.born..read_once(&filter.dies)).contains(&generation)
 }
 
 #[inline(always)]
@@ -79,11 +83,11 @@ fn as_table(table: u32) -> Table {
     unsafe { core::mem::transmute(table as u8) }
 }
 
-stage!(
-    fn walk(job: &mut Job, table: u32, first: u32) -> bool {
+subprogram!(
+    fn walk(ctx: &mut PacketContext, table: u32, first: u32) -> bool {
         let mut next = first;
         for _ in 0..MAX_LIST_WALK {
-            next = consider(job, table, next);
+            next = consider(ctx, table, next);
             if next == 0 {
                 return true;
             }
@@ -92,22 +96,22 @@ stage!(
     }
 );
 
-stage!(
+subprogram!(
     /// Returns the next filter worth a look. A list is in rank order, so the walk ends at its
     /// first match, or at a filter that could not beat an earlier list's match.
-    fn consider(job: &mut Job, table: u32, index: u32) -> u32 {
+    fn consider(ctx: &mut PacketContext, table: u32, index: u32) -> u32 {
         let Ok(filter) = maps::filter(index) else { return 0 };
-        if filter.rank() >= job.best {
+        if filter.rank() >= ctx.best {
             return 0;
         }
-        if filter.takes(as_table(table), &job.flow) && is_live(filter, job.generation) {
+        if filter.takes(as_table(table), &ctx.flow) && is_live(filter, ctx.generation) {
             // The latch stands in for the filter's source, so other sources do not match.
-            if !filter.latching || latch::latch_admits(job, filter.translation) {
-                (job.found, job.best) = (index, filter.rank());
+            if !filter.latching || latch::latch_admits(ctx, filter.translation) {
+                (ctx.found, ctx.best) = (index, filter.rank());
                 return 0;
             }
-            job.passed_over = index;
+            ctx.passed_over = index;
         }
-        once(&filter.next)
+        read_once(&filter.next)
     }
 );

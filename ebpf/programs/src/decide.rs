@@ -10,12 +10,13 @@ use rwgate_layout::{
 };
 
 use crate::{
-    atomic::{Atomic, once},
-    classify, firewall, fragments,
+    atomic::{Atomic, read_once},
+    classify,
+    context::{PacketContext, Part},
+    firewall, fragments,
     headers::{IPV6_MIN_MTU, LONGEST_ICMP_ERROR},
-    job::{Job, Part},
     latch, maps, report, scope,
-    stage::Step,
+    subprogram::Outcome,
 };
 
 #[inline(always)]
@@ -25,94 +26,97 @@ pub fn lane(counters: &mut Counters, direction: Direction) -> &mut Lane {
 
 /// `load_payload` is called where a rule inspects the payload.
 #[inline(always)]
-pub fn flow(job: &mut Job, load_payload: impl Fn(&mut Job) -> Step) -> Step {
+pub fn flow(
+    ctx: &mut PacketContext,
+    load_payload: impl Fn(&mut PacketContext) -> Outcome,
+) -> Outcome {
     for _ in 0..2 {
-        check_deny_list(job)?;
-        find_rule(job)?;
-        if job.needs_payload {
-            load_payload(job)?;
+        check_deny_list(ctx)?;
+        find_rule(ctx)?;
+        if ctx.needs_payload {
+            load_payload(ctx)?;
         }
-        cross(job)?;
-        if !next_hop(job)? {
+        cross(ctx)?;
+        if !next_hop(ctx)? {
             // The deny list covers the far end of a binding too.
-            return if job.translated { check_deny_list(job) } else { Ok(()) };
+            return if ctx.translated { check_deny_list(ctx) } else { Ok(()) };
         }
     }
     Err(Verdict::NoRoute)
 }
 
 #[inline(always)]
-fn check_deny_list(job: &mut Job) -> Step {
+fn check_deny_list(ctx: &mut PacketContext) -> Outcome {
     let listed = maps::current_settings()?.has_deny_list;
-    if listed && classify::find(job, Table::deny(job.direction)) {
+    if listed && classify::find(ctx, Table::deny(ctx.direction)) {
         return Err(Verdict::DenyList);
     }
     Ok(())
 }
 
 #[inline(always)]
-fn next_hop(job: &mut Job) -> Result<bool, Verdict> {
-    if job.translated {
-        scope::locate(job).map_err(|_| Verdict::NoRoute)?;
+fn next_hop(ctx: &mut PacketContext) -> Result<bool, Verdict> {
+    if ctx.translated {
+        scope::locate(ctx).map_err(|_| Verdict::NoRoute)?;
     }
-    if job.to_gateway_port {
-        job.direction = job.direction.reverse();
+    if ctx.to_gateway_port {
+        ctx.direction = ctx.direction.reverse();
     }
-    Ok(job.to_gateway_port)
+    Ok(ctx.to_gateway_port)
 }
 
 #[inline(always)]
-fn find_filter(job: &mut Job) -> bool {
-    if job.to_gateway_port {
+fn find_filter(ctx: &mut PacketContext) -> bool {
+    if ctx.to_gateway_port {
         // A subscriber reaches a core-side gateway port as it reaches any core host: by a rule
         // of its own.
-        let found = classify::find(job, Table::ports(job.direction));
-        if found || job.first_filter != 0 || job.direction == Direction::Downlink {
+        let found = classify::find(ctx, Table::ports(ctx.direction));
+        if found || ctx.first_filter != 0 || ctx.direction == Direction::Downlink {
             return found;
         }
     }
-    classify::find(job, Table::rules(job.direction))
+    classify::find(ctx, Table::rules(ctx.direction))
 }
 
 #[inline(always)]
-fn note_hop(job: &mut Job, filter: u32) {
-    if job.first_filter == 0 {
-        job.first_filter = filter;
+fn note_hop(ctx: &mut PacketContext, filter: u32) {
+    if ctx.first_filter == 0 {
+        ctx.first_filter = filter;
     } else {
-        job.second_filter = filter;
+        ctx.second_filter = filter;
     }
 }
 
 #[inline(always)]
-fn find_rule(job: &mut Job) -> Step {
-    if !find_filter(job) {
-        return unmatched(job);
+fn find_rule(ctx: &mut PacketContext) -> Outcome {
+    if !find_filter(ctx) {
+        return unmatched(ctx);
     }
-    note_hop(job, job.found);
-    let filter = maps::filter(job.found)?;
-    job.needs_payload =
-        filter.treatment != 0 && maps::treatment(filter.treatment)?.firewall == Firewall::Inspect;
+    note_hop(ctx, ctx.found);
+    let filter = maps::filter(ctx.found)?;
+    ctx.needs_payload = filter.action_set != 0
+        && maps::action_set(filter.action_set)?.firewall == Firewall::Inspect;
     Ok(())
 }
 
-stage!(
-    fn unmatched(job: &mut Job) -> Step {
-        let passed_over = job.passed_over;
-        if job.direction == Direction::Uplink && !job.dry_run && classify::find(job, Table::Pull) {
-            report::first_packet(job)?;
+subprogram!(
+    fn unmatched(ctx: &mut PacketContext) -> Outcome {
+        let passed_over = ctx.passed_over;
+        if ctx.direction == Direction::Uplink && !ctx.dry_run && classify::find(ctx, Table::Pull) {
+            report::first_packet(ctx)?;
         }
         // Only a packet that was aimed at the latched stream's destination is a stranger to it.
         let (passes, latched) =
             (maps::current_settings()?.pass_unmatched, maps::filter(passed_over)?);
         if latched.pattern.destination_prefix != 0 && !passes {
-            note_hop(job, passed_over);
-            return refuse(job, maps::rule_counters(latched.counters)?, Verdict::WrongSource);
+            note_hop(ctx, passed_over);
+            return refuse(ctx, maps::rule_counters(latched.counters)?, Verdict::WrongSource);
         }
-        Err(if job.to_gateway_port {
+        Err(if ctx.to_gateway_port {
             Verdict::NoBinding
         } else if passes {
             Verdict::UnmatchedPassed
-        } else if fragments::is_orphan(job) {
+        } else if fragments::is_orphan(ctx) {
             Verdict::OrphanFragment
         } else {
             Verdict::Unmatched
@@ -121,97 +125,97 @@ stage!(
 );
 
 #[inline(always)]
-fn refuse(job: &Job, counters: &mut Counters, verdict: Verdict) -> Step {
-    if !job.dry_run {
-        Atomic::of(&mut counters.refused).add(job.segments);
+fn refuse(ctx: &PacketContext, counters: &mut Counters, verdict: Verdict) -> Outcome {
+    if !ctx.dry_run {
+        Atomic::of(&mut counters.refused).add(ctx.segments);
     }
     Err(verdict)
 }
 
 #[inline(always)]
-pub fn check_gate(gate: Gate, lane: &Lane, now_ns: u64) -> Step {
+pub fn check_gate(gate: Gate, lane: &Lane, now_ns: u64) -> Outcome {
     if gate != Gate::Open {
         return Err(Verdict::GateClosed);
     }
-    if (1..=now_ns).contains(&once(&lane.expires_ns)) { Err(Verdict::Expired) } else { Ok(()) }
+    if (1..=now_ns).contains(&read_once(&lane.expires_ns)) { Err(Verdict::Expired) } else { Ok(()) }
 }
 
-stage!(
-    /// Takes the flow through the rule of `job.found`.
-    fn cross(job: &mut Job) -> Step {
-        let filter = &*maps::filter(job.found)?;
+subprogram!(
+    /// Takes the flow through the rule of `ctx.found`.
+    fn cross(ctx: &mut PacketContext) -> Outcome {
+        let filter = &*maps::filter(ctx.found)?;
         let counters = maps::rule_counters(filter.counters)?;
-        if let Err(verdict) = admit_source(job, filter) {
-            return refuse(job, counters, verdict);
+        if let Err(verdict) = admit_source(ctx, filter) {
+            return refuse(ctx, counters, verdict);
         }
-        let lane = lane(counters, job.direction);
-        if !job.dry_run {
-            lane.last_packet_ns = job.now_ns;
+        let lane = lane(counters, ctx.direction);
+        if !ctx.dry_run {
+            lane.last_packet_ns = ctx.now_ns;
         }
-        if let Err(verdict) = check_gate(filter.gate, lane, job.now_ns) {
-            if !job.dry_run {
-                Atomic::of(&mut lane.gate_drops).add(job.segments);
+        if let Err(verdict) = check_gate(filter.gate, lane, ctx.now_ns) {
+            if !ctx.dry_run {
+                Atomic::of(&mut lane.gate_drops).add(ctx.segments);
             }
             return Err(verdict);
         }
-        if filter.translation | filter.treatment == 0 {
+        if filter.translation | filter.action_set == 0 {
             return Ok(());
         }
-        treat(job, job.found).or_else(|verdict| refuse(job, counters, verdict))
+        treat(ctx, ctx.found).or_else(|verdict| refuse(ctx, counters, verdict))
     }
 );
 
 /// A packet that fails the payload check does not latch. One behind a closed gate does.
 #[inline(always)]
-fn admit_source(job: &mut Job, filter: &Filter) -> Step {
+fn admit_source(ctx: &mut PacketContext, filter: &Filter) -> Outcome {
     if filter.gate == Gate::WrongSource {
         return Err(Verdict::WrongSource);
     }
-    if job.needs_payload {
-        firewall::inspect_datagram(job, filter.treatment)?;
+    if ctx.needs_payload {
+        firewall::inspect_datagram(ctx, filter.action_set)?;
     }
     if filter.translation != 0 {
-        check_translatable(job)?;
-        if filter.latching && job.packet.part != Part::LaterFragment {
-            latch::take_latch(job, filter.translation)?;
+        check_translatable(ctx)?;
+        if filter.latching && ctx.packet.part != Part::LaterFragment {
+            latch::take_latch(ctx, filter.translation)?;
         }
     }
     Ok(())
 }
 
 #[inline(always)]
-fn check_translatable(job: &Job) -> Step {
+fn check_translatable(ctx: &PacketContext) -> Outcome {
     use rwgate_layout::protocol::{TCP, UDP};
-    if fragments::is_orphan(job) {
+    if fragments::is_orphan(ctx) {
         return Err(Verdict::OrphanFragment);
     }
-    let fits = matches!(job.flow.protocol, TCP | UDP) && !job.packet.untranslatable;
+    let fits = matches!(ctx.flow.protocol, TCP | UDP) && !ctx.packet.untranslatable;
     if fits { Ok(()) } else { Err(Verdict::Untranslatable) }
 }
 
-stage!(
+subprogram!(
     /// After the destination is translated and before the source is, the flow is between the real
     /// endpoints. That is what a connection is, and what the deny list may name.
-    fn treat(job: &mut Job, filter: u32) -> Step {
+    fn treat(ctx: &mut PacketContext, filter: u32) -> Outcome {
         let filter = &*maps::filter(filter)?;
         let translation = &*maps::translation(filter.translation)?;
         if filter.translation != 0 {
-            let family = job.flow.family;
-            job.translated = true;
-            translate_destination(&mut job.flow, job.direction, translation)?;
-            if job.flow.family == family {
-                check_deny_list(job)?;
+            let family = ctx.flow.family;
+            ctx.translated = true;
+            translate_destination(&mut ctx.flow, ctx.direction, translation)?;
+            if ctx.flow.family == family {
+                check_deny_list(ctx)?;
             }
         }
-        if filter.treatment != 0 {
-            let treatment = maps::treatment(filter.treatment)?;
-            job.path = treatment.path;
-            if treatment.firewall != Firewall::Filter {
-                firewall::track(job, filter.treatment)?;
+        if filter.action_set != 0 {
+            let action_set = maps::action_set(filter.action_set)?;
+            ctx.path = action_set.path;
+            if action_set.firewall != Firewall::Filter {
+                firewall::track(ctx, filter.action_set)?;
             }
         }
         if filter.translation != 0 {
-            translate_source(&mut job.flow, translation);
+            translate_source(&mut ctx.flow, translation);
         }
         Ok(())
     }
@@ -222,7 +226,7 @@ pub fn translate_destination(
     flow: &mut Tuple,
     direction: Direction,
     translation: &Translation,
-) -> Step {
+) -> Outcome {
     if !translation.rewrites_destination {
         return Ok(());
     }
@@ -248,32 +252,32 @@ pub fn translate_source(flow: &mut Tuple, translation: &Translation) {
     }
 }
 
-stage!(
+subprogram!(
     /// Judges an ICMP error by the packet that it quotes. `Err(Unmatched)` leaves it to be judged
     /// as any other ICMP packet.
-    pub fn decide_on_quote(job: &mut Job) -> Step {
-        let longest = if job.packet.is_v4() { LONGEST_ICMP_ERROR } else { IPV6_MIN_MTU };
-        if job.packet.length > longest || !job.packet.tuple.destination.is(&job.quoted.tuple.source)
+    pub fn decide_on_quote(ctx: &mut PacketContext) -> Outcome {
+        let longest = if ctx.packet.is_v4() { LONGEST_ICMP_ERROR } else { IPV6_MIN_MTU };
+        if ctx.packet.length > longest || !ctx.packet.tuple.destination.is(&ctx.quoted.tuple.source)
         {
             return Err(Verdict::Unmatched);
         }
-        job.flow = job.packet.tuple;
-        let listed = check_deny_list(job);
+        ctx.flow = ctx.packet.tuple;
+        let listed = check_deny_list(ctx);
         // The error goes the way that an answer to the quoted packet would.
-        job.flow = job.quoted.tuple;
-        job.flow.reverse();
-        scope::locate(job)?;
+        ctx.flow = ctx.quoted.tuple;
+        ctx.flow.reverse();
+        scope::locate(ctx)?;
         listed?;
         for _ in 0..2 {
-            if !find_filter(job) || maps::filter(job.found)?.translation == 0 {
-                return if job.to_gateway_port {
+            if !find_filter(ctx) || maps::filter(ctx.found)?.translation == 0 {
+                return if ctx.to_gateway_port {
                     Err(Verdict::NoBinding)
                 } else {
-                    pass_plain_error(job)
+                    pass_plain_error(ctx)
                 };
             }
-            cross_with_error(job)?;
-            if !next_hop(job)? {
+            cross_with_error(ctx)?;
+            if !next_hop(ctx)? {
                 return Ok(());
             }
         }
@@ -282,56 +286,56 @@ stage!(
 );
 
 #[inline(always)]
-fn pass_plain_error(job: &mut Job) -> Step {
-    job.flow = job.quoted.tuple;
-    if !classify::find(job, Table::rules(job.direction.reverse())) {
+fn pass_plain_error(ctx: &mut PacketContext) -> Outcome {
+    ctx.flow = ctx.quoted.tuple;
+    if !classify::find(ctx, Table::rules(ctx.direction.reverse())) {
         return Err(Verdict::Unmatched);
     }
-    let filter = maps::filter(job.found)?;
+    let filter = maps::filter(ctx.found)?;
     let counters = maps::rule_counters(filter.counters)?;
-    check_gate(filter.gate, &counters.uplink, job.now_ns).map_err(|_| Verdict::Unmatched)?;
-    note_hop(job, job.found);
-    job.flow = job.packet.tuple;
-    limit_errors(job, counters)
+    check_gate(filter.gate, &counters.uplink, ctx.now_ns).map_err(|_| Verdict::Unmatched)?;
+    note_hop(ctx, ctx.found);
+    ctx.flow = ctx.packet.tuple;
+    limit_errors(ctx, counters)
 }
 
 /// Errors have a bucket of their own: a flow that fills its rate must still learn its path MTU.
 #[inline(always)]
-fn limit_errors(job: &Job, counters: &mut Counters) -> Step {
-    let within = ICMP_RATE_PER_RULE.take(Atomic::of(&mut counters.icmp_bucket), &job.one_event());
+fn limit_errors(ctx: &PacketContext, counters: &mut Counters) -> Outcome {
+    let within = ICMP_RATE_PER_RULE.take(Atomic::of(&mut counters.icmp_bucket), &ctx.one_event());
     if within { Ok(()) } else { Err(Verdict::IcmpRate) }
 }
 
-stage!(
+subprogram!(
     /// The quoted packet must have gone to the endpoint that the binding sends to.
-    fn cross_with_error(job: &mut Job) -> Step {
-        note_hop(job, job.found);
-        let filter = maps::filter(job.found)?;
+    fn cross_with_error(ctx: &mut PacketContext) -> Outcome {
+        note_hop(ctx, ctx.found);
+        let filter = maps::filter(ctx.found)?;
         let counters = maps::rule_counters(filter.counters)?;
         let translation = &*maps::translation(filter.translation)?;
-        let latched = latch::endpoint(translation).filter(|_| job.direction == Direction::Uplink);
+        let latched = latch::endpoint(translation).filter(|_| ctx.direction == Direction::Uplink);
         let was_sent_there = match latched {
-            Some(latched) => job.flow.is_from(latched),
-            None => translation.expects(&job.flow),
+            Some(latched) => ctx.flow.is_from(latched),
+            None => translation.expects(&ctx.flow),
         };
         if translation.rewrites_source() && !was_sent_there {
-            return refuse(job, counters, Verdict::WrongSource);
+            return refuse(ctx, counters, Verdict::WrongSource);
         }
-        check_gate(translation.reverse_gate, &counters.uplink, job.now_ns)?;
-        check_translatable(job)?;
-        job.translated = true;
-        translate_destination(&mut job.flow, job.direction, translation)?;
+        check_gate(translation.reverse_gate, &counters.uplink, ctx.now_ns)?;
+        check_translatable(ctx)?;
+        ctx.translated = true;
+        translate_destination(&mut ctx.flow, ctx.direction, translation)?;
         // With a one-sided binding the subscriber chose where it went, within the rule's filters.
         if !translation.rewrites_source() {
-            job.flow.reverse();
-            let found = classify::find(job, Table::Uplink);
-            job.flow.reverse();
-            if !found || maps::filter(job.found)?.rule != filter.rule {
-                return refuse(job, counters, Verdict::WrongSource);
+            ctx.flow.reverse();
+            let found = classify::find(ctx, Table::Uplink);
+            ctx.flow.reverse();
+            if !found || maps::filter(ctx.found)?.rule != filter.rule {
+                return refuse(ctx, counters, Verdict::WrongSource);
             }
         }
-        limit_errors(job, counters)?;
-        translate_source(&mut job.flow, translation);
+        limit_errors(ctx, counters)?;
+        translate_source(&mut ctx.flow, translation);
         Ok(())
     }
 );

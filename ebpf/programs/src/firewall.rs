@@ -2,69 +2,69 @@
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use rwgate_layout::{
-    Connection, ConnectionKey, Direction, Firewall, Treatment, Verdict, bucket::Word, payload,
+    ActionSet, Connection, ConnectionKey, Direction, Firewall, Verdict, bucket::Word, payload,
     protocol,
 };
 
 use crate::{
     atomic::Atomic,
+    context::{PacketContext, Part},
     frame::Frame,
     headers::{TCP_ACK, TCP_FIN, TCP_RST, TCP_SYN},
-    job::{Job, Part},
     maps,
-    stage::Step,
+    subprogram::Outcome,
 };
 
 /// For a TCP connection that is not yet answered, or that has ended.
 const SHORT_TIMEOUT_NS: u64 = 10_000_000_000;
 const INSPECTED_OCTETS: u32 = 8;
 
-/// Puts the first octets of the payload in `job.buffer`, or zeros if there are too few.
+/// Puts the first octets of the payload in `ctx.buffer`, or zeros if there are too few.
 #[inline(always)]
-pub fn load_payload<F: Frame>(frame: F, job: &mut Job) -> Step {
+pub fn load_payload<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
     let mut start = [0; 2];
-    if job.payload_length >= INSPECTED_OCTETS && job.packet.part != Part::LaterFragment {
-        let offset = job.packet.ip + job.packet.length - job.payload_length;
+    if ctx.payload_length >= INSPECTED_OCTETS && ctx.packet.part != Part::LaterFragment {
+        let offset = ctx.packet.ip + ctx.packet.length - ctx.payload_length;
         match frame.tc() {
             Ok(tc) => tc.load(offset, &mut start, INSPECTED_OCTETS)?,
             Err(_) => start = *frame.header(offset)?,
         }
     }
-    [job.buffer[0], job.buffer[1]] = start;
+    [ctx.buffer[0], ctx.buffer[1]] = start;
     Ok(())
 }
 
 #[inline(always)]
-fn payload_start(job: &Job) -> [u32; 2] {
-    [u32::from_be(job.buffer[0]), u32::from_be(job.buffer[1])]
+fn payload_start(ctx: &PacketContext) -> [u32; 2] {
+    [u32::from_be(ctx.buffer[0]), u32::from_be(ctx.buffer[1])]
 }
 
-stage!(
+subprogram!(
     /// The first octet tells RTP, STUN and DTLS apart (RFC 7983).
-    pub fn inspect_datagram(job: &mut Job, treatment: u32) -> Step {
-        if job.flow.protocol != protocol::UDP
-            || job.packet.part == Part::LaterFragment
-            || job.dry_run
+    pub fn inspect_datagram(ctx: &mut PacketContext, action_set: u32) -> Outcome {
+        if ctx.flow.protocol != protocol::UDP
+            || ctx.packet.part == Part::LaterFragment
+            || ctx.dry_run
         {
             return Ok(());
         }
-        let [first, second] = payload_start(job);
+        let [first, second] = payload_start(ctx);
         let is_rtcp = (192..=223).contains(&(first >> 16 & 0xff));
         let rtp_header = 12 + 4 * (first >> 24 & 0xf);
         let kind = match first >> 24 {
-            128..=191 if is_rtcp || job.payload_length >= rtp_header => payload::RTP,
+            128..=191 if is_rtcp || ctx.payload_length >= rtp_header => payload::RTP,
             0..=3 if second == 0x2112_a442 => payload::STUN,
             20..=63 => payload::DTLS,
             _ => 0,
         };
-        let admitted = maps::treatment(treatment)?.payloads & (kind | payload::ANY_UDP) != 0;
+        let admitted = maps::action_set(action_set)?.payloads & (kind | payload::ANY_UDP) != 0;
         if admitted { Ok(()) } else { Err(Verdict::Payload) }
     }
 );
 
 #[inline(always)]
-fn kind_of_stream(job: &Job) -> u8 {
-    let [first, second] = payload_start(job);
+fn kind_of_stream(ctx: &PacketContext) -> u8 {
+    let [first, second] = payload_start(ctx);
     let start = u64::from(first) << 32 | u64::from(second);
     let begins =
         |text: &[u8; 8], length: u32| (start ^ u64::from_be_bytes(*text)) >> (64 - 8 * length) == 0;
@@ -88,9 +88,9 @@ fn kind_of_stream(job: &Job) -> u8 {
 }
 
 #[inline(always)]
-fn key(job: &Job, session: u64) -> ConnectionKey {
-    let flow = &job.flow;
-    let (access, core, access_port, core_port) = if job.direction == Direction::Uplink {
+fn key(ctx: &PacketContext, session: u64) -> ConnectionKey {
+    let flow = &ctx.flow;
+    let (access, core, access_port, core_port) = if ctx.direction == Direction::Uplink {
         (&flow.source, &flow.destination, flow.source_port, flow.destination_port)
     } else {
         (&flow.destination, &flow.source, flow.destination_port, flow.source_port)
@@ -100,72 +100,72 @@ fn key(job: &Job, session: u64) -> ConnectionKey {
 }
 
 #[inline(always)]
-fn is_tcp(job: &Job) -> bool {
-    job.flow.protocol == protocol::TCP
+fn is_tcp(ctx: &PacketContext) -> bool {
+    ctx.flow.protocol == protocol::TCP
 }
 
 /// An acknowledgement opens a connection too, so that one which began before the rule asked for
 /// tracking goes on. That lets nobody in: a downlink SYN is refused whatever the state.
 #[inline(always)]
-fn may_open(job: &Job) -> bool {
-    job.direction == Direction::Uplink
-        && job.packet.part != Part::LaterFragment
-        && (!is_tcp(job)
-            || (job.tcp_flags & TCP_RST == 0
-                && job.tcp_flags & (TCP_SYN | TCP_ACK) != TCP_SYN | TCP_ACK))
+fn may_open(ctx: &PacketContext) -> bool {
+    ctx.direction == Direction::Uplink
+        && ctx.packet.part != Part::LaterFragment
+        && (!is_tcp(ctx)
+            || (ctx.tcp_flags & TCP_RST == 0
+                && ctx.tcp_flags & (TCP_SYN | TCP_ACK) != TCP_SYN | TCP_ACK))
 }
 
 #[inline(always)]
-fn opened(job: &Job) -> Connection {
+fn opened(ctx: &PacketContext) -> Connection {
     Connection {
-        expires_ns: job.now_ns + SHORT_TIMEOUT_NS,
-        first_sequence: job.tcp_sequence.wrapping_add((job.tcp_flags & TCP_SYN != 0).into()),
+        expires_ns: ctx.now_ns + SHORT_TIMEOUT_NS,
+        first_sequence: ctx.tcp_sequence.wrapping_add((ctx.tcp_flags & TCP_SYN != 0).into()),
         ..Connection::default()
     }
 }
 
-stage!(
-    pub fn track(job: &mut Job, treatment: u32) -> Step {
-        if !matches!(job.flow.protocol, protocol::TCP | protocol::UDP) {
+subprogram!(
+    pub fn track(ctx: &mut PacketContext, action_set: u32) -> Outcome {
+        if !matches!(ctx.flow.protocol, protocol::TCP | protocol::UDP) {
             return Ok(());
         }
-        let treatment = &*maps::treatment(treatment)?;
-        let session = maps::group(treatment.session)?;
-        let key = key(job, session.id);
+        let action_set = &*maps::action_set(action_set)?;
+        let session = maps::group(action_set.session)?;
+        let key = key(ctx, session.id);
         let live = maps::connections.get_ptr_mut(key);
         // SAFETY: the agent deletes only entries that expired a while ago.
         let live = live.map(|connection| unsafe { &mut *connection });
-        let expired = live.as_ref().is_none_or(|connection| connection.expires_ns <= job.now_ns);
-        if expired && !may_open(job) {
+        let expired = live.as_ref().is_none_or(|connection| connection.expires_ns <= ctx.now_ns);
+        if expired && !may_open(ctx) {
             return Err(Verdict::NoConnection);
         }
-        if job.dry_run || job.packet.part == Part::LaterFragment {
+        if ctx.dry_run || ctx.packet.part == Part::LaterFragment {
             return Ok(());
         }
         let connection = match live {
             Some(connection) => connection,
-            None => insert(job, &key, Atomic::of(&mut session.connections))?,
+            None => insert(ctx, &key, Atomic::of(&mut session.connections))?,
         };
-        let is_syn = is_tcp(job) && job.tcp_flags & (TCP_SYN | TCP_ACK) == TCP_SYN;
-        if is_syn && job.direction == Direction::Downlink {
+        let is_syn = is_tcp(ctx) && ctx.tcp_flags & (TCP_SYN | TCP_ACK) == TCP_SYN;
+        if is_syn && ctx.direction == Direction::Downlink {
             return Err(Verdict::NoConnection);
         }
         if expired || is_syn {
-            *connection = opened(job);
+            *connection = opened(ctx);
         }
-        follow(job, treatment, connection)
+        follow(ctx, action_set, connection)
     }
 );
 
 #[inline(always)]
 fn insert(
-    job: &Job,
+    ctx: &PacketContext,
     key: &ConnectionKey,
     count: Atomic,
 ) -> Result<&'static mut Connection, Verdict> {
     let limit = maps::current_settings()?.connections_per_session.into();
     let inserted = count.fetch_add(1) < limit
-        && maps::connections.insert(key, opened(job), BPF_NOEXIST.into()).is_ok();
+        && maps::connections.insert(key, opened(ctx), BPF_NOEXIST.into()).is_ok();
     if !inserted {
         count.add(u64::MAX);
     }
@@ -176,21 +176,21 @@ fn insert(
 }
 
 #[inline(always)]
-fn follow(job: &Job, treatment: &Treatment, connection: &mut Connection) -> Step {
+fn follow(ctx: &PacketContext, action_set: &ActionSet, connection: &mut Connection) -> Outcome {
     let settings = maps::current_settings()?;
-    if !is_tcp(job) {
-        connection.expires_ns = job.now_ns + settings.udp_timeout_ns;
+    if !is_tcp(ctx) {
+        connection.expires_ns = ctx.now_ns + settings.udp_timeout_ns;
         return Ok(());
     }
-    let uplink = job.direction == Direction::Uplink;
-    if job.payload_length != 0 && !connection.inspected {
+    let uplink = ctx.direction == Direction::Uplink;
+    if ctx.payload_length != 0 && !connection.inspected {
         // Only the stream's very first octets count, or a later segment could pose as them.
         let fits = uplink
-            && job.tcp_sequence.wrapping_add((job.tcp_flags & TCP_SYN != 0).into())
+            && ctx.tcp_sequence.wrapping_add((ctx.tcp_flags & TCP_SYN != 0).into())
                 == connection.first_sequence
-            && treatment.payloads & kind_of_stream(job) != 0;
+            && action_set.payloads & kind_of_stream(ctx) != 0;
         let inspects =
-            treatment.firewall == Firewall::Inspect && treatment.payloads & payload::ANY_TCP == 0;
+            action_set.firewall == Firewall::Inspect && action_set.payloads & payload::ANY_TCP == 0;
         if inspects && !fits {
             return Err(Verdict::Payload);
         }
@@ -200,14 +200,14 @@ fn follow(job: &Job, treatment: &Treatment, connection: &mut Connection) -> Step
         connection.answered = true;
     }
     // A reset from the core may be forged, so it ends only a connection that carried no data.
-    if job.tcp_flags & TCP_RST != 0 && (uplink || !connection.inspected) {
+    if ctx.tcp_flags & TCP_RST != 0 && (uplink || !connection.inspected) {
         connection.finished = [true; 2];
-    } else if job.tcp_flags & TCP_FIN != 0 {
-        connection.finished[job.side()] = true;
+    } else if ctx.tcp_flags & TCP_FIN != 0 {
+        connection.finished[ctx.side()] = true;
     }
     let lasts = connection.answered && !(connection.finished[0] && connection.finished[1]);
     let timeout =
         if lasts { settings.tcp_timeout_ns } else { SHORT_TIMEOUT_NS.min(settings.tcp_timeout_ns) };
-    connection.expires_ns = job.now_ns + timeout;
+    connection.expires_ns = ctx.now_ns + timeout;
     Ok(())
 }

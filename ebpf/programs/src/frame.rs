@@ -16,10 +16,10 @@ use aya_ebpf::{
 use rwgate_layout::{Family, Verdict, checksum::Sum};
 
 use crate::{
-    atomic::{once, opaque},
+    atomic::{opaque, read_once},
+    context::{PacketContext, Route},
     headers::{self, ETHER_IPV4, ETHER_IPV6},
-    job::{Job, Route},
-    stage::Step,
+    subprogram::Outcome,
 };
 
 /// What an interface puts in front of IP.
@@ -77,7 +77,7 @@ fn within<C, T, const START: usize, const END: usize>(
 }
 
 #[inline(always)]
-fn done(result: c_long) -> Step {
+fn done(result: c_long) -> Outcome {
     if result == 0 { Ok(()) } else { Err(Verdict::Internal) }
 }
 
@@ -95,17 +95,17 @@ pub trait Frame: Copy {
     fn tc(self) -> Result<Tc, Verdict>;
 
     /// Whether the frame is at least `length` long.
-    fn holds(self, length: u32) -> Step;
+    fn holds(self, length: u32) -> Outcome;
 
     fn ifindex(self) -> u32;
 
     fn context(self) -> *mut core::ffi::c_void;
 
     /// Resizes the IP headers to `new_length` of `family`, and leaves their contents undefined.
-    fn reshape(self, job: &Job, family: Family, new_length: u32) -> Step;
+    fn reshape(self, ctx: &PacketContext, family: Family, new_length: u32) -> Outcome;
 
     /// Updates a TCP or UDP checksum by the change in the pseudo-header and in the ports.
-    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Step;
+    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Outcome;
 
     /// Whether more than padding follows an IP packet that ends at `end`. Those octets are not
     /// paid for. The stack cuts them off, and so must a redirect.
@@ -144,14 +144,14 @@ impl Frame for Xdp {
     }
 
     #[inline(always)]
-    fn holds(self, length: u32) -> Step {
+    fn holds(self, length: u32) -> Outcome {
         self.header::<u8>(length.wrapping_sub(1)).map(|_| ())
     }
 
     #[inline(always)]
     fn ifindex(self) -> u32 {
         // SAFETY: the kernel passed this context.
-        once(unsafe { &(*self.0).ingress_ifindex })
+        read_once(unsafe { &(*self.0).ingress_ifindex })
     }
 
     #[inline(always)]
@@ -160,14 +160,14 @@ impl Frame for Xdp {
     }
 
     #[inline(always)]
-    fn reshape(self, job: &Job, _: Family, new_length: u32) -> Step {
-        let shrink = job.packet.ip_header_length().wrapping_sub(new_length).cast_signed();
+    fn reshape(self, ctx: &PacketContext, _: Family, new_length: u32) -> Outcome {
+        let shrink = ctx.packet.ip_header_length().wrapping_sub(new_length).cast_signed();
         // SAFETY: the kernel checks the room.
         done(unsafe { kernel::bpf_xdp_adjust_head(self.0, shrink) })
     }
 
     #[inline(always)]
-    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Step {
+    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Outcome {
         let checksum = self.header::<u16>(offset).map_err(|_| Verdict::Internal)?;
         let sum = Sum::behind(*checksum) + pseudo + ports;
         if !udp {
@@ -206,13 +206,13 @@ impl Frame for Tc {
     }
 
     #[inline(always)]
-    fn holds(self, length: u32) -> Step {
+    fn holds(self, length: u32) -> Outcome {
         if length <= self.length() { Ok(()) } else { Err(Verdict::Malformed) }
     }
 
     #[inline(always)]
     fn ifindex(self) -> u32 {
-        once(&self.fields().ifindex)
+        read_once(&self.fields().ifindex)
     }
 
     #[inline(always)]
@@ -221,10 +221,10 @@ impl Frame for Tc {
     }
 
     #[inline(always)]
-    fn reshape(self, job: &Job, family: Family, new_length: u32) -> Step {
+    fn reshape(self, ctx: &PacketContext, family: Family, new_length: u32) -> Outcome {
         self.reshape_from(
-            job.packet.tuple.family,
-            job.packet.ip_header_length(),
+            ctx.packet.tuple.family,
+            ctx.packet.ip_header_length(),
             family,
             new_length,
         )
@@ -232,7 +232,7 @@ impl Frame for Tc {
 
     /// The kernel does this, since only it knows whether the field is still to be finished.
     #[inline(always)]
-    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Step {
+    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Outcome {
         let flags = if udp { BPF_F_MARK_MANGLED_0 } else { 0 };
         self.add_to_checksum(offset, pseudo, flags | BPF_F_PSEUDO_HDR)?;
         self.add_to_checksum(offset, ports, flags)
@@ -251,34 +251,34 @@ impl Tc {
 
     #[inline(always)]
     pub fn length(self) -> u32 {
-        once(&self.fields().len)
+        read_once(&self.fields().len)
     }
 
     #[inline(always)]
     pub fn ether_type(self) -> u16 {
-        once(&self.fields().protocol) as u16
+        read_once(&self.fields().protocol) as u16
     }
 
     /// The payload size and number of the packets in a merged frame. Either may be 0.
     #[inline(always)]
     pub fn segments(self) -> (u32, u32) {
-        (once(&self.fields().gso_size), once(&self.fields().gso_segs))
+        (read_once(&self.fields().gso_size), read_once(&self.fields().gso_segs))
     }
 
     #[inline(always)]
     pub fn has_tag(self) -> bool {
-        once(&self.fields().vlan_present) != 0
+        read_once(&self.fields().vlan_present) != 0
     }
 
     /// Whether the frame is addressed to the interface's own MAC address.
     #[inline(always)]
     pub fn is_unicast_to_us(self) -> bool {
-        once(&self.fields().pkt_type) == PACKET_HOST
+        read_once(&self.fields().pkt_type) == PACKET_HOST
     }
 
     #[inline(always)]
     pub fn mark(self) -> u32 {
-        once(&self.fields().mark)
+        read_once(&self.fields().mark)
     }
 
     #[inline(always)]
@@ -289,13 +289,13 @@ impl Tc {
 
     /// Packet sockets still get the frame, but IP neither delivers nor forwards it.
     #[inline(always)]
-    pub fn hide_from_ip(self) -> Step {
+    pub fn hide_from_ip(self) -> Outcome {
         // SAFETY: the kernel checks the type.
         done(unsafe { kernel::bpf_skb_change_type(self.0, PACKET_OTHERHOST) })
     }
 
     #[inline(always)]
-    fn add_to_checksum(self, offset: u32, change: Sum, flags: u32) -> Step {
+    fn add_to_checksum(self, offset: u32, change: Sum, flags: u32) -> Outcome {
         let change = change.fold().into();
         // SAFETY: the kernel checks the offset.
         done(unsafe { kernel::bpf_l4_csum_replace(self.0, offset, 0, change, flags.into()) })
@@ -312,7 +312,7 @@ impl Tc {
 
     /// Copies `length` octets, or as many as fit, into `buffer`.
     #[inline(always)]
-    pub fn load<T>(self, offset: u32, buffer: &mut T, length: u32) -> Step {
+    pub fn load<T>(self, offset: u32, buffer: &mut T, length: u32) -> Outcome {
         let length =
             (opaque(opaque(length).saturating_sub(1) as u32)).min(size_of::<T>() as u64 - 1) + 1;
         let buffer = ptr::from_mut(buffer).cast();
@@ -321,7 +321,7 @@ impl Tc {
     }
 
     #[inline(always)]
-    pub fn reshape_from(self, from: Family, length: u32, to: Family, new_length: u32) -> Step {
+    pub fn reshape_from(self, from: Family, length: u32, to: Family, new_length: u32) -> Outcome {
         let mut length = length;
         if from != to {
             const GROWTH: u32 = headers::IPV6 - headers::IPV4;
@@ -335,7 +335,7 @@ impl Tc {
 
     /// Inserts or removes octets behind the fixed part of the IP header.
     #[inline(always)]
-    pub fn grow_after_ip_header(self, growth: i32) -> Step {
+    pub fn grow_after_ip_header(self, growth: i32) -> Outcome {
         if growth == 0 {
             return Ok(());
         }
@@ -346,32 +346,32 @@ impl Tc {
 
     /// Cuts the frame to `length`. It then no longer stands for several packets.
     #[inline(always)]
-    pub fn trim(self, length: u32) -> Step {
+    pub fn trim(self, length: u32) -> Outcome {
         // SAFETY: the kernel checks the length.
         done(unsafe { kernel::bpf_skb_change_tail(self.0, length, 0) })
     }
 
     #[inline(always)]
-    pub fn add_ethernet_header(self) -> Step {
+    pub fn add_ethernet_header(self) -> Outcome {
         // SAFETY: the kernel makes the room.
         done(unsafe { kernel::bpf_skb_change_head(self.0, headers::ETHERNET, 0) })
     }
 
     #[inline(always)]
-    pub fn pop_tag(self) -> Step {
+    pub fn pop_tag(self) -> Outcome {
         // SAFETY: the kernel checks the frame.
         done(unsafe { kernel::bpf_skb_vlan_pop(self.0) })
     }
 
     #[inline(always)]
-    pub fn push_tag(self, id: u16) -> Step {
+    pub fn push_tag(self, id: u16) -> Outcome {
         // SAFETY: the kernel checks the frame.
         done(unsafe { kernel::bpf_skb_vlan_push(self.0, headers::ETHER_VLAN, id) })
     }
 
     /// Queues a copy, which arrives on the same interface after this packet has gone.
     #[inline(always)]
-    pub fn receive_copy(self) -> Step {
+    pub fn receive_copy(self) -> Outcome {
         // SAFETY: the kernel checks the interface.
         done(unsafe { kernel::bpf_clone_redirect(self.0, self.ifindex(), BPF_F_INGRESS.into()) })
     }

@@ -4,11 +4,11 @@ use rwgate_layout::{Address, Table, Verdict, checksum::Sum, protocol};
 
 use crate::{
     classify,
+    context::{PacketContext, Part},
     frame::{Frame, Tc},
     headers::{self, Icmp},
-    job::{Job, Part},
     maps, report, scope,
-    stage::Step,
+    subprogram::Outcome,
 };
 
 const IGMP_V1_REPORT: u8 = 0x12;
@@ -27,15 +27,15 @@ struct Record {
 }
 
 #[inline(always)]
-pub fn may_be_a_join(job: &Job) -> bool {
-    job.packet.tuple.protocol == if job.packet.is_v4() { protocol::IGMP } else { protocol::ICMPV6 }
+pub fn may_be_a_join(ctx: &PacketContext) -> bool {
+    ctx.packet.tuple.protocol == if ctx.packet.is_v4() { protocol::IGMP } else { protocol::ICMPV6 }
 }
 
-stage!(
+subprogram!(
     /// `Ok` for a packet that is no join. One that may go on is `Err(Host)`.
-    pub fn check_joins(frame: Tc, job: &mut Job) -> Step {
-        let (start, is_v4) = (job.packet.transport, job.packet.is_v4());
-        if job.packet.part == Part::LaterFragment {
+    pub fn check_joins(frame: Tc, ctx: &mut PacketContext) -> Outcome {
+        let (start, is_v4) = (ctx.packet.transport, ctx.packet.is_v4());
+        if ctx.packet.part == Part::LaterFragment {
             return Ok(());
         }
         let header = frame.header::<Icmp>(start)?;
@@ -52,9 +52,9 @@ stage!(
             return Err(Verdict::Host);
         }
         let admitted = match single_group {
-            _ if job.packet.part != Part::Whole => false,
-            Some(offset) => may_join(frame, job, offset),
-            None => records <= MAX_RECORDS && weed_report(frame, job, records),
+            _ if ctx.packet.part != Part::Whole => false,
+            Some(offset) => may_join(frame, ctx, offset),
+            None => records <= MAX_RECORDS && weed_report(frame, ctx, records),
         };
         Err(if admitted { Verdict::Host } else { Verdict::JoinRefused })
     }
@@ -62,66 +62,66 @@ stage!(
 
 /// Whether the sender may join the group at `offset`.
 #[inline(always)]
-fn may_join(frame: Tc, job: &mut Job, offset: u32) -> bool {
-    let group = if job.packet.is_v4() {
+fn may_join(frame: Tc, ctx: &mut PacketContext, offset: u32) -> bool {
+    let group = if ctx.packet.is_v4() {
         frame.header::<u32>(offset).map(|group| Address::from_v4(*group))
     } else {
         frame.header::<[u64; 2]>(offset).map(|group| Address::from_words(*group))
     };
     let Ok(group) = group else { return false };
-    job.flow.destination = group;
+    ctx.flow.destination = group;
     // Neighbour discovery depends on the link's own groups.
-    scope::stays_on_link(&job.flow) || classify::find(job, Table::Joins)
+    scope::stays_on_link(&ctx.flow) || classify::find(ctx, Table::Joins)
 }
 
-stage!(
+subprogram!(
     /// A host repeats all its groups in one report, so a refused one must not cost it the
     /// others. Tells whether any record is left.
-    fn weed_report(frame: Tc, job: &mut Job, records: u32) -> bool {
-        let mut offset = job.packet.transport + headers::ICMP;
-        job.payload_length = 0;
+    fn weed_report(frame: Tc, ctx: &mut PacketContext, records: u32) -> bool {
+        let mut offset = ctx.packet.transport + headers::ICMP;
+        ctx.payload_length = 0;
         for index in 0..MAX_RECORDS {
             // Left in view, this becomes a count down from `records`, whose bound 6.1 loses.
             if core::hint::black_box(index) >= records {
                 break;
             }
-            offset = weed_record(frame, job, offset);
+            offset = weed_record(frame, ctx, offset);
             if offset == 0 {
                 return false;
             }
         }
-        let refused = job.payload_length;
+        let refused = ctx.payload_length;
         if refused != 0 && refused < records {
-            report::tally(Verdict::JoinRefused, 1, 0);
+            report::count_verdict(Verdict::JoinRefused, 1, 0);
         }
         refused == 0 || refused < records
     }
 );
 
-stage!(
+subprogram!(
     /// Gives a refused record type 0, which receivers ignore (RFC 3376 clause 4.2.12), and counts
-    /// it in `job.payload_length`. Returns the next record's offset, or 0 if this one is cut short.
-    fn weed_record(frame: Tc, job: &mut Job, offset: u32) -> u32 {
+    /// it in `ctx.payload_length`. Returns the next record's offset, or 0 if this one is cut short.
+    fn weed_record(frame: Tc, ctx: &mut PacketContext, offset: u32) -> u32 {
         let Ok(&mut Record { kind, extra_words, sources }) = frame.header(offset) else { return 0 };
-        let address = if job.packet.is_v4() { 4 } else { 16 };
+        let address = if ctx.packet.is_v4() { 4 } else { 16 };
         let next = offset
             + 4
             + address * (1 + u32::from(u16::from_be(sources)))
             + 4 * u32::from(extra_words);
-        if next > job.packet.ip + job.packet.length {
+        if next > ctx.packet.ip + ctx.packet.length {
             return 0;
         }
         // "Include nothing" and "block these sources" only ever leave.
         let leaves = (matches!(kind, 1 | 3) && sources == 0) || kind == 6;
-        if leaves || may_join(frame, job, offset + 4) {
+        if leaves || may_join(frame, ctx, offset + 4) {
             return next;
         }
         let Ok(record) = frame.header::<Record>(offset) else { return 0 };
         record.kind = 0;
-        let Ok(header) = frame.header::<Icmp>(job.packet.transport) else { return 0 };
+        let Ok(header) = frame.header::<Icmp>(ctx.packet.transport) else { return 0 };
         header.checksum =
             (Sum::behind(header.checksum) - Sum::of(u16::from_ne_bytes([kind, 0]))).checksum();
-        job.payload_length += 1;
+        ctx.payload_length += 1;
         next
     }
 );

@@ -5,7 +5,7 @@ use rwgate_layout::{
     stir,
 };
 
-use crate::{atomic::Atomic, job::Job, maps, report, stage::Step};
+use crate::{atomic::Atomic, context::PacketContext, maps, report, subprogram::Outcome};
 
 #[inline(always)]
 fn word(state: LatchState) -> u64 {
@@ -50,52 +50,52 @@ pub fn endpoint(translation: &Translation) -> Option<&'static Endpoint> {
     latch.endpoint(state)
 }
 
-stage!(
+subprogram!(
     /// Whether the flow's source holds the latch or may take it.
-    pub fn latch_admits(job: &mut Job, translation: u32) -> bool {
+    pub fn latch_admits(ctx: &mut PacketContext, translation: u32) -> bool {
         let Ok(translation) = maps::translation(translation) else { return false };
         let Ok(latch) = maps::latch(translation.latch) else { return false };
         let state = read(latch);
-        holds(latch, state, &job.flow)
-            || translation.expects(&job.flow)
+        holds(latch, state, &ctx.flow)
+            || translation.expects(&ctx.flow)
             || (!state.moving && is_open(state, translation))
     }
 );
 
-stage!(
+subprogram!(
     /// Moves the latch to the flow's source, unless it is there already. Of two CPUs that race,
     /// the loser goes on only if it has the same source.
-    pub fn take_latch(job: &mut Job, translation: u32) -> Step {
+    pub fn take_latch(ctx: &mut PacketContext, translation: u32) -> Outcome {
         let translation = maps::translation(translation)?;
         let latch = maps::latch(translation.latch)?;
         let state = read(latch);
-        if holds(latch, state, &job.flow) {
+        if holds(latch, state, &ctx.flow) {
             return Ok(());
         }
-        let (open, signalled) = (is_open(state, translation), translation.expects(&job.flow));
-        if job.dry_run {
-            job.would_latch = true;
+        let (open, signalled) = (is_open(state, translation), translation.expects(&ctx.flow));
+        if ctx.dry_run {
+            ctx.would_latch = true;
             return Ok(());
         }
         let cell = Atomic::of(&mut latch.state);
-        let claimed = LatchState { claim: claim(&job.flow), moving: true, ..state };
+        let claimed = LatchState { claim: claim(&ctx.flow), moving: true, ..state };
         if state.moving || !(open || signalled) || !cell.replace_if(word(state), word(claimed)) {
             let state = read(latch);
-            let admitted = signalled || holds(latch, state, &job.flow);
+            let admitted = signalled || holds(latch, state, &ctx.flow);
             return if admitted { Ok(()) } else { Err(Verdict::WrongSource) };
         }
         let (latched, spare) = match state.latched {
             Latched::ToFirst => (Latched::ToSecond, &mut latch.second),
             _ => (Latched::ToFirst, &mut latch.first),
         };
-        (spare.address, spare.port) = (job.flow.source, job.flow.source_port);
-        spare.family = job.flow.family;
+        (spare.address, spare.port) = (ctx.flow.source, ctx.flow.source_port);
+        spare.family = ctx.flow.family;
         let round = if open { translation.latch_round } else { state.round };
         cell.replace_if(
             word(claimed),
             word(LatchState { claim: 0, round, latched, moving: false }),
         );
-        report::event(job, EventKind::Latched, job.found, Verdict::Forwarded);
+        report::event(ctx, EventKind::Latched, ctx.found, Verdict::Forwarded);
         Ok(())
     }
 );

@@ -10,19 +10,19 @@
 #![expect(internal_features, reason = "`core` has no atomic types for this target")]
 
 #[macro_use]
-mod stage;
+mod subprogram;
 
 mod atomic;
 mod classify;
+mod context;
 mod decide;
 mod explain;
-mod express;
+mod fast_path;
 mod firewall;
 mod fragments;
 mod frame;
 mod headers;
 mod icmp;
-mod job;
 mod joins;
 mod latch;
 mod maps;

@@ -11,12 +11,13 @@ use aya_ebpf::{
     macros::btf_map,
 };
 use rwgate_layout::{
-    Connection, ConnectionKey, Counters, Datagram, DatagramKey, Event, Filter, Group, HostAddress,
-    Label, Latch, Local, MAX_LOCAL_ADDRESSES, MAX_PATHS, Path, Runtime, Settings, ShapeSet, Shelf,
-    Table, Tally, Translation, Treatment, VERDICT_SLOTS, Verdict, XDP_PORTS, XdpPort,
+    ActionSet, Connection, ConnectionKey, Counters, Datagram, DatagramKey, Event, Filter, Group,
+    HashBucket, HostAddress, Label, Latch, Local, MAX_LOCAL_ADDRESSES, MAX_PATHS, Path, Runtime,
+    Settings, ShapeSet, Table, Translation, VERDICT_SLOTS, Verdict, VerdictCount, XDP_PORTS,
+    XdpPort,
 };
 
-use crate::job::Job;
+use crate::context::PacketContext;
 
 const MMAPABLE: usize = BPF_F_MMAPABLE as usize;
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
@@ -38,9 +39,9 @@ macro_rules! shared_array {
 shared_array!(settings: [Settings; 1], settings_at);
 shared_array!(runtime: [Runtime; 1], runtime_at);
 shared_array!(shapes: [ShapeSet; Table::SHAPE_SETS], shape_set);
-shared_array!(shelves: [Shelf; 1], shelf);
+shared_array!(shelves: [HashBucket; 1], hash_bucket);
 shared_array!(filters: [Filter; 1], filter);
-shared_array!(treatments: [Treatment; 1], treatment);
+shared_array!(treatments: [ActionSet; 1], action_set);
 shared_array!(translations: [Translation; 1], translation);
 shared_array!(counters: [Counters; 1], rule_counters);
 shared_array!(groups: [Group; 1], group);
@@ -70,13 +71,13 @@ pub static datagrams: LruHashMap<DatagramKey, Datagram, 16384> = LruHashMap::new
 pub static asked: LruHashMap<HostAddress, u64, 8192> = LruHashMap::new();
 
 #[btf_map]
-pub static verdicts: PerCpuArray<Tally, VERDICT_SLOTS> = PerCpuArray::new();
+pub static verdicts: PerCpuArray<VerdictCount, VERDICT_SLOTS> = PerCpuArray::new();
 
 #[btf_map]
 pub static events: RingBuf<Event, { 1 << 20 }> = RingBuf::new();
 
 #[btf_map]
-static jobs: PerCpuArray<Job, 1> = PerCpuArray::new();
+static contexts: PerCpuArray<PacketContext, 1> = PerCpuArray::new();
 
 #[inline(always)]
 pub fn current_settings() -> Result<&'static Settings, Verdict> {
@@ -89,8 +90,8 @@ pub fn current_runtime() -> Result<&'static mut Runtime, Verdict> {
 }
 
 #[inline(always)]
-pub fn job() -> Option<&'static mut Job> {
+pub fn packet_context() -> Option<&'static mut PacketContext> {
     // SAFETY: XDP, TC ingress and test runs all keep soft interrupts off, so a CPU runs one of
     // our programs at a time.
-    jobs.get_ptr_mut(0).map(|job| unsafe { &mut *job })
+    contexts.get_ptr_mut(0).map(|ctx| unsafe { &mut *ctx })
 }

@@ -3,13 +3,13 @@
 use rwgate_layout::{Address, Family, Verdict, protocol};
 
 use crate::{
+    context::{Packet, PacketContext, Part},
     frame::{Frame, Link},
     headers::{
         self, DONT_FRAGMENT, ETHER_IPV4, ETHER_IPV6, ETHER_MPLS, ETHER_OLD_QINQ, ETHER_QINQ,
         ETHER_VLAN, Ethernet, Extension, Icmp, Ipv4, Ipv6, MORE_FRAGMENTS, Ports, Tcp, VlanTag,
     },
-    job::{Job, Packet, Part},
-    stage::Step,
+    subprogram::Outcome,
 };
 
 const MAX_TAGS: u32 = 2;
@@ -17,17 +17,17 @@ const MAX_EXTENSION_HEADERS: u32 = 8;
 const SCTP_HEADER: u32 = 12;
 
 #[inline(always)]
-pub fn frame<F: Frame>(frame: F, job: &mut Job, link: Link) -> Step {
+pub fn frame<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcome {
     let ether_type = match link {
-        Link::Ethernet => skip_link_headers(frame, job)?,
+        Link::Ethernet => skip_link_headers(frame, ctx)?,
         Link::Ip => {
-            job.packet.ip = 0;
+            ctx.packet.ip = 0;
             frame.tc()?.ether_type()
         }
     };
     match ether_type {
-        ETHER_IPV4 => ipv4(frame, &mut job.packet)?,
-        ETHER_IPV6 => ipv6(frame, &mut job.packet)?,
+        ETHER_IPV4 => ipv4(frame, &mut ctx.packet)?,
+        ETHER_IPV6 => ipv6(frame, &mut ctx.packet)?,
         // These carry transit packets, and no filter can permit one.
         ETHER_MPLS | ETHER_OLD_QINQ => return Err(Verdict::Unmatched),
         _ => return Err(Verdict::Host),
@@ -36,27 +36,27 @@ pub fn frame<F: Frame>(frame: F, job: &mut Job, link: Link) -> Step {
     if let Ok(tc) = frame.tc()
         && tc.segments().0 != 0
     {
-        job.packet.length = tc.length() - job.packet.ip;
+        ctx.packet.length = tc.length() - ctx.packet.ip;
     }
-    frame.holds(job.packet.ip + job.packet.length)?;
-    if job.packet.length < job.packet.ip_header_length() {
+    frame.holds(ctx.packet.ip + ctx.packet.length)?;
+    if ctx.packet.length < ctx.packet.ip_header_length() {
         return Err(Verdict::Malformed);
     }
-    let header = transport(frame, job)?;
-    weigh(frame, job, header)
+    let header = transport(frame, ctx)?;
+    weigh(frame, ctx, header)
 }
 
 #[inline(always)]
-fn skip_link_headers<F: Frame>(frame: F, job: &mut Job) -> Result<u16, Verdict> {
+fn skip_link_headers<F: Frame>(frame: F, ctx: &mut PacketContext) -> Result<u16, Verdict> {
     let mut ether_type = frame.header::<Ethernet>(0)?.ether_type;
     // The kernel takes the outer tag off before TC. XDP leaves tagged frames to it.
-    job.tagged = frame.tc().is_ok_and(crate::frame::Tc::has_tag);
-    job.packet.ip = headers::ETHERNET;
+    ctx.tagged = frame.tc().is_ok_and(crate::frame::Tc::has_tag);
+    ctx.packet.ip = headers::ETHERNET;
     if matches!(ether_type, ETHER_VLAN | ETHER_QINQ) {
         frame.tc()?;
-        job.tagged = true;
+        ctx.tagged = true;
         ether_type = frame.header::<VlanTag>(headers::ETHERNET)?.ether_type;
-        job.packet.ip = headers::ETHERNET + (MAX_TAGS - 1) * size_of::<VlanTag>() as u32;
+        ctx.packet.ip = headers::ETHERNET + (MAX_TAGS - 1) * size_of::<VlanTag>() as u32;
         if matches!(ether_type, ETHER_VLAN | ETHER_QINQ) {
             return Err(Verdict::HeaderChain);
         }
@@ -75,7 +75,7 @@ fn set_fragment(packet: &mut Packet, offset: u16, more: bool) {
 }
 
 #[inline(always)]
-fn ipv4<F: Frame>(frame: F, packet: &mut Packet) -> Step {
+fn ipv4<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     let ip = frame.header::<Ipv4>(packet.ip)?;
     if !(0x45..=0x4f).contains(&ip.version_and_length) {
         return Err(Verdict::Malformed);
@@ -101,7 +101,7 @@ fn is_extension(next_header: u8) -> bool {
 }
 
 #[inline(always)]
-fn ipv6<F: Frame>(frame: F, packet: &mut Packet) -> Step {
+fn ipv6<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     let ip = frame.header::<Ipv6>(packet.ip)?;
     let first_word = u32::from_be(ip.version_class_flow);
     if first_word >> 28 != 6 {
@@ -118,7 +118,7 @@ fn ipv6<F: Frame>(frame: F, packet: &mut Packet) -> Step {
     (packet.for_routers, packet.untranslatable) = (ip.next_header == protocol::HOP_BY_HOP, false);
     set_fragment(packet, 0, false);
     if is_extension(ip.next_header) {
-        return crate::stage::Scalar::from_raw(extension_headers(frame, packet));
+        return crate::subprogram::Scalar::from_raw(extension_headers(frame, packet));
     }
     Ok(())
 }
@@ -137,7 +137,7 @@ fn extension_headers<F: Frame>(frame: F, packet: &mut Packet) -> u32 {
 }
 
 #[inline(always)]
-fn extension_header<F: Frame>(frame: F, packet: &mut Packet) -> Step {
+fn extension_header<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     let header = frame.header::<Extension>(packet.transport)?;
     let fragment = u16::from_be(header.fragment);
     // What follows a fragment header counts in the other fragments' offsets, so it cannot go.
@@ -165,7 +165,7 @@ fn extension_header<F: Frame>(frame: F, packet: &mut Packet) -> Step {
 }
 
 #[inline(always)]
-fn ports<F: Frame>(frame: F, packet: &mut Packet) -> Step {
+fn ports<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     let tuple = &mut packet.tuple;
     tuple.has_ports = packet.part != Part::LaterFragment && protocol::has_ports(tuple.protocol);
     (tuple.source_port, tuple.destination_port) = (0, 0);
@@ -179,8 +179,8 @@ fn ports<F: Frame>(frame: F, packet: &mut Packet) -> Step {
 
 /// Returns the length of the transport header.
 #[inline(always)]
-fn transport<F: Frame>(frame: F, job: &mut Job) -> Result<u32, Verdict> {
-    let packet = &mut job.packet;
+fn transport<F: Frame>(frame: F, ctx: &mut PacketContext) -> Result<u32, Verdict> {
+    let packet = &mut ctx.packet;
     ports(frame, packet)?;
     if packet.part == Part::LaterFragment {
         // It would overwrite the flags that the first fragment was judged by (RFC 1858).
@@ -192,7 +192,7 @@ fn transport<F: Frame>(frame: F, job: &mut Job) -> Result<u32, Verdict> {
         protocol::UDP | protocol::UDP_LITE | protocol::DCCP => headers::UDP,
         protocol::TCP => {
             let tcp = frame.header::<Tcp>(packet.transport)?;
-            (job.tcp_flags, job.tcp_sequence) = (tcp.flags, u32::from_be(tcp.sequence));
+            (ctx.tcp_flags, ctx.tcp_sequence) = (tcp.flags, u32::from_be(tcp.sequence));
             match u32::from(tcp.data_offset >> 4) * 4 {
                 ..headers::TCP => return Err(Verdict::Malformed),
                 length => length,
@@ -201,7 +201,7 @@ fn transport<F: Frame>(frame: F, job: &mut Job) -> Result<u32, Verdict> {
         protocol::SCTP => SCTP_HEADER,
         number @ (protocol::ICMP | protocol::ICMPV6) => {
             let kind = frame.header::<Icmp>(packet.transport)?.kind;
-            job.is_icmp_error = packet.part == Part::Whole
+            ctx.is_icmp_error = packet.part == Part::Whole
                 && if packet.is_v4() {
                     number == protocol::ICMP && matches!(kind, 3 | 11 | 12)
                 } else {
@@ -215,33 +215,33 @@ fn transport<F: Frame>(frame: F, job: &mut Job) -> Result<u32, Verdict> {
 
 /// A merged frame weighs what its packets weighed on the wire, each with its own headers.
 #[inline(always)]
-fn weigh<F: Frame>(frame: F, job: &mut Job, transport_header: u32) -> Step {
-    let length = job.packet.length;
-    let headers = job.packet.ip_header_length() + transport_header;
-    job.payload_length = length.checked_sub(headers).ok_or(Verdict::Malformed)?;
-    (job.demand.octets, job.demand.needed) = (length, length);
+fn weigh<F: Frame>(frame: F, ctx: &mut PacketContext, transport_header: u32) -> Outcome {
+    let length = ctx.packet.length;
+    let headers = ctx.packet.ip_header_length() + transport_header;
+    ctx.payload_length = length.checked_sub(headers).ok_or(Verdict::Malformed)?;
+    (ctx.demand.octets, ctx.demand.needed) = (length, length);
     if let Ok(tc) = frame.tc()
         && let (size @ 1.., count) = tc.segments()
     {
-        job.segments = if count == 0 { job.payload_length.div_ceil(size).max(1) } else { count };
-        job.demand.octets = length + (job.segments - 1) * headers;
-        job.demand.needed = length.min(headers + size);
+        ctx.segments = if count == 0 { ctx.payload_length.div_ceil(size).max(1) } else { count };
+        ctx.demand.octets = length + (ctx.segments - 1) * headers;
+        ctx.demand.needed = length.min(headers + size);
     }
     Ok(())
 }
 
 /// Parses the packet inside an ICMP error.
 #[inline(always)]
-pub fn quote(frame: crate::frame::Tc, job: &mut Job) -> Step {
-    job.quoted.ip = job.packet.transport + headers::ICMP;
-    if job.packet.is_v4() {
-        ipv4(frame, &mut job.quoted)?;
+pub fn quote(frame: crate::frame::Tc, ctx: &mut PacketContext) -> Outcome {
+    ctx.quoted.ip = ctx.packet.transport + headers::ICMP;
+    if ctx.packet.is_v4() {
+        ipv4(frame, &mut ctx.quoted)?;
     } else {
-        ipv6(frame, &mut job.quoted)?;
+        ipv6(frame, &mut ctx.quoted)?;
     }
     // RFC 792 promises 8 octets of the transport header.
-    if job.quoted.transport + 8 > job.packet.ip + job.packet.length {
+    if ctx.quoted.transport + 8 > ctx.packet.ip + ctx.packet.length {
         return Err(Verdict::Malformed);
     }
-    ports(frame, &mut job.quoted)
+    ports(frame, &mut ctx.quoted)
 }

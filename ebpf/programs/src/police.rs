@@ -1,38 +1,38 @@
 //! Charges a permitted packet to its buckets, counts it, and works out its mark.
 
 use rwgate_layout::{
-    Counters, Direction, Excess, Filter, Lane, Treatment, Verdict,
+    ActionSet, Counters, Direction, Excess, Filter, Lane, Verdict,
     bucket::{Demand, Rate},
 };
 
-use crate::{atomic::Atomic, decide::lane, job::Job, maps, stage::Step};
+use crate::{atomic::Atomic, context::PacketContext, decide::lane, maps, subprogram::Outcome};
 
 #[inline(always)]
-pub fn admit(job: &mut Job) -> Step {
-    job.direction = job.arrival;
-    police(job, job.first_filter)?;
-    if job.second_filter != 0 {
-        job.direction = job.arrival.reverse();
-        police(job, job.second_filter)?;
-        count_hop(job, job.second_filter)?;
-        job.direction = job.arrival;
-        count_hop(job, job.first_filter)?;
+pub fn admit(ctx: &mut PacketContext) -> Outcome {
+    ctx.direction = ctx.arrival;
+    police(ctx, ctx.first_filter)?;
+    if ctx.second_filter != 0 {
+        ctx.direction = ctx.arrival.reverse();
+        police(ctx, ctx.second_filter)?;
+        count_hop(ctx, ctx.second_filter)?;
+        ctx.direction = ctx.arrival;
+        count_hop(ctx, ctx.first_filter)?;
     }
     Ok(())
 }
 
 /// Drops a packet that its rule's ceiling would refuse, and charges nothing.
 #[inline(always)]
-pub fn shed(job: &mut Job) -> Step {
-    let filter = maps::filter(job.first_filter)?;
+pub fn shed(ctx: &mut PacketContext) -> Outcome {
+    let filter = maps::filter(ctx.first_filter)?;
     if !filter.ceiling.is_limit() {
         return Ok(());
     }
-    let lane = lane(maps::rule_counters(filter.counters)?, job.arrival);
-    if filter.ceiling.holds(Atomic::of(&mut lane.ceiling_bucket), &job.demand) {
+    let lane = lane(maps::rule_counters(filter.counters)?, ctx.arrival);
+    if filter.ceiling.holds(Atomic::of(&mut lane.ceiling_bucket), &ctx.demand) {
         return Ok(());
     }
-    Atomic::of(&mut lane.rate_drops).add(job.segments);
+    Atomic::of(&mut lane.rate_drops).add(ctx.segments);
     Err(Verdict::RuleRate)
 }
 
@@ -48,45 +48,45 @@ pub fn refund(rate: &Rate, bucket: Atomic, demand: &Demand) {
     }
 }
 
-stage!(
-    fn police(job: &mut Job, index: u32) -> Step {
+subprogram!(
+    fn police(ctx: &mut PacketContext, index: u32) -> Outcome {
         let filter = &*maps::filter(index)?;
         let counters = maps::rule_counters(filter.counters)?;
-        let lane = lane(counters, job.direction);
+        let lane = lane(counters, ctx.direction);
         let ceiling = Atomic::of(&mut lane.ceiling_bucket);
         let mut verdict = Err(Verdict::RuleRate);
-        if take(&filter.ceiling, ceiling, &job.demand) {
-            job.flow.tos = filter.marked(job.flow.tos);
-            verdict = if filter.treatment == 0 { Ok(()) } else { police_further(job, index) };
+        if take(&filter.ceiling, ceiling, &ctx.demand) {
+            ctx.flow.tos = filter.marked(ctx.flow.tos);
+            verdict = if filter.action_set == 0 { Ok(()) } else { police_further(ctx, index) };
             if verdict.is_err() {
-                refund(&filter.ceiling, ceiling, &job.demand);
+                refund(&filter.ceiling, ceiling, &ctx.demand);
             }
         }
         if verdict.is_err() {
-            Atomic::of(&mut lane.rate_drops).add(job.segments);
+            Atomic::of(&mut lane.rate_drops).add(ctx.segments);
             return verdict;
         }
-        if job.second_filter == 0 {
-            count(job, filter, counters);
+        if ctx.second_filter == 0 {
+            count(ctx, filter, counters);
         }
         Ok(())
     }
 );
 
-stage!(
+subprogram!(
     /// A packet that crosses two rules counts for neither until both have admitted it.
-    fn count_hop(job: &mut Job, filter: u32) -> Step {
+    fn count_hop(ctx: &mut PacketContext, filter: u32) -> Outcome {
         let filter = maps::filter(filter)?;
-        count(job, filter, maps::rule_counters(filter.counters)?);
+        count(ctx, filter, maps::rule_counters(filter.counters)?);
         Ok(())
     }
 );
 
 #[inline(always)]
-fn count(job: &Job, filter: &Filter, counters: &mut Counters) {
-    count_packets(lane(counters, job.direction), job.segments, job.demand.octets);
+fn count(ctx: &PacketContext, filter: &Filter, counters: &mut Counters) {
+    count_packets(lane(counters, ctx.direction), ctx.segments, ctx.demand.octets);
     if filter.metered {
-        meter(counters, job.direction, job.payload_length, job.now_ns);
+        meter(counters, ctx.direction, ctx.payload_length, ctx.now_ns);
     }
 }
 
@@ -111,62 +111,66 @@ enum Colour {
     Yellow,
 }
 
-stage!(
+subprogram!(
     /// Buckets are charged from the narrowest to the widest, and refunded if a wider one
     /// refuses. So a rule's flood never disturbs the buckets that it shares.
-    pub fn police_further(job: &mut Job, filter: u32) -> Step {
+    pub fn police_further(ctx: &mut PacketContext, filter: u32) -> Outcome {
         let filter = maps::filter(filter)?;
-        let treatment = &*maps::treatment(filter.treatment)?;
+        let action_set = &*maps::action_set(filter.action_set)?;
         let counters = maps::rule_counters(filter.counters)?;
-        let colour = colour(job, treatment, counters)?;
-        let verdict = charge_groups(job, filter.treatment);
+        let colour = colour(ctx, action_set, counters)?;
+        let verdict = charge_groups(ctx, filter.action_set);
         if verdict.is_err() {
-            let rate = &treatment.committed;
+            let rate = &action_set.committed;
             if colour == Colour::Green {
-                rate.refund(Atomic::of(&mut counters.committed_bucket[job.side()]), &job.demand);
+                rate.refund(Atomic::of(&mut counters.committed_bucket[ctx.side()]), &ctx.demand);
             }
-            if colour != Colour::Unmetered && treatment.excess == Excess::Burst {
-                rate.refund(Atomic::of(&mut counters.excess_bucket[job.side()]), &job.demand);
+            if colour != Colour::Unmetered && action_set.excess == Excess::Burst {
+                rate.refund(Atomic::of(&mut counters.excess_bucket[ctx.side()]), &ctx.demand);
             }
         } else if colour == Colour::Yellow {
-            raise_drop_precedence(job);
+            raise_drop_precedence(ctx);
         }
         verdict
     }
 );
 
 #[inline(always)]
-fn colour(job: &Job, treatment: &Treatment, counters: &mut Counters) -> Result<Colour, Verdict> {
-    let (rate, demand) = (&treatment.committed, &job.demand);
+fn colour(
+    ctx: &PacketContext,
+    action_set: &ActionSet,
+    counters: &mut Counters,
+) -> Result<Colour, Verdict> {
+    let (rate, demand) = (&action_set.committed, &ctx.demand);
     if !rate.is_limit() {
         return Ok(Colour::Unmetered);
     }
-    let committed = Atomic::of(&mut counters.committed_bucket[job.side()]);
-    let both = Atomic::of(&mut counters.excess_bucket[job.side()]);
+    let committed = Atomic::of(&mut counters.committed_bucket[ctx.side()]);
+    let both = Atomic::of(&mut counters.excess_bucket[ctx.side()]);
     if rate.take(committed, demand) {
-        if treatment.excess == Excess::Burst {
+        if action_set.excess == Excess::Burst {
             rate.note_green(both, demand);
         }
         return Ok(Colour::Green);
     }
-    let yellow = match treatment.excess {
+    let yellow = match action_set.excess {
         Excess::Drop => false,
         Excess::UpToCeiling => true,
-        Excess::Burst => rate.take_excess(committed, both, treatment.excess_burst_ticks, demand),
+        Excess::Burst => rate.take_excess(committed, both, action_set.excess_burst_ticks, demand),
     };
     if yellow { Ok(Colour::Yellow) } else { Err(Verdict::RuleRate) }
 }
 
-stage!(
-    fn charge_groups(job: &mut Job, treatment: u32) -> Step {
-        let treatment = maps::treatment(treatment)?;
-        let bearer = Atomic::of(&mut maps::group(treatment.bearer)?.bucket[job.side()]);
-        let session = Atomic::of(&mut maps::group(treatment.session)?.bucket[job.side()]);
-        if !take(&treatment.bearer_ceiling, bearer, &job.demand) {
+subprogram!(
+    fn charge_groups(ctx: &mut PacketContext, action_set: u32) -> Outcome {
+        let action_set = maps::action_set(action_set)?;
+        let bearer = Atomic::of(&mut maps::group(action_set.bearer)?.bucket[ctx.side()]);
+        let session = Atomic::of(&mut maps::group(action_set.session)?.bucket[ctx.side()]);
+        if !take(&action_set.bearer_ceiling, bearer, &ctx.demand) {
             return Err(Verdict::BearerRate);
         }
-        if !take(&treatment.session_ceiling, session, &job.demand) {
-            refund(&treatment.bearer_ceiling, bearer, &job.demand);
+        if !take(&action_set.session_ceiling, session, &ctx.demand) {
+            refund(&action_set.bearer_ceiling, bearer, &ctx.demand);
             return Err(Verdict::SessionRate);
         }
         Ok(())
@@ -175,9 +179,9 @@ stage!(
 
 /// AFx1 becomes AFx2, and AFx2 becomes AFx3 (RFC 2597). Other code points stay.
 #[inline(always)]
-fn raise_drop_precedence(job: &mut Job) {
-    let dscp = job.flow.tos >> 2;
+fn raise_drop_precedence(ctx: &mut PacketContext) {
+    let dscp = ctx.flow.tos >> 2;
     if (1..=4).contains(&(dscp >> 3)) && matches!(dscp & 7, 2 | 4) {
-        job.flow.tos += 2 << 2;
+        ctx.flow.tos += 2 << 2;
     }
 }

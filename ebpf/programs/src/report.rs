@@ -4,81 +4,83 @@ use aya_log_ebpf::debug;
 use rwgate_layout::{Event, EventKind, HostAddress, PULL_RATE, TRACE_RATE, Verdict};
 
 use crate::{
-    atomic::{Atomic, once},
-    job::Job,
+    atomic::{Atomic, read_once},
+    context::PacketContext,
     maps,
-    stage::Step,
+    subprogram::Outcome,
 };
 
 /// How long a source waits before it asks again. The agent remembers refusals for longer.
 const ASK_INTERVAL_NS: u64 = 1_000_000_000;
 
 #[inline(always)]
-pub fn tally(verdict: Verdict, packets: u32, octets: u32) {
-    if let Some(tally) = maps::verdicts.get_ptr_mut(verdict as u32) {
+pub fn count_verdict(verdict: Verdict, packets: u32, octets: u32) {
+    if let Some(count) = maps::verdicts.get_ptr_mut(verdict as u32) {
         // SAFETY: this CPU's own copy.
-        let tally = unsafe { &mut *tally };
-        tally.verdict = verdict;
-        tally.packets += u64::from(packets);
-        tally.octets += u64::from(octets);
+        let count = unsafe { &mut *count };
+        count.verdict = verdict;
+        count.packets += u64::from(packets);
+        count.octets += u64::from(octets);
     }
 }
 
 #[inline(always)]
-pub fn verdict(job: &mut Job, verdict: Verdict) {
-    tally(verdict, job.segments, job.demand.octets);
+pub fn verdict(ctx: &mut PacketContext, verdict: Verdict) {
+    count_verdict(verdict, ctx.segments, ctx.demand.octets);
     if verdict.is_drop() {
         // A failure here loses only the sample.
-        let _ = sample_drop(job, verdict as u32);
+        let _ = sample_drop(ctx, verdict as u32);
     }
 }
 
-stage!(
-    fn sample_drop(job: &mut Job, verdict: u32) -> Step {
-        let Err(verdict): Step = crate::stage::Scalar::from_raw(verdict) else { return Ok(()) };
+subprogram!(
+    fn sample_drop(ctx: &mut PacketContext, verdict: u32) -> Outcome {
+        let Err(verdict): Outcome = crate::subprogram::Scalar::from_raw(verdict) else {
+            return Ok(());
+        };
         // The level is a constant by the time of loading, so the verifier removes this when off.
-        debug!(job, "dropped on interface {} for reason {}", job.ifindex, verdict as u32);
+        debug!(ctx, "dropped on interface {} for reason {}", ctx.ifindex, verdict as u32);
         let bucket = Atomic::of(&mut maps::current_runtime()?.trace_bucket);
-        if job.now_ns < once(&maps::current_settings()?.trace_until_ns)
-            && TRACE_RATE.take(bucket, &job.one_event())
+        if ctx.now_ns < read_once(&maps::current_settings()?.trace_until_ns)
+            && TRACE_RATE.take(bucket, &ctx.one_event())
         {
-            let filter = if job.second_filter == 0 { job.first_filter } else { job.second_filter };
-            if job.demand.octets == 0 {
+            let filter = if ctx.second_filter == 0 { ctx.first_filter } else { ctx.second_filter };
+            if ctx.demand.octets == 0 {
                 // The packet did not parse, so the tuple may be an earlier packet's.
-                job.packet.tuple = rwgate_layout::Tuple::default();
+                ctx.packet.tuple = rwgate_layout::Tuple::default();
             }
-            (job.flow, job.direction) = (job.packet.tuple, job.arrival);
-            event(job, EventKind::Dropped, filter, verdict);
+            (ctx.flow, ctx.direction) = (ctx.packet.tuple, ctx.arrival);
+            event(ctx, EventKind::Dropped, filter, verdict);
         }
         Ok(())
     }
 );
 
-/// Tells the agent of `job.flow`. The event is lost if the agent is down or far behind.
+/// Tells the agent of `ctx.flow`. The event is lost if the agent is down or far behind.
 #[inline(always)]
-pub fn event(job: &Job, kind: EventKind, filter: u32, verdict: Verdict) {
+pub fn event(ctx: &PacketContext, kind: EventKind, filter: u32, verdict: Verdict) {
     let rule = maps::filter(filter).map_or(0, |filter| filter.rule);
     if let Some(mut entry) = maps::events.reserve(0) {
-        let (tuple, ifindex, direction) = (job.flow, job.ifindex, job.direction);
-        let length = job.demand.octets;
+        let (tuple, ifindex, direction) = (ctx.flow, ctx.ifindex, ctx.direction);
+        let length = ctx.demand.octets;
         entry.write(Event { tuple, rule, verdict, ifindex, length, kind, direction, reserved: 0 });
         entry.submit(0);
     }
 }
 
-stage!(
+subprogram!(
     /// Asks for a session: once a second for each source, and at a bounded rate in all.
-    pub fn first_packet(job: &mut Job) -> Step {
+    pub fn first_packet(ctx: &mut PacketContext) -> Outcome {
         let key =
-            HostAddress { address: job.flow.source, family: job.flow.family, reserved: [0; 7] };
+            HostAddress { address: ctx.flow.source, family: ctx.flow.family, reserved: [0; 7] };
         // SAFETY: the value is one word.
-        if unsafe { maps::asked.get(key) }.is_some_and(|next| job.now_ns < *next) {
+        if unsafe { maps::asked.get(key) }.is_some_and(|next| ctx.now_ns < *next) {
             return Ok(());
         }
-        if PULL_RATE.take(Atomic::of(&mut maps::current_runtime()?.pull_bucket), &job.one_event()) {
+        if PULL_RATE.take(Atomic::of(&mut maps::current_runtime()?.pull_bucket), &ctx.one_event()) {
             // Without the entry, the source merely asks again sooner.
-            let _ = maps::asked.insert(key, job.now_ns + ASK_INTERVAL_NS, 0);
-            event(job, EventKind::FirstPacket, 0, Verdict::Unmatched);
+            let _ = maps::asked.insert(key, ctx.now_ns + ASK_INTERVAL_NS, 0);
+            event(ctx, EventKind::FirstPacket, 0, Verdict::Unmatched);
         }
         Ok(())
     }

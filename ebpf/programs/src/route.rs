@@ -11,12 +11,12 @@ use aya_ebpf::bindings::{
 use rwgate_layout::{Family, NEIGHBOUR_SLOTS, Runtime, Tuple, Verdict, XDP_PORTS, XdpPort, stir};
 
 use crate::{
-    atomic::once,
+    atomic::read_once,
+    context::{Exit, PacketContext, Route},
     frame::{Frame, Link, Tc},
     headers::{self, ETHER_IPV4, ETHER_IPV6, Ethernet},
-    job::{Exit, Job, Route},
     maps, rewrite, scope,
-    stage::Step,
+    subprogram::Outcome,
 };
 
 const AF_INET: u8 = 2;
@@ -24,26 +24,26 @@ const AF_INET6: u8 = 10;
 
 /// Whether the stack cannot forward this packet for us.
 #[inline(always)]
-pub fn must_redirect(job: &Job) -> bool {
-    job.translated || job.path != 0
+pub fn must_redirect(ctx: &PacketContext) -> bool {
+    ctx.translated || ctx.path != 0
 }
 
-/// Sets `job.exit`. After `Err(TooBig)`, `job.route.length` is the MTU.
+/// Sets `ctx.exit`. After `Err(TooBig)`, `ctx.route.length` is the MTU.
 #[inline(always)]
-pub fn choose<F: Frame>(frame: F, job: &mut Job, link: Link) -> Step {
-    let forced = must_redirect(job);
-    if !(forced || (maps::current_settings()?.forward_direct && is_plain(frame, job, link)?)) {
+pub fn choose<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcome {
+    let forced = must_redirect(ctx);
+    if !(forced || (maps::current_settings()?.forward_direct && is_plain(frame, ctx, link)?)) {
         return Ok(());
     }
-    if job.packet.ttl <= 1 {
+    if ctx.packet.ttl <= 1 {
         frame.tc()?;
         return Err(Verdict::TtlExceeded);
     }
     let length =
-        job.demand.needed - job.packet.ip_header_length() + rewrite::new_header_length(job);
-    let found = match job.path {
-        0 => look_up(frame, job, length, job.ifindex, 0),
-        _ => look_up_on_path(frame.tc()?, job, length),
+        ctx.demand.needed - ctx.packet.ip_header_length() + rewrite::new_header_length(ctx);
+    let found = match ctx.path {
+        0 => look_up(frame, ctx, length, ctx.ifindex, 0),
+        _ => look_up_on_path(frame.tc()?, ctx, length),
     };
     if found.is_err() {
         frame.tc()?;
@@ -52,12 +52,12 @@ pub fn choose<F: Frame>(frame: F, job: &mut Job, link: Link) -> Step {
     }
     // A MAC address from the route look-up keeps no neighbour entry fresh. So about once a second
     // a packet takes the kernel's way, which probes a stale one.
-    if job.exit == Exit::Neighbour || neighbour_is_due(job, frame.tc().is_ok())? {
+    if ctx.exit == Exit::Neighbour || neighbour_is_due(ctx, frame.tc().is_ok())? {
         frame.tc()?;
-        job.exit = Exit::Neighbour;
+        ctx.exit = Exit::Neighbour;
     }
     // Only an interface that runs XDP can be relied on to send XDP frames.
-    if frame.tc().is_err() && xdp_port(job.route.ifindex).is_none() {
+    if frame.tc().is_err() && xdp_port(ctx.route.ifindex).is_none() {
         return Err(Verdict::HandedToTc);
     }
     Ok(())
@@ -68,7 +68,7 @@ pub fn xdp_port(ifindex: u32) -> Option<&'static XdpPort> {
     maps::xdp_port(ifindex % XDP_PORTS)
         .ok()
         .map(|port| &*port)
-        .filter(|port| once(&port.ifindex) == ifindex)
+        .filter(|port| read_once(&port.ifindex) == ifindex)
 }
 
 #[inline(always)]
@@ -83,14 +83,14 @@ pub fn is_for_our_mac<F: Frame>(frame: F, ifindex: u32) -> Result<bool, Verdict>
 
 /// Whether forwarding this packet takes nothing but a route.
 #[inline(always)]
-fn is_plain<F: Frame>(frame: F, job: &Job, link: Link) -> Result<bool, Verdict> {
-    let plain = is_for_our_mac(frame, job.ifindex)?
+fn is_plain<F: Frame>(frame: F, ctx: &PacketContext, link: Link) -> Result<bool, Verdict> {
+    let plain = is_for_our_mac(frame, ctx.ifindex)?
         && link == Link::Ethernet
-        && !job.tagged
-        && !job.packet.for_routers
-        && job.packet.ttl > 1
-        && !scope::is_multicast(&job.flow)
-        && scope::has_plain_source(&job.flow);
+        && !ctx.tagged
+        && !ctx.packet.for_routers
+        && ctx.packet.ttl > 1
+        && !scope::is_multicast(&ctx.flow)
+        && scope::has_plain_source(&ctx.flow);
     if !plain {
         frame.tc()?;
     }
@@ -99,7 +99,7 @@ fn is_plain<F: Frame>(frame: F, job: &Job, link: Link) -> Result<bool, Verdict> 
 
 /// Makes `route` ask for the way of a flow.
 #[inline(always)]
-pub fn ask(route: &mut Route, flow: &Tuple, length: u32, ifindex: u32) {
+pub fn prepare_lookup(route: &mut Route, flow: &Tuple, length: u32, ifindex: u32) {
     (route.family, route.tos) = match flow.family {
         Family::V4 => (AF_INET, u32::from_ne_bytes([flow.tos, 0, 0, 0])),
         Family::V6 => (AF_INET6, (u32::from(flow.tos) << 20).to_be()),
@@ -111,11 +111,17 @@ pub fn ask(route: &mut Route, flow: &Tuple, length: u32, ifindex: u32) {
     route.length = length.min(u16::MAX.into()) as u16;
 }
 
-/// Looks up the route of `job.flow`.
+/// Looks up the route of `ctx.flow`.
 #[inline(always)]
-pub fn look_up<F: Frame>(frame: F, job: &mut Job, length: u32, ifindex: u32, flags: u32) -> Step {
-    ask(&mut job.route, &job.flow, length, ifindex);
-    job.exit = match frame.look_up_route(&mut job.route, flags) as u32 {
+pub fn look_up<F: Frame>(
+    frame: F,
+    ctx: &mut PacketContext,
+    length: u32,
+    ifindex: u32,
+    flags: u32,
+) -> Outcome {
+    prepare_lookup(&mut ctx.route, &ctx.flow, length, ifindex);
+    ctx.exit = match frame.look_up_route(&mut ctx.route, flags) as u32 {
         BPF_FIB_LKUP_RET_SUCCESS => Exit::Redirect,
         BPF_FIB_LKUP_RET_NO_NEIGH => Exit::Neighbour,
         BPF_FIB_LKUP_RET_FRAG_NEEDED => return Err(Verdict::TooBig),
@@ -125,23 +131,23 @@ pub fn look_up<F: Frame>(frame: F, job: &mut Job, length: u32, ifindex: u32, fla
     Ok(())
 }
 
-stage!(
+subprogram!(
     /// A destination with no route through the path's interface is taken to be on its link.
-    fn look_up_on_path(frame: Tc, job: &mut Job, length: u32) -> Step {
-        let ifindex = once(&maps::path(job.path)?.ifindex);
+    fn look_up_on_path(frame: Tc, ctx: &mut PacketContext, length: u32) -> Outcome {
+        let ifindex = read_once(&maps::path(ctx.path)?.ifindex);
         if ifindex == 0 {
             return Err(Verdict::NoRoute);
         }
-        if !scope::is_multicast(&job.flow) {
-            match look_up(frame, job, length, ifindex, BPF_FIB_LOOKUP_OUTPUT) {
-                Ok(()) if job.route.ifindex == ifindex => return Ok(()),
+        if !scope::is_multicast(&ctx.flow) {
+            match look_up(frame, ctx, length, ifindex, BPF_FIB_LOOKUP_OUTPUT) {
+                Ok(()) if ctx.route.ifindex == ifindex => return Ok(()),
                 Err(Verdict::TooBig) => return Err(Verdict::TooBig),
                 _ => {}
             }
         }
-        job.route.family = if job.flow.family == Family::V4 { AF_INET } else { AF_INET6 };
-        (job.route.destination, job.route.ifindex) = (job.flow.destination, ifindex);
-        job.exit = Exit::Neighbour;
+        ctx.route.family = if ctx.flow.family == Family::V4 { AF_INET } else { AF_INET6 };
+        (ctx.route.destination, ctx.route.ifindex) = (ctx.flow.destination, ifindex);
+        ctx.exit = Exit::Neighbour;
         Ok(())
     }
 );
@@ -168,43 +174,43 @@ pub fn is_due(seen: u16, settled: u16, is_tc: bool) -> bool {
 }
 
 #[inline(always)]
-fn neighbour_is_due(job: &Job, is_tc: bool) -> Result<bool, Verdict> {
-    let (seen, settled) = neighbour_slot(maps::current_runtime()?, &job.route, job.now_ns);
-    let due = is_due(once(seen), settled, is_tc);
+fn neighbour_is_due(ctx: &PacketContext, is_tc: bool) -> Result<bool, Verdict> {
+    let (seen, settled) = neighbour_slot(maps::current_runtime()?, &ctx.route, ctx.now_ns);
+    let due = is_due(read_once(seen), settled, is_tc);
     if due {
         *seen = settled | u16::from(!is_tc);
     }
     Ok(due)
 }
 
-stage!(
+subprogram!(
     /// Leaves the frame with a bare Ethernet header, ready for a redirect.
-    pub fn strip_link(frame: Tc, job: &mut Job) -> Step {
-        if job.packet.ip == 0 {
+    pub fn strip_link(frame: Tc, ctx: &mut PacketContext) -> Outcome {
+        if ctx.packet.ip == 0 {
             frame.add_ethernet_header()?;
-        } else if job.tagged {
+        } else if ctx.tagged {
             frame.pop_tag()?;
             frame.pop_tag()?;
         }
-        let shift = headers::ETHERNET.wrapping_sub(job.packet.ip);
-        let (packet, quoted) = (&mut job.packet, &mut job.quoted);
+        let shift = headers::ETHERNET.wrapping_sub(ctx.packet.ip);
+        let (packet, quoted) = (&mut ctx.packet, &mut ctx.quoted);
         for offset in [&mut packet.ip, &mut packet.transport, &mut packet.fragment_header] {
             *offset = offset.wrapping_add(shift);
         }
         quoted.ip = quoted.ip.wrapping_add(shift);
         quoted.transport = quoted.transport.wrapping_add(shift);
-        job.tagged = false;
+        ctx.tagged = false;
         Ok(())
     }
 );
 
 #[inline(always)]
-pub fn address_frame<F: Frame>(frame: F, job: &Job) -> Step {
+pub fn address_frame<F: Frame>(frame: F, ctx: &PacketContext) -> Outcome {
     let ethernet = frame.header::<Ethernet>(0).map_err(|_| Verdict::Internal)?;
-    ethernet.ether_type = if job.flow.family == Family::V4 { ETHER_IPV4 } else { ETHER_IPV6 };
+    ethernet.ether_type = if ctx.flow.family == Family::V4 { ETHER_IPV4 } else { ETHER_IPV6 };
     // The kernel refuses to resolve a next hop for a frame that is addressed to a group.
     ethernet.destination =
-        if job.exit == Exit::Redirect { job.route.destination_mac } else { [0; 3] };
-    ethernet.source = job.route.source_mac;
+        if ctx.exit == Exit::Redirect { ctx.route.destination_mac } else { [0; 3] };
+    ethernet.source = ctx.route.source_mac;
     Ok(())
 }

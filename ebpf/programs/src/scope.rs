@@ -5,7 +5,7 @@ use rwgate_layout::{
     protocol,
 };
 
-use crate::{job::Job, maps, stage::Step};
+use crate::{context::PacketContext, maps, subprogram::Outcome};
 
 /// The first two octets of an address.
 #[inline(always)]
@@ -57,12 +57,12 @@ pub fn is_dhcp_reply(tuple: &Tuple) -> bool {
 
 /// `Err(Host)` if the flow's destination is the gateway itself, gateway ports aside.
 #[inline(always)]
-pub fn locate(job: &mut Job) -> Step {
-    job.to_gateway_port = false;
-    if stays_on_link(&job.flow) {
+pub fn locate(ctx: &mut PacketContext) -> Outcome {
+    ctx.to_gateway_port = false;
+    if stays_on_link(&ctx.flow) {
         return Err(Verdict::Host);
     }
-    if may_be_local(&job.flow, maps::current_runtime()?) { locate_local(job) } else { Ok(()) }
+    if may_be_local(&ctx.flow, maps::current_runtime()?) { locate_local(ctx) } else { Ok(()) }
 }
 
 /// False proves that the destination is neither the host's nor in a pool.
@@ -76,19 +76,19 @@ pub fn is_gateway_port(port: u16, settings: &Settings) -> bool {
     (settings.first_gateway_port..=settings.last_gateway_port).contains(&port)
 }
 
-stage!(
-    fn locate_local(job: &mut Job) -> Step {
-        let flow = &job.flow;
+subprogram!(
+    fn locate_local(ctx: &mut PacketContext) -> Outcome {
+        let flow = &ctx.flow;
         let key = HostAddress { address: flow.destination, family: flow.family, reserved: [0; 7] };
         // SAFETY: the two flags are copied at once.
         let Some(&Local { assigned, in_pool }) = (unsafe { maps::local_addresses.get(key) }) else {
             return Ok(());
         };
         let settings = maps::current_settings()?;
-        job.to_gateway_port = in_pool
+        ctx.to_gateway_port = in_pool
             && flow.has_ports
             && matches!(flow.protocol, protocol::UDP | protocol::TCP)
             && is_gateway_port(flow.destination_port, settings);
-        if assigned && !job.to_gateway_port { Err(Verdict::Host) } else { Ok(()) }
+        if assigned && !ctx.to_gateway_port { Err(Verdict::Host) } else { Ok(()) }
     }
 );

@@ -7,10 +7,10 @@
 use rwgate_layout::{Family, Verdict, protocol};
 
 use crate::{
+    context::{PacketContext, Part},
     frame::{Frame, Tc},
     headers::{self, IPV6_MIN_MTU, Ipv4, MORE_FRAGMENTS},
-    job::{Job, Part},
-    stage::Step,
+    subprogram::Outcome,
 };
 
 /// The low 15 bits of such a mark are the length of the first half.
@@ -27,17 +27,17 @@ pub fn is_marked(frame: Tc) -> bool {
 /// Whether the packet should be cut although it fits the next hop: its sender allows fragments
 /// and so will not lower its size, and an IPv6 path may carry no more (RFC 7915 clause 4).
 #[inline(always)]
-pub fn outgrows_ipv6(job: &Job) -> bool {
-    job.packet.may_fragment
-        && job.flow.family == Family::V6
-        && job.packet.transport_length() + crate::rewrite::new_header_length(job) > IPV6_MIN_MTU
+pub fn outgrows_ipv6(ctx: &PacketContext) -> bool {
+    ctx.packet.may_fragment
+        && ctx.flow.family == Family::V6
+        && ctx.packet.transport_length() + crate::rewrite::new_header_length(ctx) > IPV6_MIN_MTU
 }
 
-stage!(
+subprogram!(
     /// `Err(Split)` once the halves are on their way, and `Ok` if the packet cannot be cut.
-    pub fn split(frame: Tc, job: &mut Job, mtu: u32) -> Step {
-        let packet = &job.packet;
-        if !packet.may_fragment || job.segments != 1 {
+    pub fn split(frame: Tc, ctx: &mut PacketContext, mtu: u32) -> Outcome {
+        let packet = &ctx.packet;
+        if !packet.may_fragment || ctx.segments != 1 {
             return Ok(());
         }
         // A device would finish the checksum over one half alone.
@@ -49,7 +49,7 @@ stage!(
         {
             return Ok(());
         }
-        let room = match job.flow.family {
+        let room = match ctx.flow.family {
             Family::V4 => mtu.saturating_sub(packet.ip_header_length()),
             Family::V6 => IPV6_MIN_MTU - headers::IPV6 - headers::FRAGMENT,
         };
@@ -65,10 +65,10 @@ stage!(
     }
 );
 
-stage!(
+subprogram!(
     /// Cuts a marked copy. The packet must be parsed again afterwards.
-    pub fn keep_half(frame: Tc, job: &mut Job) -> Step {
-        let (mark, packet) = (frame.mark(), &job.packet);
+    pub fn keep_half(frame: Tc, ctx: &mut PacketContext) -> Outcome {
+        let (mark, packet) = (frame.mark(), &ctx.packet);
         frame.set_mark(0);
         let head = mark & (KEEP_TAIL - 1);
         if !packet.is_v4() || head >= packet.transport_length() {

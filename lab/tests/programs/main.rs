@@ -1,7 +1,7 @@
 //! Seeded tests of the loaded programs, through `test_run` and without the agent.
 
 mod checksums;
-mod express;
+mod fast_path;
 mod linear_scan;
 mod mutation;
 mod transactions;

@@ -137,7 +137,7 @@ fn a_full_table_can_still_be_modified_without_end() {
 }
 
 #[test]
-fn keys_that_spill_from_a_full_shelf_are_found_moved_and_freed() {
+fn keys_that_spill_from_a_full_hash_bucket_are_found_moved_and_freed() {
     // Rule `id` has 8 ports, each a key of its own. A version moves them all.
     let port = |id: u16, version: u16, n: u16| version * 20_000 + id * 8 + n;
     let rule = |id: u16, version: u16| {
@@ -150,7 +150,9 @@ fn keys_that_spill_from_a_full_shelf_are_found_moved_and_freed() {
     let mut versions = [0; 2048];
     let rules =
         |versions: [u16; 2048]| (1..).zip(versions).map(move |(id, version)| rule(id, version));
-    let spilled = || rig.pinned.shelves().iter().filter(|shelf| shelf.tags.spilled != 0).count();
+    let spilled = || {
+        rig.pinned.hash_buckets().iter().filter(|hash_bucket| hash_bucket.tags.spilled != 0).count()
+    };
     let mut dataplane = rig.start(rules(versions));
     assert!(spilled() > 100, "the table is not full enough for this test");
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use rwgate_diameter::{Builder, Message, application, command};
 
-use self::report::Tally;
+use self::report::Recorder;
 pub use self::report::{Percentiles, Report};
 pub use self::workload::{Flow, Shape, Workload};
 use crate::client::Completion;
@@ -90,7 +90,7 @@ impl Load<'_> {
         mut answered: impl FnMut(usize, &Message),
     ) -> Result<Report, Error> {
         self.client.wait_for_peer()?;
-        let (mut tally, start) = (Tally::new(), Instant::now());
+        let (mut recorder, start) = (Recorder::new(), Instant::now());
         let due =
             |position: usize| Some(start + Duration::from_secs(position as u64) / per_second?);
         self.client.stream(
@@ -98,13 +98,13 @@ impl Load<'_> {
             self.window,
             due,
             |Completion { tag, round_trip, outcome }| {
-                tally.add(round_trip, &outcome);
+                recorder.add(round_trip, &outcome);
                 if let Ok(answer) = &outcome {
                     answered(tag, answer);
                 }
             },
         )?;
-        Ok(tally.finish(start.elapsed()))
+        Ok(recorder.finish(start.elapsed()))
     }
 }
 

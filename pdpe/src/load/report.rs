@@ -34,12 +34,12 @@ pub struct Percentiles {
     pub max: u64,
 }
 
-pub(super) struct Tally {
+pub(super) struct Recorder {
     report: Report,
     latencies: Histogram<u64>,
 }
 
-impl Tally {
+impl Recorder {
     pub(super) fn new() -> Self {
         let day = 86_400_000_000;
         let latencies = Histogram::new_with_max(day, 3).expect("the bounds are valid");

@@ -5,8 +5,8 @@ use rwgate_pdpe::gq::{self, Component, Flow, MAX_FILTERS, Request};
 use rwgate_pdpe::script::Status::{Enabled, Removed};
 use rwgate_pdpe::script::{Flows, Latch};
 
+use crate::fixture::{Fixture, aar, origin};
 use crate::requests::{bound, flow, gate, gq, gq_prime, open_voice, voice};
-use crate::stage::{Stage, aar, origin};
 
 fn raw(fill: impl FnOnce(&mut Builder)) -> Message {
     let mut out = gq::af_request(command::AA, "af;1", &origin("af"), &origin("af").realm);
@@ -28,17 +28,17 @@ fn with_filters(filters: &[&str]) -> Message {
 /// The session decides the same after the refusal as before it.
 #[track_caller]
 fn refuses(first: &Request, request: Message, result: u32, cause: &str) {
-    let mut stage = Stage::calling(first);
-    stage.ask(&gq([]));
-    let before = stage.agree();
-    stage.answer();
-    stage.send(request);
-    let answer = stage.answer();
+    let mut fixture = Fixture::calling(first);
+    fixture.ask(&gq([]));
+    let before = fixture.agree();
+    fixture.answer();
+    fixture.send(request);
+    let answer = fixture.answer();
     assert_eq!(answer.result, result, "{answer}");
     assert!(answer.error_message.as_ref().unwrap().contains(cause), "{answer}");
-    assert!(stage.is_quiet());
-    stage.ask(&gq([]));
-    assert_eq!(stage.agree(), before);
+    assert!(fixture.is_quiet());
+    fixture.ask(&gq([]));
+    assert_eq!(fixture.agree(), before);
 }
 
 #[test]
@@ -62,10 +62,10 @@ fn a_filter_that_is_malformed_is_5061_and_one_that_is_restricted_5062() {
 
 #[test]
 fn gq_prime_allows_port_ranges() {
-    let mut stage = Stage::calling(&gq_prime([open_voice()]));
-    stage.send(with_filters(&["permit in 17 from any to 198.19.0.2 6004-6005"]));
-    stage.agree();
-    assert!(stage.answer().is_success());
+    let mut fixture = Fixture::calling(&gq_prime([open_voice()]));
+    fixture.send(with_filters(&["permit in 17 from any to 198.19.0.2 6004-6005"]));
+    fixture.agree();
+    assert!(fixture.answer().is_success());
 }
 
 #[test]
@@ -124,10 +124,10 @@ fn another_realm_cannot_end_a_session() {
 
 #[test]
 fn a_new_session_of_only_removed_flows_is_refused() {
-    let mut stage = Stage::new();
-    stage.ask(&gq([voice(1, Removed, 1, 1)]));
-    assert_eq!(stage.answer().result_code(), ResultCode::INVALID_SERVICE_INFORMATION);
-    assert!(stage.is_quiet() && stage.calls.count() == 0);
+    let mut fixture = Fixture::new();
+    fixture.ask(&gq([voice(1, Removed, 1, 1)]));
+    assert_eq!(fixture.answer().result_code(), ResultCode::INVALID_SERVICE_INFORMATION);
+    assert!(fixture.is_quiet() && fixture.calls.count() == 0);
 }
 
 #[test]
@@ -147,8 +147,8 @@ fn no_damage_to_one_octet_of_a_request_panics_or_goes_unanswered() {
     for (at, octet) in (20..whole.len()).flat_map(|at| [0, 1, 0x7f, 0xff].map(|it| (at, it))) {
         let mut damaged = whole.clone();
         damaged[at] = octet;
-        let mut stage = Stage::new();
-        stage.send(Message::decode(damaged).unwrap());
-        assert_eq!(stage.answers.len() + stage.to_gateway.len(), 1);
+        let mut fixture = Fixture::new();
+        fixture.send(Message::decode(damaged).unwrap());
+        assert_eq!(fixture.answers.len() + fixture.to_gateway.len(), 1);
     }
 }

@@ -3,9 +3,9 @@
 mod annex_a;
 mod commands;
 mod faults;
+mod fixture;
 mod notices;
 mod requests;
 mod sdp;
 mod service;
 mod sessions;
-mod stage;

@@ -17,7 +17,7 @@ pub(crate) struct Garbage {
 impl Tables {
     pub(crate) fn discard(&mut self, garbage: Garbage) {
         if !garbage.filters.is_empty() || !garbage.counters.is_empty() {
-            self.garbage.push_back((self.grace.ticket(), garbage));
+            self.garbage.push_back((self.grace.next_period(), garbage));
         }
     }
 
@@ -27,7 +27,7 @@ impl Tables {
 
     pub(crate) fn collect(&mut self) {
         while let Some((_, mut garbage)) =
-            self.garbage.pop_front_if(|(ticket, _)| self.grace.has_passed(*ticket))
+            self.garbage.pop_front_if(|(period, _)| self.grace.has_passed(*period))
         {
             if !std::mem::replace(&mut garbage.unlinked, true) {
                 for &index in &garbage.filters {
@@ -39,7 +39,7 @@ impl Tables {
             for index in garbage.filters {
                 let filter = self.maps.filters.get(index);
                 self.classifier.release_shape(&self.maps, &filter);
-                self.resources.release_treatment(&self.maps, filter.treatment);
+                self.resources.release_action_set(&self.maps, filter.action_set);
                 self.resources.release_translation(&self.maps, filter.translation);
                 self.resources.release_counters(&self.maps, filter.counters, true);
                 self.resources.filters.release(index);

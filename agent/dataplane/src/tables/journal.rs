@@ -13,10 +13,10 @@ use crate::{
 };
 
 /// Keeps the journal small, and the old versions within the tables' slack.
-const STEPS_PER_BATCH: usize = 4096;
+const ENTRIES_PER_BATCH: usize = 4096;
 
 /// One step of the open transaction: what undoes it, or what is left to do at the commit.
-pub(super) enum Step {
+pub(super) enum JournalEntry {
     Added(u32),
     Killed { index: u32, was_waiting: bool },
     Replaced { rule: RuleId, before: Option<Installed> },
@@ -33,21 +33,24 @@ impl Tables {
         let mut garbage = Garbage { unlinked: true, unborn: true, ..Garbage::default() };
         for step in self.journal.split_off(start).into_iter().rev() {
             match step {
-                Step::Added(index) => {
+                JournalEntry::Added(index) => {
                     self.classifier.stop_waiting(&self.maps.filters.get(index), index);
                     self.set_death(index, 0);
                     self.classifier.unlink(&self.maps, index);
                     garbage.filters.push(index);
                 }
-                Step::Killed { index, was_waiting } => {
+                JournalEntry::Killed { index, was_waiting } => {
                     self.set_death(index, NEVER);
                     if was_waiting {
                         self.classifier.wait(&self.maps.filters.get(index), index);
                     }
                 }
-                Step::Replaced { rule, before } => drop(self.set_installed(rule, before)),
-                Step::NewCounters(slot) => garbage.counters.push(slot),
-                Step::Removed { .. } | Step::Label(..) | Step::Expiry(..) | Step::Rescale(_) => {}
+                JournalEntry::Replaced { rule, before } => drop(self.set_installed(rule, before)),
+                JournalEntry::NewCounters(slot) => garbage.counters.push(slot),
+                JournalEntry::Removed { .. }
+                | JournalEntry::Label(..)
+                | JournalEntry::Expiry(..)
+                | JournalEntry::Rescale(_) => {}
             }
         }
         self.discard(garbage);
@@ -58,7 +61,7 @@ impl Tables {
     }
 
     pub(crate) fn is_batch_full(&self) -> bool {
-        self.journal.len() >= STEPS_PER_BATCH
+        self.journal.len() >= ENTRIES_PER_BATCH
     }
 
     pub(crate) fn commit(&mut self) {
@@ -69,28 +72,32 @@ impl Tables {
             (Garbage::default(), HashSet::default(), Vec::new());
         for step in self.journal.drain(..) {
             match step {
-                Step::Killed { index, .. } => garbage.filters.push(index),
-                Step::Removed { counters } => {
+                JournalEntry::Killed { index, .. } => garbage.filters.push(index),
+                JournalEntry::Removed { counters } => {
                     // The operator's filters have no label.
                     drop(self.maps.rules.remove(&counters));
                     garbage.counters.push(counters);
                 }
-                Step::Label(slot, label) => {
+                JournalEntry::Label(slot, label) => {
                     if let Err(error) = self.maps.rules.insert(slot, *label, 0) {
                         tracing::warn!(%error, "a rule is enforced, but bpftool will not list it");
                     }
                 }
-                Step::Expiry(slot, deadline) => {
+                JournalEntry::Expiry(slot, deadline) => {
                     for direction in DIRECTIONS {
                         let offset = lane_offset(direction) + offset_of!(Lane, expires_ns);
                         self.maps.counters.u64_at(slot, offset).store(deadline, Ordering::Relaxed);
                     }
                 }
                 // Each rule of a session names the session's bucket.
-                Step::Rescale(rescale) if !seen.insert(rescale) => {}
-                Step::Rescale(rescale) if rescale.lowers_debt() => rescale.apply(&self.maps),
-                Step::Rescale(rescale) => afterwards.push(rescale),
-                Step::Added(_) | Step::Replaced { .. } | Step::NewCounters(_) => {}
+                JournalEntry::Rescale(rescale) if !seen.insert(rescale) => {}
+                JournalEntry::Rescale(rescale) if rescale.lowers_debt() => {
+                    rescale.apply(&self.maps)
+                }
+                JournalEntry::Rescale(rescale) => afterwards.push(rescale),
+                JournalEntry::Added(_)
+                | JournalEntry::Replaced { .. }
+                | JournalEntry::NewCounters(_) => {}
             }
         }
         self.maps

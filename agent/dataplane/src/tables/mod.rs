@@ -15,11 +15,11 @@ use rwgate_layout::{Counters, Lane, Settings};
 use rwgate_policy::enforce::{PerDirection, RuleId, Traffic, Usage};
 
 pub(crate) use self::garbage::Garbage;
-use self::journal::Step;
+use self::journal::JournalEntry;
 use crate::{
     Clock, Config, Host,
     classifier::Classifier,
-    grace::{Grace, Ticket},
+    grace::{Grace, Period},
     maps::Maps,
     resources::{Resources, latch_owner},
 };
@@ -56,10 +56,10 @@ pub(crate) struct Tables {
     clock: Clock,
     /// The generation that is being staged.
     next_generation: u64,
-    journal: Vec<Step>,
+    journal: Vec<JournalEntry>,
     /// Born in that generation, but older than it: a rollback must find them linked.
     promoted: HashSet<u32>,
-    garbage: VecDeque<(Ticket, Garbage)>,
+    garbage: VecDeque<(Period, Garbage)>,
 }
 
 impl Tables {
@@ -124,14 +124,14 @@ impl Tables {
     }
 
     pub(crate) fn occupancy(&self) -> Occupancy {
-        let Resources { filters, counters, treatments, groups, latches, .. } = &self.resources;
+        let Resources { filters, counters, action_sets, groups, latches, .. } = &self.resources;
         Occupancy {
             rules: self.rules(),
             max_rules: self.max_rules,
             filters: self.live_filters,
             max_filters: self.max_filters,
             shapes: self.classifier.shapes_in_use(),
-            slots: [filters, counters, treatments, groups, latches]
+            slots: [filters, counters, action_sets, groups, latches]
                 .iter()
                 .map(|slots| slots.taken())
                 .sum(),

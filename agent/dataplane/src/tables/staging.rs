@@ -5,7 +5,7 @@ use std::{mem::offset_of, sync::atomic::Ordering};
 use rwgate_layout::{Filter, NEVER, Translation};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, RuleId};
 
-use super::{Installed, OPERATOR, Step, Tables};
+use super::{Installed, JournalEntry, OPERATOR, Tables};
 use crate::{
     Config,
     classifier::{self, Crowded, MAX_LIST},
@@ -107,18 +107,18 @@ impl Tables {
 
     fn put_rule(&mut self, rule: &EnforcedRule) -> Result<(), Refusal> {
         let mut compiled = compile::rule(rule);
-        let (mut treatments, mut translations) = ([0; 3], vec![Translation::default()]);
+        let (mut action_sets, mut translations) = ([0; 3], vec![Translation::default()]);
         let changed = self
-            .store_settings(rule, &compiled, &mut treatments, &mut translations)
+            .store_settings(rule, &compiled, &mut action_sets, &mut translations)
             .and_then(|()| {
                 for filter in &mut compiled.filters {
-                    filter.treatment = treatments[filter.treatment as usize];
+                    filter.action_set = action_sets[filter.action_set as usize];
                 }
                 self.put(rule.id, &compiled.filters, &translations)
             });
         // From here on the filters hold them, or nothing does.
-        for slot in treatments {
-            self.resources.release_treatment(&self.maps, slot);
+        for slot in action_sets {
+            self.resources.release_action_set(&self.maps, slot);
         }
         for translation in translations {
             self.resources.release_latch(&self.maps, translation.latch);
@@ -127,9 +127,10 @@ impl Tables {
         let installed = &self.installed[&rule.id];
         if changed {
             let label = label::label(&self.maps, rule, &installed.filters);
-            self.journal.push(Step::Label(installed.counters, Box::new(label)));
+            self.journal.push(JournalEntry::Label(installed.counters, Box::new(label)));
         }
-        self.journal.push(Step::Expiry(installed.counters, self.clock.deadline_ns(rule.expires)));
+        self.journal
+            .push(JournalEntry::Expiry(installed.counters, self.clock.deadline_ns(rule.expires)));
         Ok(())
     }
 
@@ -137,12 +138,12 @@ impl Tables {
         &mut self,
         rule: &EnforcedRule,
         compiled: &Compiled,
-        treatments: &mut [u32],
+        action_sets: &mut [u32],
         translations: &mut Vec<Translation>,
     ) -> Result<(), Refusal> {
-        for (slot, treatment) in treatments[1..].iter_mut().zip(compiled.treatments) {
-            if let Some(treatment) = treatment {
-                *slot = self.resources.new_treatment(&self.maps, treatment, rule)?;
+        for (slot, action_set) in action_sets[1..].iter_mut().zip(compiled.action_sets) {
+            if let Some(action_set) = action_set {
+                *slot = self.resources.new_action_set(&self.maps, action_set, rule)?;
             }
         }
         for &(mut translation, owner) in &compiled.translations {
@@ -159,9 +160,9 @@ impl Tables {
 
     fn enforces_the_same(&self, index: u32, new: &Filter, translations: &[Translation]) -> bool {
         let (maps, old) = (&self.maps, self.maps.filters.get(index));
-        let Filter { next, born, dies, counters, treatment, translation, shape, .. } = old;
-        old == Filter { next, born, dies, counters, treatment, translation, shape, ..*new }
-            && maps.treatments.get(treatment) == maps.treatments.get(new.treatment)
+        let Filter { next, born, dies, counters, action_set, translation, shape, .. } = old;
+        old == Filter { next, born, dies, counters, action_set, translation, shape, ..*new }
+            && maps.action_sets.get(action_set) == maps.action_sets.get(new.action_set)
             && maps.translations.get(translation) == translations[new.translation as usize]
     }
 
@@ -190,7 +191,7 @@ impl Tables {
         } else {
             let kind = filters.first().map(classifier::kind).unwrap_or_default();
             let slot = self.resources.new_counters(&self.maps, rule, kind)?;
-            self.journal.push(Step::NewCounters(slot));
+            self.journal.push(JournalEntry::NewCounters(slot));
             slot
         };
         // The old version goes first, so that it does not count as crowding the new one's list.
@@ -209,8 +210,9 @@ impl Tables {
             if let Some(old) = first(&before)
                 && let Some(new) = first(&filters)
             {
-                self.journal
-                    .extend(rescale::between(&self.maps, &old, &new, direction).map(Step::Rescale));
+                self.journal.extend(
+                    rescale::between(&self.maps, &old, &new, direction).map(JournalEntry::Rescale),
+                );
             }
         }
         self.replace(rule, Some(Installed { counters, filters }));
@@ -220,7 +222,7 @@ impl Tables {
     pub(crate) fn remove(&mut self, rule: RuleId) {
         if let Some(&Installed { counters, .. }) = self.installed.get(&rule) {
             self.replace(rule, None);
-            self.journal.push(Step::Removed { counters });
+            self.journal.push(JournalEntry::Removed { counters });
         }
     }
 
@@ -228,11 +230,11 @@ impl Tables {
     fn replace(&mut self, rule: RuleId, with: Option<Installed>) -> Box<[u32]> {
         let before = self.set_installed(rule, with);
         let filters = before.as_ref().map(|before| before.filters.clone()).unwrap_or_default();
-        self.journal.push(Step::Replaced { rule, before });
+        self.journal.push(JournalEntry::Replaced { rule, before });
         for &index in &filters {
             let was_waiting = self.classifier.stop_waiting(&self.maps.filters.get(index), index);
             self.set_death(index, self.next_generation);
-            self.journal.push(Step::Killed { index, was_waiting });
+            self.journal.push(JournalEntry::Killed { index, was_waiting });
         }
         filters
     }
@@ -269,7 +271,7 @@ impl Tables {
         let filter = Filter { born: self.next_generation, dies: NEVER, shape, ..filter };
         self.maps.filters.set(index, filter);
         self.resources.retain_for(&self.maps, &filter);
-        self.journal.push(Step::Added(index));
+        self.journal.push(JournalEntry::Added(index));
         self.classifier.insert(&self.maps, index)?;
         Ok(index)
     }
@@ -279,7 +281,7 @@ impl Tables {
     fn finish(&mut self, start: usize) -> Result<(), (RuleId, Refusal)> {
         let killed = || {
             self.journal[start..].iter().filter_map(|step| match *step {
-                Step::Killed { index, was_waiting: false } => {
+                JournalEntry::Killed { index, was_waiting: false } => {
                     Some((index, self.maps.filters.get(index)))
                 }
                 _ => None,

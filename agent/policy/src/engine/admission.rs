@@ -63,7 +63,7 @@ impl Engine {
             if wanted > room.max(draft.reservation_before[direction]) {
                 let message = format!(
                     "the session's guaranteed {key} rate of {} does not fit in the {} left at \
-                     priority {priority}; ask for less, or raise admission.{key}",
+                     priority {priority}; ccr for less, or raise admission.{key}",
                     Rate(wanted),
                     Rate(room),
                 );

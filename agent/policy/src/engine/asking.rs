@@ -6,11 +6,11 @@ use super::decide::{bound_rules, installs};
 use super::draft::Draft;
 use super::{Engine, folded, is_same};
 use crate::enforce::{Enforcer, Timestamp};
-use crate::session::{Ask, Lease, MAX_REPORTS, Session};
+use crate::session::{Lease, MAX_REPORTS, PendingCcr, Session};
 use crate::table::Lookup;
 use crate::{
-    Application, ControlOutcome, ControlResult, CreditAnswer, CreditKind, CreditRequest, Decision,
-    Lifetime, Mode, Name, Output, Phase, Refusal, Sender, Subject, TerminationCause, Ticket,
+    Application, CcrId, ControlOutcome, ControlResult, CreditAnswer, CreditKind, CreditRequest,
+    Decision, Lifetime, Mode, Name, Output, Phase, Refusal, Sender, Subject, TerminationCause,
 };
 
 /// Past this, a batch leaves its sessions' requests to their timers.
@@ -23,26 +23,27 @@ impl Engine {
     pub fn answer(
         &mut self,
         now: Timestamp,
-        ticket: Ticket,
+        ccr_id: CcrId,
         answer: CreditAnswer,
         enforcer: &mut impl Enforcer,
     ) {
         if let CreditAnswer::Granted(sender, _) = &answer {
             self.note_sender(now, sender);
         }
-        let in_flight = |ask: &Ask| ask.number == ticket.number && ask.attempts > 0;
-        let session = self.table.get(ticket.session);
-        let Some(session) = session.filter(|session| session.asks.front().is_some_and(in_flight))
+        let in_flight = |ccr: &PendingCcr| ccr.number == ccr_id.number && ccr.attempts > 0;
+        let session = self.table.get(ccr_id.session);
+        let Some(session) =
+            session.filter(|session| session.pending_ccrs.front().is_some_and(in_flight))
         else {
             self.counters.late_answers += u64::from(answer != CreditAnswer::Undelivered);
             return;
         };
-        let mut draft = self.draft(ticket.session, session, now);
+        let mut draft = self.draft(ccr_id.session, session, now);
         match (answer, draft.session.phase) {
             (CreditAnswer::Undelivered, _) => {
                 self.unanswered(&mut draft);
-                if let Some(ask) = draft.session.asks.front_mut() {
-                    ask.due = now.after_millis(self.back_off(ask.attempts));
+                if let Some(ccr) = draft.session.pending_ccrs.front_mut() {
+                    ccr.due = now.after_millis(self.back_off(ccr.attempts));
                 }
                 self.keep(draft);
             }
@@ -51,8 +52,8 @@ impl Engine {
                 self.granted(draft, &sender, *decision, enforcer);
             }
             (CreditAnswer::Refused(reason) | CreditAnswer::Unreadable(reason), Phase::Open) => {
-                draft.session.asks.pop_front();
-                self.tell_waiting(&draft, ticket.number, ControlResult::Refused, Some(reason));
+                draft.session.pending_ccrs.pop_front();
+                self.tell_waiting(&draft, ccr_id.number, ControlResult::Refused, Some(reason));
                 self.keep(draft);
             }
             (CreditAnswer::Refused(reason), _) => self.give_up(draft, &reason, None, enforcer),
@@ -92,11 +93,11 @@ impl Engine {
         mut decision: Decision,
         enforcer: &mut impl Enforcer,
     ) {
-        let Some(ask) = draft.session.asks.pop_front() else { return };
-        let initial = ask.kind == CreditKind::Initial;
+        let Some(ccr) = draft.session.pending_ccrs.pop_front() else { return };
+        let initial = ccr.kind == CreditKind::Initial;
         // An answer to a renewal that names no lifetime grants the earlier one again.
         if let Some(Lease { seconds, grace_seconds, .. }) = draft.session.terms.lease
-            && ask.renews
+            && ccr.renews
         {
             decision.lifetime.get_or_insert(Lifetime::Limited { seconds, grace_seconds });
         }
@@ -116,22 +117,22 @@ impl Engine {
         session.phase = Phase::Open;
         // A PCRF may repeat every rule in every answer. Asking only when there is news ends that
         // exchange, provided that the request holds all that the next answer is compared with.
-        let mut report = Ask::new(CreditKind::Update, draft.now);
+        let mut report = PendingCcr::new(CreditKind::Update, draft.now);
         let reports =
             failures.iter().filter_map(|failure| session.assess(failure.clone()).report());
         report.reports.extend(reports.take(MAX_REPORTS));
         report.bindings = bound_rules(session, &decision);
         report.bindings.retain(|bound| !bound_before.contains(bound));
-        let told = report.reports.iter().all(|report| ask.reports.contains(report));
+        let told = report.reports.iter().all(|report| ccr.reports.contains(report));
         if !(told && report.bindings.is_empty()) {
-            session.ask(report);
+            session.queue_ccr(report);
         }
 
         let message = failures.first().map(|first| match failures.len() {
             1 => first.to_string(),
             count => format!("{first} (and {} more failures)", count - 1),
         });
-        self.tell_waiting(&draft, ask.number, ControlResult::Granted, message);
+        self.tell_waiting(&draft, ccr.number, ControlResult::Granted, message);
         let (key, now) = (draft.key, draft.now);
         self.keep(draft);
         for (token, request) in self.held.remove(&key).into_iter().flatten() {
@@ -179,19 +180,19 @@ impl Engine {
 
     /// Sends the first request of the queue if it is new, or if its time to be repeated has come.
     pub(super) fn send_due(&mut self, draft: &mut Draft) {
-        let Some(ask) = draft.session.asks.front() else { return };
+        let Some(ccr) = draft.session.pending_ccrs.front() else { return };
         let spent =
-            draft.session.phase == Phase::Closing && ask.attempts >= MAX_TERMINATION_ATTEMPTS;
-        if ask.due > draft.now || spent || self.batch.requests >= MAX_REQUESTS_PER_BATCH {
+            draft.session.phase == Phase::Closing && ccr.attempts >= MAX_TERMINATION_ATTEMPTS;
+        if ccr.due > draft.now || spent || self.batch.requests >= MAX_REQUESTS_PER_BATCH {
             return;
         }
-        let request = self.credit_request(draft.key, &draft.session, ask);
+        let request = self.credit_request(draft.key, &draft.session, ccr);
         self.batch.outputs.push(Output::Request(Box::new(request)));
         self.batch.requests += 1;
-        if let Some(ask) = draft.session.asks.front_mut() {
-            (ask.attempts, ask.failed) = (ask.attempts.saturating_add(1), false);
+        if let Some(ccr) = draft.session.pending_ccrs.front_mut() {
+            (ccr.attempts, ccr.failed) = (ccr.attempts.saturating_add(1), false);
             let timeout = draft.now.after(self.settings().pull.answer_timeout.0);
-            ask.due = timeout.after_millis(self.back_off(ask.attempts));
+            ccr.due = timeout.after_millis(self.back_off(ccr.attempts));
         }
     }
 
@@ -204,18 +205,18 @@ impl Engine {
         millis - self.random.random_range(0..=millis / 4)
     }
 
-    fn credit_request(&self, key: u64, session: &Session, ask: &Ask) -> CreditRequest {
+    fn credit_request(&self, key: u64, session: &Session, ccr: &PendingCcr) -> CreditRequest {
         let mut access = session.access.as_deref().cloned().unwrap_or_default();
         access.addresses.clone_from(&session.terms.addresses);
-        let mut traffic = ask.traffic.clone();
-        if ask.synchronization {
+        let mut traffic = ccr.traffic.clone();
+        if ccr.synchronization {
             let mut rules: Vec<_> = session.rules.values().collect();
             rules.sort_by_key(|rule| rule.id);
             traffic.extend(rules.iter().map(|rule| rule.traffic_report(rule.status)));
         }
         let owner = &session.owner;
         CreditRequest {
-            ticket: Ticket { session: key, number: ask.number },
+            ccr_id: CcrId { session: key, number: ccr.number },
             application: session.application,
             realm: owner
                 .realm
@@ -223,24 +224,26 @@ impl Engine {
                 .or_else(|| owner.host.as_ref().map(|_| owner.peer_realm.clone())),
             host: owner.host.clone(),
             session_id: session.id.clone(),
-            kind: ask.kind,
+            kind: ccr.kind,
             stateless: session.stateless,
             class: session.class.clone(),
             access,
-            bearer: ask.bearer.as_deref().cloned(),
-            events: ask.events.clone(),
-            synchronization: ask.synchronization,
+            bearer: ccr.bearer.as_deref().cloned(),
+            events: ccr.events.clone(),
+            synchronization: ccr.synchronization,
             traffic,
-            reports: ask.reports.clone(),
-            bindings: ask.bindings.clone(),
-            correlation: (ask.kind == CreditKind::Initial).then(|| self.correlation(key)),
+            reports: ccr.reports.clone(),
+            bindings: ccr.bindings.clone(),
+            correlation: (ccr.kind == CreditKind::Initial).then(|| self.correlation(key)),
         }
     }
 
     /// No one waits through a retry: the request goes on without them.
     pub(super) fn unanswered(&mut self, draft: &mut Draft) {
-        let Some(ask) = draft.session.asks.front_mut().filter(|ask| !ask.failed) else { return };
-        ask.failed = true;
+        let Some(ccr) = draft.session.pending_ccrs.front_mut().filter(|ccr| !ccr.failed) else {
+            return;
+        };
+        ccr.failed = true;
         self.counters.requests_unanswered += 1;
         let message = "no PD-PE answered; the gateway goes on asking";
         self.tell_all_waiting(draft, ControlResult::Unanswered, message);
@@ -248,9 +251,9 @@ impl Engine {
     }
 
     pub(super) fn tell_all_waiting(&mut self, draft: &Draft, result: ControlResult, message: &str) {
-        let ticket = |number| Ticket { session: draft.key, number };
-        let waiting = self.waiting.range(ticket(0)..=ticket(u32::MAX));
-        for number in waiting.map(|(ticket, _)| ticket.number).collect::<Vec<_>>() {
+        let ccr_id = |number| CcrId { session: draft.key, number };
+        let waiting = self.waiting.range(ccr_id(0)..=ccr_id(u32::MAX));
+        for number in waiting.map(|(ccr_id, _)| ccr_id.number).collect::<Vec<_>>() {
             self.tell_waiting(draft, number, result, Some(message.into()));
         }
     }
@@ -262,7 +265,7 @@ impl Engine {
         result: ControlResult,
         message: Option<String>,
     ) {
-        if let Some(token) = self.waiting.remove(&Ticket { session: draft.key, number }) {
+        if let Some(token) = self.waiting.remove(&CcrId { session: draft.key, number }) {
             let id = Some(draft.session.id.clone());
             self.batch.outputs.push(Output::Control(token, ControlOutcome { id, result, message }));
         }

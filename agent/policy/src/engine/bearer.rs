@@ -5,7 +5,7 @@ use super::timers::SWEEP_PAUSE_MILLIS;
 use crate::enforce::{Enforcer, Timestamp};
 use crate::metering::last_packet;
 use crate::qos::DIRECTIONS;
-use crate::session::{Ask, Rule, Session};
+use crate::session::{PendingCcr, Rule, Session};
 use crate::{CreditKind, Event, RuleReport, RuleStatus, Source, Subject};
 
 /// How many subscribed sessions one tick compares with the links.
@@ -99,7 +99,11 @@ fn report_changes(session: &mut Session, states: Vec<(bool, bool)>, now: Timesta
         if !names.is_empty() && session.subscribes(event) {
             let report = |name| RuleReport { subject: Subject::Rule(name), status, failure: None };
             let reports = names.into_iter().flatten().map(report).collect();
-            session.ask(Ask { events: vec![event], reports, ..Ask::new(CreditKind::Update, now) });
+            session.queue_ccr(PendingCcr {
+                events: vec![event],
+                reports,
+                ..PendingCcr::new(CreditKind::Update, now)
+            });
         }
     }
 }

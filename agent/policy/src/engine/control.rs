@@ -3,11 +3,11 @@
 use super::Engine;
 use super::draft::Draft;
 use crate::enforce::{Enforcer, Timestamp};
-use crate::session::{Ask, MAX_ASKS, Rule, Session};
+use crate::session::{MAX_PENDING_CCRS, PendingCcr, Rule, Session};
 use crate::{
-    Access, AccessRequest, Application, BearerOperation, ControlOutcome, ControlResult, CreditKind,
-    Event, FlowStatus, Mode, Name, Output, Phase, Prefix, Refusal, RuleReport, RuleStatus, Subject,
-    TerminationCause, Ticket, Token,
+    Access, AccessRequest, Application, BearerOperation, CcrId, ControlOutcome, ControlResult,
+    CreditKind, Event, FlowStatus, Mode, Name, Output, Phase, Prefix, Refusal, RuleReport,
+    RuleStatus, Subject, TerminationCause, Token,
 };
 
 /// The most callers that wait for a PD-PE's answer at once.
@@ -18,7 +18,7 @@ const MAX_REPLACED: usize = 64;
 /// An outcome that is known at once, or the request whose answer will decide it.
 enum Progress {
     Done(ControlOutcome),
-    Asked(Ticket),
+    Asked(CcrId),
 }
 
 type Attempt = Result<Progress, (ControlResult, String)>;
@@ -84,9 +84,9 @@ impl Engine {
 
     fn finish(&mut self, token: Token, attempt: Attempt) {
         let outcome = match attempt {
-            Ok(Progress::Asked(ticket)) => {
-                self.waiting.insert(ticket, token);
-                self.batch.waiting.push(ticket);
+            Ok(Progress::Asked(ccr_id)) => {
+                self.waiting.insert(ccr_id, token);
+                self.batch.waiting.push(ccr_id);
                 return;
             }
             Ok(Progress::Done(outcome)) => outcome,
@@ -156,9 +156,12 @@ impl Engine {
             // Clause 6.2.2.1.
             bearer.operation.get_or_insert(BearerOperation::Establishment);
         }
-        let ask =
-            Ask { bearer, events: request.events.clone(), ..Ask::new(CreditKind::Initial, now) };
-        Ok(Progress::Asked(self.pull(Mode::Pull, application, access.clone(), ask)))
+        let ccr = PendingCcr {
+            bearer,
+            events: request.events.clone(),
+            ..PendingCcr::new(CreditKind::Initial, now)
+        };
+        Ok(Progress::Asked(self.pull(Mode::Pull, application, access.clone(), ccr)))
     }
 
     fn try_update(
@@ -168,8 +171,9 @@ impl Engine {
         enforcer: &mut impl Enforcer,
     ) -> Attempt {
         self.check_request(request)?;
-        if draft.session.asks.len() >= MAX_ASKS {
-            let message = format!("{MAX_ASKS} requests of this session wait for the PD-PE already");
+        if draft.session.pending_ccrs.len() >= MAX_PENDING_CCRS {
+            let message =
+                format!("{MAX_PENDING_CCRS} requests of this session wait for the PD-PE already");
             return Err((ControlResult::Failed, message));
         }
         let mut access = draft.session.access.as_deref().cloned().unwrap_or_default();
@@ -189,14 +193,14 @@ impl Engine {
             request.released.contains(name)
                 || (ending.is_some() && rule.placement.bearer.as_ref() == ending)
         };
-        let mut ask = Ask::new(CreditKind::Update, draft.now);
+        let mut ccr = PendingCcr::new(CreditKind::Update, draft.now);
         for (name, rule) in draft.session.rules.iter().filter(|(name, rule)| released(name, rule)) {
             let subject = Subject::Rule(name.clone());
-            ask.reports.push(RuleReport { subject, status: RuleStatus::Inactive, failure: None });
-            ask.traffic.push(rule.traffic_report(FlowStatus::Removed));
+            ccr.reports.push(RuleReport { subject, status: RuleStatus::Inactive, failure: None });
+            ccr.traffic.push(rule.traffic_report(FlowStatus::Removed));
         }
         // The end of the last flow is the end of the session (clause 6.1.2.3).
-        if !ask.reports.is_empty() && ask.reports.len() == draft.session.rules.len() {
+        if !ccr.reports.is_empty() && ccr.reports.len() == draft.session.rules.len() {
             return self.try_close(draft, TerminationCause::Logout, enforcer);
         }
 
@@ -213,19 +217,19 @@ impl Engine {
         let session = &mut draft.session;
         session.access = Some(Box::new(access));
 
-        ask.events.extend(request.events.iter().filter(|&&event| session.subscribes(event)));
-        ask.bearer = request.bearer.clone().map(Box::new);
-        let operation = ask.bearer.as_ref().and_then(|bearer| bearer.operation);
-        let only_events = !moved && ask.reports.is_empty() && operation.is_none();
-        let progress = if only_events && !request.events.is_empty() && ask.events.is_empty() {
+        ccr.events.extend(request.events.iter().filter(|&&event| session.subscribes(event)));
+        ccr.bearer = request.bearer.clone().map(Box::new);
+        let operation = ccr.bearer.as_ref().and_then(|bearer| bearer.operation);
+        let only_events = !moved && ccr.reports.is_empty() && operation.is_none();
+        let progress = if only_events && !request.events.is_empty() && ccr.events.is_empty() {
             done(
                 &session.id,
                 ControlResult::Unchanged,
                 Some("the PD-PE has not subscribed to that"),
             )
         } else {
-            report_bearer(session, &mut ask);
-            Progress::Asked(Ticket { session: draft.key, number: session.ask(ask) })
+            report_bearer(session, &mut ccr);
+            Progress::Asked(CcrId { session: draft.key, number: session.queue_ccr(ccr) })
         };
         self.keep(draft);
         Ok(progress)
@@ -271,9 +275,9 @@ impl Engine {
         mode: Mode,
         application: Application,
         mut access: Access,
-        ask: Ask,
-    ) -> Ticket {
-        let (key, now) = (self.new_group_id(), ask.due);
+        ccr: PendingCcr,
+    ) -> CcrId {
+        let (key, now) = (self.new_group_id(), ccr.due);
         // RFC 6733 section 8.8. The time keeps it unique even if the store was lost.
         let id = format!("{};{};{key}", self.setup.origin_host, now.0 / 1000);
         let mut session = Session::new(id.as_str().into(), application, mode, Name::default(), now);
@@ -282,9 +286,9 @@ impl Engine {
         access.apn = access.apn.or_else(|| pull.apn.as_deref().map(Name::from));
         session.terms.set_access(std::mem::take(&mut access.addresses), &access);
         session.access = Some(Box::new(access));
-        let number = session.ask(ask);
+        let number = session.queue_ccr(ccr);
         self.keep(self.draft(key, session, now));
-        Ticket { session: key, number }
+        CcrId { session: key, number }
     }
 }
 
@@ -296,17 +300,17 @@ fn is_renewal(session: &Session, application: Application, access: &Access) -> b
 }
 
 /// A loss or recovery names the rules that it affects (clause 7.3.3.42).
-fn report_bearer(session: &Session, ask: &mut Ask) {
-    let status = ask.events.iter().rev().find_map(|event| match event {
+fn report_bearer(session: &Session, ccr: &mut PendingCcr) {
+    let status = ccr.events.iter().rev().find_map(|event| match event {
         Event::LossOfBearer => Some(RuleStatus::TemporarilyInactive),
         Event::RecoveryOfBearer => Some(RuleStatus::Active),
         _ => None,
     });
     let Some(status) = status else { return };
-    let bearer = ask.bearer.as_ref().and_then(|bearer| bearer.id.as_ref());
+    let bearer = ccr.bearer.as_ref().and_then(|bearer| bearer.id.as_ref());
     for (name, rule) in session.reportable_rules() {
         if bearer.is_none() || rule.placement.bearer.as_ref() == bearer {
-            ask.reports.push(RuleReport {
+            ccr.reports.push(RuleReport {
                 subject: Subject::Rule(name.clone()),
                 status,
                 failure: None,

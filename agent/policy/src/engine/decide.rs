@@ -8,7 +8,7 @@ use crate::binding::bound_rule;
 use crate::decision::overwrite;
 use crate::enforce::{Enforcer, GroupId};
 use crate::qos::DIRECTIONS;
-use crate::session::{Ask, Bearer, Lease, Session, Terms};
+use crate::session::{Bearer, Lease, PendingCcr, Session, Terms};
 use crate::{
     BoundRule, Cause, ControlResult, CreditKind, Decision, FlowStatus, Install, Installed,
     Lifetime, Name, Phase, Refusal, Sender, TerminationCause,
@@ -146,12 +146,12 @@ impl Engine {
             return Ok(());
         };
         let session = &mut draft.session;
-        if let Some(unsent) = session.asks.iter().find(|ask| ask.attempts == 0) {
+        if let Some(unsent) = session.pending_ccrs.iter().find(|ccr| ccr.attempts == 0) {
             session.next_number = unsent.number;
         }
-        session.asks.clear();
+        session.pending_ccrs.clear();
         (session.phase, session.events, session.answered) = (Phase::Closing, 0, None);
-        session.ask(Ask::new(CreditKind::Termination(cause), draft.now));
+        session.queue_ccr(PendingCcr::new(CreditKind::Termination(cause), draft.now));
         self.keep(draft);
         Ok(())
     }

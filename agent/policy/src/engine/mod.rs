@@ -32,7 +32,7 @@ pub use self::trigger::Triggered;
 use self::trigger::Triggers;
 use crate::catalogue::Catalogue;
 use crate::enforce::{RuleId, Timestamp};
-use crate::metering::{Retiring, Tally};
+use crate::metering::{OpenRecord, Retiring};
 use crate::ports::{PortMark, Ports};
 use crate::recent::Recent;
 use crate::session::encode;
@@ -40,8 +40,8 @@ use crate::settings::{Settings, SettingsError};
 use crate::table::Table;
 use crate::view::Counters;
 use crate::{
-    Application, Cause, ControlOutcome, ControlResult, Correlation, Name, Output, Refusal, Request,
-    Ticket, Token,
+    Application, Cause, CcrId, ControlOutcome, ControlResult, Correlation, Name, Output, Refusal,
+    Request, Token,
 };
 
 /// How long work that failed is left alone, so that a full disk is no busy loop.
@@ -97,7 +97,7 @@ pub struct Engine {
     /// Requests that overtook their session's first answer.
     held: BTreeMap<u64, Vec<(Token, Request)>>,
     /// Callers that wait for an answer from the PD-PE.
-    waiting: BTreeMap<Ticket, Token>,
+    waiting: BTreeMap<CcrId, Token>,
     ended: Recent<u64>,
     retiring: Retiring,
     counters: Counters,
@@ -111,9 +111,9 @@ struct Batch {
     now: Option<Timestamp>,
     outputs: Vec<Output>,
     requests: usize,
-    retiring: Vec<Tally>,
+    retiring: Vec<OpenRecord>,
     ended: Vec<u64>,
-    waiting: Vec<Ticket>,
+    waiting: Vec<CcrId>,
     servers_before: Option<Servers>,
     catalogue_before: Option<Arc<Catalogue>>,
     swept_links: bool,
@@ -176,8 +176,8 @@ impl Engine {
         self.table.commit();
         self.ports.commit(batch.now.unwrap_or(Timestamp(0)));
         self.epoch_unsaved = false;
-        for tally in batch.retiring {
-            self.retiring.push(tally);
+        for open_record in batch.retiring {
+            self.retiring.push(open_record);
         }
         for end in batch.ended {
             self.ended.insert(end, Timestamp(u64::MAX));
@@ -221,7 +221,7 @@ impl Engine {
         }
         let held = std::mem::take(&mut self.held).into_values().flatten();
         outputs.extend(held.map(|(token, _)| refused(token)));
-        let waiting = batch.waiting.iter().filter_map(|ticket| self.waiting.remove(ticket));
+        let waiting = batch.waiting.iter().filter_map(|ccr_id| self.waiting.remove(ccr_id));
         outputs.extend(waiting.map(failed));
         self.count(outputs)
     }

@@ -6,7 +6,7 @@ use super::decide::{bound_rules, installs, removed_by};
 use super::draft::Draft;
 use super::{Engine, folded, is_same};
 use crate::enforce::{Enforcer, Timestamp};
-use crate::session::{Answered, Ask, Session};
+use crate::session::{Answered, PendingCcr, Session};
 use crate::table::Lookup;
 use crate::{
     Accepted, Access, Application, BoundRule, Cause, ControlResult, CreditKind, Mode, Output,
@@ -281,7 +281,10 @@ impl Engine {
         if synchronization
             || (request.procedure == Procedure::Reauthorize && !decision.has_operation())
         {
-            session.ask(Ask { synchronization, ..Ask::new(CreditKind::Update, draft.now) });
+            session.queue_ccr(PendingCcr {
+                synchronization,
+                ..PendingCcr::new(CreditKind::Update, draft.now)
+            });
         }
         let accepted = Accepted {
             failures: failures.into_iter().map(|failure| draft.session.assess(failure)).collect(),

@@ -6,7 +6,7 @@ use super::Engine;
 use super::draft::Draft;
 use crate::catalogue::Catalogue;
 use crate::enforce::{Change, EnforceError, Enforcer, Timestamp};
-use crate::session::Ask;
+use crate::session::PendingCcr;
 use crate::settings::{Settings, SettingsError};
 use crate::{Cause, CreditKind, Name, Refusal, RuleReport, RuleStatus, Source, Subject};
 
@@ -154,6 +154,8 @@ pub(super) fn inactive(subject: Subject, cause: Cause) -> RuleReport {
 
 pub(super) fn report(draft: &mut Draft, reports: Vec<RuleReport>) {
     if !reports.is_empty() {
-        draft.session.ask(Ask { reports, ..Ask::new(CreditKind::Update, draft.now) });
+        draft
+            .session
+            .queue_ccr(PendingCcr { reports, ..PendingCcr::new(CreditKind::Update, draft.now) });
     }
 }

@@ -6,7 +6,7 @@ use super::{Engine, Setup};
 use crate::binding::legs;
 use crate::compile::{Compiler, Joins};
 use crate::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Timestamp, Usage};
-use crate::session::{FormatError, Outline, Rule, Session, decode};
+use crate::session::{FormatError, IndexRecord, Rule, Session, decode};
 use crate::settings::{Settings, SettingsError};
 use crate::table::Loader;
 use crate::{Cause, Name, Subject};
@@ -66,7 +66,7 @@ impl Engine {
     /// that is gone from it, that no longer fits, or whose port has left the pool is removed and
     /// reported to the PD-PE. Sessions over a lowered limit or capacity stay.
     ///
-    /// Each key comes once. Only a record's length, version and outline are checked here, so the
+    /// Each key comes once. Only a record's length, version and index record are checked here, so the
     /// store must keep a checksum.
     pub fn restore(
         settings: Settings,
@@ -88,13 +88,14 @@ impl Engine {
         let mut loader = Loader::with_capacity(sessions.size_hint().0);
         let mut doubtful = Vec::new();
         for (key, record) in sessions {
-            let result = loader.load(key, record.into(), |outline| {
-                engine.adopt(key, outline, now);
-                let served = outline.ports.iter().all(|&(side, at)| engine.ports.serves(side, at));
-                if outline.uses_configuration || !served {
+            let result = loader.load(key, record.into(), |index_record| {
+                engine.adopt(key, index_record, now);
+                let served =
+                    index_record.ports.iter().all(|&(side, at)| engine.ports.serves(side, at));
+                if index_record.uses_configuration || !served {
                     doubtful.push(key);
                 }
-                engine.first_wait(&outline.waits, now)
+                engine.first_wait(&index_record.waits, now)
             });
             result.map_err(|error| RestoreError::Session { key, error })?;
         }
@@ -122,15 +123,16 @@ impl Engine {
         session.rules.iter().map(|(name, rule)| compiler.rule(name, rule)).collect()
     }
 
-    fn adopt(&mut self, key: u64, outline: &Outline, now: Timestamp) {
+    fn adopt(&mut self, key: u64, index_record: &IndexRecord, now: Timestamp) {
         // The meta record says the same, unless it was lost.
-        self.ids.last_group = self.ids.last_group.max(key).max(outline.last_bearer);
-        self.ids.last_rule = outline.rules.iter().map(|id| id.0).fold(self.ids.last_rule, u64::max);
-        for &(_, port) in &outline.ports {
+        self.ids.last_group = self.ids.last_group.max(key).max(index_record.last_bearer);
+        self.ids.last_rule =
+            index_record.rules.iter().map(|id| id.0).fold(self.ids.last_rule, u64::max);
+        for &(_, port) in &index_record.ports {
             self.ports.hold(port);
         }
         // Its link may have come back meanwhile, and then no change will be told.
-        if outline.link_lost {
+        if index_record.link_lost {
             self.links.sweep_afresh(now);
         }
     }

@@ -7,7 +7,7 @@ use super::draft::Draft;
 use super::{Engine, RETRY_MILLIS};
 use crate::enforce::{Enforcer, Timestamp};
 use crate::metering::last_packet;
-use crate::session::{Ask, Lease, Session, Waits};
+use crate::session::{Lease, PendingCcr, Session, Waits};
 use crate::{CreditKind, Mode, Phase, TerminationCause};
 
 /// The most sessions that one tick wakes, so that a batch stays short.
@@ -60,10 +60,10 @@ impl Engine {
             return;
         }
 
-        if let Some(ask) =
-            draft.session.asks.front().filter(|ask| ask.attempts > 0 && ask.due <= now)
+        if let Some(ccr) =
+            draft.session.pending_ccrs.front().filter(|ccr| ccr.attempts > 0 && ccr.due <= now)
         {
-            if draft.session.phase == Phase::Closing && ask.attempts >= MAX_TERMINATION_ATTEMPTS {
+            if draft.session.phase == Phase::Closing && ccr.attempts >= MAX_TERMINATION_ATTEMPTS {
                 return self.table.delete(key);
             }
             self.unanswered(&mut draft);
@@ -71,7 +71,8 @@ impl Engine {
         let session = &mut draft.session;
         if session.renewal().is_some_and(|due| due <= now) {
             session.terms.lease = lease.map(|lease| Lease { asked: true, ..lease });
-            session.ask(Ask { renews: true, ..Ask::new(CreditKind::Update, now) });
+            session
+                .queue_ccr(PendingCcr { renews: true, ..PendingCcr::new(CreditKind::Update, now) });
         }
         self.listen_for_silence(session, now, enforcer);
         self.record_interval(&mut draft, enforcer);
@@ -99,7 +100,7 @@ impl Engine {
         let silence = waits.silence.zip(settings.events.media_silence);
         [
             // A request that this batch had no room for is left to the next.
-            waits.ask.map(|due| due.max(now.after_millis(1))),
+            waits.ccr.map(|due| due.max(now.after_millis(1))),
             waits.lease,
             waits.idleness.map(|start| poll(start, settings.pull.idle_timeout.0)),
             silence.map(|(start, period)| poll(start, period.0)),

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::Engine;
 use crate::enforce::Timestamp;
 use crate::recent::Recent;
-use crate::session::Ask;
+use crate::session::PendingCcr;
 use crate::{Access, Application, CreditKind, Mode, Prefix};
 
 /// How many refused addresses are remembered.
@@ -84,7 +84,12 @@ impl Engine {
             return Triggered::Throttled;
         }
         let access = Access { addresses: vec![address], ..Access::default() };
-        self.pull(Mode::FirstPacket, application, access, Ask::new(CreditKind::Initial, now));
+        self.pull(
+            Mode::FirstPacket,
+            application,
+            access,
+            PendingCcr::new(CreditKind::Initial, now),
+        );
         Triggered::Asked
     }
 }

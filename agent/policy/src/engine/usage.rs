@@ -26,17 +26,17 @@ impl Engine {
         let epoch = self.ids.counter_epoch;
         let mut covered = BTreeMap::new();
         let rules = session.rules.iter().map(|(name, rule)| (name, &**rule));
-        for mut tally in gather(key, session, rules, RecordReason::Interval, now) {
+        for mut open_record in gather(key, session, rules, RecordReason::Interval, now) {
             let before = covered.len();
-            for (rule, reported) in std::mem::take(&mut tally.members) {
+            for (rule, reported) in std::mem::take(&mut open_record.members) {
                 if let Some(usage) = enforcer.usage(rule)
-                    && tally.add(reported, &usage, epoch)
+                    && open_record.add(reported, &usage, epoch)
                 {
                     covered.insert(rule, Reported::at(&usage, epoch));
                 }
             }
             if covered.len() > before {
-                self.batch.outputs.push(Output::Usage(Box::new(tally.finish())));
+                self.batch.outputs.push(Output::Usage(Box::new(open_record.finish())));
                 session.metered_since = now;
             }
         }
@@ -63,11 +63,11 @@ impl Engine {
             }
             let Some(usage) = enforcer.usage(old.id) else { continue };
             new.reported = Some(Reported::at(&usage, epoch));
-            for mut tally in
+            for mut open_record in
                 gather(key, session, [(name, old)].into_iter(), RecordReason::Change, now)
             {
-                if tally.add(old.reported, &usage, epoch) {
-                    self.batch.outputs.push(Output::Usage(Box::new(tally.finish())));
+                if open_record.add(old.reported, &usage, epoch) {
+                    self.batch.outputs.push(Output::Usage(Box::new(open_record.finish())));
                 }
             }
         }

@@ -2,11 +2,11 @@
 //! postcard.
 //!
 //! The meta record is one value. A session's record has the length of the [`Session`] in four
-//! octets, low first, then the session, and then its [`Outline`].
+//! octets, low first, then the session, and then its [`IndexRecord`].
 
 use serde::{Deserialize, Serialize};
 
-use super::{Head, Outline, Session};
+use super::{Head, IndexRecord, Session};
 
 /// The version that this build writes.
 pub const FORMAT: u8 = 1;
@@ -28,14 +28,14 @@ pub(crate) fn decode<'a, T: Deserialize<'a>>(record: &'a [u8]) -> Result<T, Form
 }
 
 impl Session {
-    pub(crate) fn to_record(&self, outline: &Outline) -> Vec<u8> {
+    pub(crate) fn to_record(&self, index_record: &IndexRecord) -> Vec<u8> {
         let mut record = Vec::with_capacity(256);
         record.extend([FORMAT, 0, 0, 0, 0]);
         let start = record.len();
         let mut record = append(self, record);
         let length = u32::try_from(record.len() - start).expect("a session is far below 4 GiB");
         record[1..start].copy_from_slice(&length.to_le_bytes());
-        append(outline, record)
+        append(index_record, record)
     }
 
     pub(crate) fn from_record(record: &[u8]) -> Result<Self, FormatError> {
@@ -44,9 +44,9 @@ impl Session {
 }
 
 /// Reads nothing of the session but its head, so damage further in is the store's to find.
-pub(crate) fn skim(record: &[u8]) -> Result<(Head<'_>, Outline), FormatError> {
-    let (session, outline) = parts(record)?;
-    Ok((postcard::from_bytes(session).map_err(damaged)?, whole(outline)?))
+pub(crate) fn skim(record: &[u8]) -> Result<(Head<'_>, IndexRecord), FormatError> {
+    let (session, index_record) = parts(record)?;
+    Ok((postcard::from_bytes(session).map_err(damaged)?, whole(index_record)?))
 }
 
 fn append(value: &impl Serialize, record: Vec<u8>) -> Vec<u8> {

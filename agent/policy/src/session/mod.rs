@@ -4,19 +4,19 @@
 //! by field without names. Do not add, remove or reorder a field, and add variants only at the
 //! end. Any other change needs a new [`FORMAT`] and a reader for the old one.
 
-mod asks;
 mod format;
-mod outline;
+mod index_record;
+mod pending_ccrs;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::asks::{MAX_ASKS, MAX_REPORTS};
 pub use self::format::{FORMAT, FormatError};
 pub(crate) use self::format::{decode, encode, skim};
-pub(crate) use self::outline::{Head, Outline, Waits};
+pub(crate) use self::index_record::{Head, IndexRecord, Waits};
+pub(crate) use self::pending_ccrs::{MAX_PENDING_CCRS, MAX_REPORTS};
 use crate::enforce::{Binding, BitsPerSecond, Direction, GroupId, PerDirection, RuleId, Timestamp};
 use crate::filter::Filter;
 use crate::{
@@ -45,7 +45,7 @@ pub(crate) struct Session {
     /// The number of the next request to the PD-PE.
     pub next_number: u32,
     /// Requests to the PD-PE, in order. Only the first is ever in flight.
-    pub asks: VecDeque<Ask>,
+    pub pending_ccrs: VecDeque<PendingCcr>,
     /// When the current period of the usage records began.
     pub metered_since: Timestamp,
     pub rules: BTreeMap<Name, Box<Rule>>,
@@ -133,7 +133,7 @@ pub(crate) struct Answered {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Ask {
+pub(crate) struct PendingCcr {
     pub kind: CreditKind,
     /// Kept through the retries.
     pub number: u32,
@@ -224,7 +224,7 @@ impl Session {
             events: 0,
             answered: None,
             next_number: 0,
-            asks: VecDeque::new(),
+            pending_ccrs: VecDeque::new(),
             metered_since: now,
             rules: BTreeMap::new(),
         }

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use rwgate_policy::enforce::{Direction, PortRange};
 use rwgate_policy::filter::{Dialect, Filter, FilterError};
 
-use crate::bench::filter;
+use crate::fixture::filter;
 
 fn refusal(text: &str) -> FilterError {
     Filter::parse(text.as_bytes(), Dialect::Rw).unwrap_err()

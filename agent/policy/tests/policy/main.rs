@@ -1,7 +1,7 @@
 //! The engine without Diameter. Its procedures are tested with messages, in `rwgate-signalling`.
 
-mod bench;
 mod filters;
+mod fixture;
 mod kernel;
 mod metering;
 mod model;

@@ -9,12 +9,12 @@ use rand::{Rng, SeedableRng};
 use rwgate_policy::enforce::{Binding, BitsPerSecond, Direction};
 use rwgate_policy::view::{Counters, SessionSummary, SessionView, Totals};
 use rwgate_policy::{
-    AccessRequest, Application, CreditAnswer, Decision, Definition, Engine, Event, FlowStatus,
-    Install, Installed, KernelCounters, Lifetime, MeteringMethod, Name, Output, Placement,
-    Procedure, Qos, Request, Sender, Subject, TerminationCause, Ticket, Token,
+    AccessRequest, Application, CcrId, CreditAnswer, Decision, Definition, Engine, Event,
+    FlowStatus, Install, Installed, KernelCounters, Lifetime, MeteringMethod, Name, Output,
+    Placement, Procedure, Qos, Request, Sender, Subject, TerminationCause, Token,
 };
 
-use crate::bench::{Bench, bound, request, rule, sender};
+use crate::fixture::{Fixture, bound, request, rule, sender};
 use crate::kernel::{Kernel, enforced, settings};
 
 const CAPACITY: u64 = 1000;
@@ -47,13 +47,13 @@ fn configuration(variant: u8) -> String {
 }
 
 struct World {
-    bench: Bench,
+    fixture: Fixture,
     random: StdRng,
     variant: u8,
     state_id: u32,
     tokens: u64,
     unanswered: BTreeSet<Token>,
-    tickets: Vec<(Ticket, Application)>,
+    ccr_ids: Vec<(CcrId, Application)>,
     accepted: usize,
 }
 
@@ -73,7 +73,7 @@ impl World {
     }
 
     fn session(&mut self) -> (Name, Application) {
-        let live = self.bench.engine.sessions(0, 99).sessions.into_iter();
+        let live = self.fixture.engine.sessions(0, 99).sessions.into_iter();
         let mut ids: Vec<_> = live.map(|session| (session.id, session.application)).collect();
         ids.extend(["s1", "s2", "s3"].map(|id| (id.into(), Application::Rw)));
         self.pick(&ids)
@@ -149,22 +149,22 @@ impl World {
         request.decision.class = stateless.then(|| "class".into());
         request.decision.stateless = stateless;
         let token = self.token();
-        self.bench.engine.request(self.bench.now, token, request, &mut self.bench.kernel);
+        self.fixture.engine.request(self.fixture.now, token, request, &mut self.fixture.kernel);
     }
 
     fn answered(&mut self) {
-        if self.tickets.is_empty() {
+        if self.ccr_ids.is_empty() {
             return;
         }
-        let newest = self.tickets.len().saturating_sub(4)..self.tickets.len();
-        let (ticket, application) = self.tickets.remove(self.random.random_range(newest));
+        let newest = self.ccr_ids.len().saturating_sub(4)..self.ccr_ids.len();
+        let (ccr_id, application) = self.ccr_ids.remove(self.random.random_range(newest));
         let answer = match self.random.random_range(0..10) {
             0 => CreditAnswer::Undelivered,
             1 => CreditAnswer::Refused("no".into()),
             2 => CreditAnswer::UnknownSession,
             _ => CreditAnswer::Granted(self.sender(application), Box::new(self.decision())),
         };
-        self.bench.engine.answer(self.bench.now, ticket, answer, &mut self.bench.kernel);
+        self.fixture.engine.answer(self.fixture.now, ccr_id, answer, &mut self.fixture.kernel);
     }
 
     fn controlled(&mut self) {
@@ -178,7 +178,7 @@ impl World {
         access.released.extend(self.maybe(&["a".into()]));
         let (token, (id, _), choice) =
             (self.token(), self.session(), self.random.random_range(0..5));
-        let Bench { engine, kernel, now, .. } = &mut self.bench;
+        let Fixture { engine, kernel, now, .. } = &mut self.fixture;
         match choice {
             0 => engine.close(*now, token, &id, TerminationCause::Logout, kernel),
             1 | 2 => engine.update(*now, token, &id, &access, kernel),
@@ -188,35 +188,35 @@ impl World {
 
     /// Gives the variant of the configuration that is in force afterwards.
     fn input(&mut self, variant: u8) -> u8 {
-        self.bench.kernel.fail_after =
+        self.fixture.kernel.fail_after =
             self.random.random_ratio(1, 10).then(|| self.pick(&[0, 0, 1, 2]));
-        let now = self.bench.now;
+        let now = self.fixture.now;
         match self.random.random_range(0..40) {
             0..15 => self.pushed(),
             15..25 => self.answered(),
             25..29 => self.controlled(),
             29..35 => {
-                self.bench.now = now.after_millis(self.random.random_range(0..8000));
-                self.bench.engine.tick(self.bench.now, &mut self.bench.kernel);
+                self.fixture.now = now.after_millis(self.random.random_range(0..8000));
+                self.fixture.engine.tick(self.fixture.now, &mut self.fixture.kernel);
             }
             35 => {
                 let source = self.pick(&["10.0.0.2", "10.0.0.4"]).parse().unwrap();
-                self.bench.engine.first_packet(now, source);
+                self.fixture.engine.first_packet(now, source);
             }
             36 => {
                 let (link, up) = (self.pick(&["acc0", "acc1"]), self.random.random());
-                self.bench.engine.link_changed(now, link, up);
+                self.fixture.engine.link_changed(now, link, up);
             }
             37 => self.state_id += u32::from(self.random.random_ratio(1, 4)),
             38 => {
-                if let Some(rule) = self.bench.kernel.rules.values().next() {
+                if let Some(rule) = self.fixture.kernel.rules.values().next() {
                     let name = String::from_utf8(rule.name.clone()).unwrap();
-                    self.bench.kernel.pass(&name, Direction::Uplink, 100, now);
+                    self.fixture.kernel.pass(&name, Direction::Uplink, 100, now);
                 }
             }
             _ => {
                 let next = self.random.random_range(0..3);
-                let Bench { engine, kernel, .. } = &mut self.bench;
+                let Fixture { engine, kernel, .. } = &mut self.fixture;
                 if engine.reload(now, settings(&configuration(next)), kernel).is_ok() {
                     return next;
                 }
@@ -226,14 +226,14 @@ impl World {
     }
 
     fn batch(&mut self) {
-        let before = snapshot(&self.bench.engine);
+        let before = snapshot(&self.fixture.engine);
         let mut variant = self.variant;
         for _ in 0..self.random.random_range(1..6) {
             variant = self.input(variant);
         }
         let outputs = if self.random.random_ratio(1, 6) {
-            let outputs = self.bench.rollback();
-            assert_eq!(snapshot(&self.bench.engine), before, "a rollback changes nothing");
+            let outputs = self.fixture.rollback();
+            assert_eq!(snapshot(&self.fixture.engine), before, "a rollback changes nothing");
             assert!(
                 !outputs
                     .iter()
@@ -242,12 +242,12 @@ impl World {
             outputs
         } else {
             self.variant = variant;
-            self.bench.commit()
+            self.fixture.commit()
         };
         self.take(outputs);
         if self.random.random_ratio(1, 50) {
             self.variant = self.maybe(&[0, 1, 2]).unwrap_or(self.variant);
-            self.bench.restart(&configuration(self.variant), KernelCounters::Kept);
+            self.fixture.restart(&configuration(self.variant), KernelCounters::Kept);
             self.unanswered.clear();
         }
         self.check();
@@ -261,7 +261,7 @@ impl World {
                     assert!(self.unanswered.remove(&token), "{token:?} is answered once");
                 }
                 Output::Request(request) => {
-                    self.tickets.push((request.ticket, request.application));
+                    self.ccr_ids.push((request.ccr_id, request.application));
                 }
                 Output::Usage(_) => {}
             }
@@ -269,7 +269,7 @@ impl World {
     }
 
     fn check(&self) {
-        let Bench { engine, kernel, store, now, .. } = &self.bench;
+        let Fixture { engine, kernel, store, now, .. } = &self.fixture;
         assert_eq!(enforced(engine), kernel.rules, "the maps hold exactly the sessions' rules");
         let (sessions, totals) = snapshot(engine);
 
@@ -304,15 +304,15 @@ impl World {
 
     /// With time and no answers, every caller hears back and every ended session is forgotten.
     fn run_down(&mut self) {
-        self.bench.kernel.fail_after = None;
+        self.fixture.kernel.fail_after = None;
         for _ in 0..40 {
-            self.bench.now = self.bench.now.after_millis(80_000);
-            self.bench.engine.tick(self.bench.now, &mut self.bench.kernel);
-            let outputs = self.bench.commit();
+            self.fixture.now = self.fixture.now.after_millis(80_000);
+            self.fixture.engine.tick(self.fixture.now, &mut self.fixture.kernel);
+            let outputs = self.fixture.commit();
             self.take(outputs);
         }
         self.check();
-        assert_eq!((self.unanswered.len(), self.bench.engine.totals().closing), (0, 0));
+        assert_eq!((self.unanswered.len(), self.fixture.engine.totals().closing), (0, 0));
     }
 }
 
@@ -331,13 +331,13 @@ fn sessions_reservations_ports_store_and_maps_never_disagree() {
     for seed in 0..seeds {
         println!("seed {seed}");
         let mut world = World {
-            bench: Bench::new(&configuration(0)),
+            fixture: Fixture::new(&configuration(0)),
             random: StdRng::seed_from_u64(seed),
             variant: 0,
             state_id: 1,
             tokens: 0,
             unanswered: BTreeSet::new(),
-            tickets: Vec::new(),
+            ccr_ids: Vec::new(),
             accepted: 0,
         };
         for _ in 0..400 {

@@ -5,7 +5,7 @@ use rwgate_policy::{
     Accepted, Cause, Decision, Definition, KernelCounters, Procedure, Refusal, Subject, Token,
 };
 
-use crate::bench::{Bench, bound, installing, request};
+use crate::fixture::{Fixture, bound, installing, request};
 
 const WIDE: &str = "[napt]\naccess = ['198.18.0.1']\ncore = ['198.19.0.1', '2001:db8:c::1']\n";
 const TWO_PAIRS: &str = "[napt]\ncore = ['198.19.0.1']\nports = '19999-20004'\n";
@@ -25,8 +25,8 @@ fn next(port: SocketAddr) -> SocketAddr {
 
 #[test]
 fn ports_are_even_distinct_and_drawn_at_random_from_every_address() {
-    let mut bench = Bench::new("[napt]\ncore = ['198.19.0.1', '198.19.0.2']");
-    let draw = |n| output(bench.start(&format!("s{n}"), vec![bound("rtp", &[A])]))[0];
+    let mut fixture = Fixture::new("[napt]\ncore = ['198.19.0.1', '198.19.0.2']");
+    let draw = |n| output(fixture.start(&format!("s{n}"), vec![bound("rtp", &[A])]))[0];
     let ports: Vec<_> = (0..200).map(draw).collect();
     assert!(ports.iter().all(|port| port.port() % 2 == 0 && (20000..30000).contains(&port.port())));
     assert_eq!(ports.iter().collect::<BTreeSet<_>>().len(), 200);
@@ -40,72 +40,72 @@ fn rtcp_gets_the_odd_port_after_its_rtp_in_either_order_of_arrival() {
     let media = || bound("rtp", &[A, "203.0.113.5:6000"]);
     let control = || rtcp("rtcp", &["10.0.0.2:5001", "203.0.113.5:6001"]);
     let other = || bound("video", &["10.0.0.2:7000", "203.0.113.5:8000"]);
-    let mut bench = Bench::new(WIDE);
-    let even = output(bench.start("a", vec![other(), media()])).split_off(2);
-    assert_eq!(output(bench.modify("a", vec![control()])), [next(even[0]), next(even[1])]);
+    let mut fixture = Fixture::new(WIDE);
+    let even = output(fixture.start("a", vec![other(), media()])).split_off(2);
+    assert_eq!(output(fixture.modify("a", vec![control()])), [next(even[0]), next(even[1])]);
 
-    let odd = output(bench.start("b", vec![control()]));
-    let even = output(bench.modify("b", vec![other(), media()])).split_off(2);
+    let odd = output(fixture.start("b", vec![control()]));
+    let even = output(fixture.modify("b", vec![other(), media()])).split_off(2);
     assert_eq!(odd, [next(even[0]), next(even[1])]);
-    assert_eq!(bench.engine.totals().port_pairs_used, 8);
+    assert_eq!(fixture.engine.totals().port_pairs_used, 8);
 }
 
 #[test]
 fn endpoints_not_yet_known_are_paired_in_the_order_of_their_rules() {
     let any = &["0.0.0.0:0"];
     let rules = vec![bound("z", any), bound("y", any), rtcp("x", any), rtcp("w", any)];
-    let ports = output(Bench::new(WIDE).start("s", rules));
+    let ports = output(Fixture::new(WIDE).start("s", rules));
     assert_eq!(ports[2..], [next(ports[0]), next(ports[1])]);
 }
 
 #[test]
 fn a_port_stays_through_every_modification_that_keeps_its_side_and_family() {
-    let mut bench = Bench::new(WIDE);
-    let core = output(bench.start("s", vec![bound("r", &["0.0.0.0:0"])]))[0];
-    assert_eq!(output(bench.modify("s", vec![bound("r", &[A])])), [core]);
-    let pair = output(bench.modify("s", vec![bound("r", &[A, "203.0.113.5:6000"])]));
+    let mut fixture = Fixture::new(WIDE);
+    let core = output(fixture.start("s", vec![bound("r", &["0.0.0.0:0"])]))[0];
+    assert_eq!(output(fixture.modify("s", vec![bound("r", &[A])])), [core]);
+    let pair = output(fixture.modify("s", vec![bound("r", &[A, "203.0.113.5:6000"])]));
     assert_eq!(pair[1], core);
-    let crossed = output(bench.modify("s", vec![bound("r", &[A, "[2001:db8::5]:6000"])]));
+    let crossed = output(fixture.modify("s", vec![bound("r", &[A, "[2001:db8::5]:6000"])]));
     assert_eq!((crossed[0], crossed[1].is_ipv6()), (pair[0], true));
-    assert_eq!(bench.engine.totals().port_pairs_used, 2);
+    assert_eq!(fixture.engine.totals().port_pairs_used, 2);
 }
 
 #[test]
 fn rtp_and_rtcp_stay_side_by_side_when_the_far_end_changes_family() {
-    let mut bench = Bench::new(WIDE);
+    let mut fixture = Fixture::new(WIDE);
     let call = |far| vec![bound("rtp", &[A, far]), rtcp("rtcp", &["10.0.0.2:5001", far])];
-    bench.start("s", call("0.0.0.0:0")).unwrap();
-    let ports = output(bench.modify("s", call("[::]:0")));
+    fixture.start("s", call("0.0.0.0:0")).unwrap();
+    let ports = output(fixture.modify("s", call("[::]:0")));
     assert!(ports[1].is_ipv6());
     assert_eq!(ports[2..], [next(ports[0]), next(ports[1])]);
 }
 
 #[test]
 fn one_address_serves_both_sides_from_one_pool() {
-    let mut bench = Bench::new(&format!("{TWO_PAIRS}access = ['198.19.0.1']"));
-    let mut ports = output(bench.start("s", vec![bound("r", &[A, "203.0.113.5:6000"])]));
+    let mut fixture = Fixture::new(&format!("{TWO_PAIRS}access = ['198.19.0.1']"));
+    let mut ports = output(fixture.start("s", vec![bound("r", &[A, "203.0.113.5:6000"])]));
     ports.sort();
     assert_eq!([ports[0].port(), ports[1].port()], [20000, 20002]);
-    assert_eq!(bench.start("t", vec![bound("r", &[A])]).unwrap_err().cause, Cause::Binding);
+    assert_eq!(fixture.start("t", vec![bound("r", &[A])]).unwrap_err().cause, Cause::Binding);
 }
 
 #[test]
 fn exhaustion_disturbs_nothing_and_keeps_no_part_of_the_request() {
-    let mut bench = Bench::new(TWO_PAIRS);
-    bench.start("live", vec![bound("r", &[A])]).unwrap();
-    let before = (bench.kernel.rules.clone(), bench.store.clone());
-    let refusal = bench.start("s", vec![bound("a", &[A]), bound("b", &[A])]).unwrap_err();
+    let mut fixture = Fixture::new(TWO_PAIRS);
+    fixture.start("live", vec![bound("r", &[A])]).unwrap();
+    let before = (fixture.kernel.rules.clone(), fixture.store.clone());
+    let refusal = fixture.start("s", vec![bound("a", &[A]), bound("b", &[A])]).unwrap_err();
     assert_eq!((refusal.cause, refusal.subject), (Cause::Binding, Some(Subject::Rule("b".into()))));
-    assert_eq!((bench.kernel.rules.clone(), bench.store.clone()), before);
-    assert!(bench.start("s", vec![bound("a", &[A])]).is_ok());
+    assert_eq!((fixture.kernel.rules.clone(), fixture.store.clone()), before);
+    assert!(fixture.start("s", vec![bound("a", &[A])]).is_ok());
 }
 
 #[test]
 fn a_released_port_rests_while_another_is_free_and_the_longest_rested_goes_first() {
-    let mut bench = Bench::new(TWO_PAIRS);
+    let mut fixture = Fixture::new(TWO_PAIRS);
     let mut cycle = || {
-        let port = output(bench.start("s", vec![bound("r", &[A])]))[0];
-        bench.stop("s");
+        let port = output(fixture.start("s", vec![bound("r", &[A])]))[0];
+        fixture.stop("s");
         port
     };
     let ports = [cycle(), cycle(), cycle(), cycle()];
@@ -115,57 +115,57 @@ fn a_released_port_rests_while_another_is_free_and_the_longest_rested_goes_first
 
 #[test]
 fn without_early_reuse_a_resting_port_is_refused_until_its_rest_is_over() {
-    let mut bench = Bench::new(&format!("{TWO_PAIRS}reuse_early = false\nrest = '5s'"));
-    bench.start("s", vec![bound("a", &[A]), bound("b", &[A])]).unwrap();
-    bench.stop("s");
-    bench.wait(4999);
-    assert!(bench.start("s", vec![bound("a", &[A])]).is_err());
-    bench.wait(1);
-    assert!(bench.start("s", vec![bound("a", &[A])]).is_ok());
+    let mut fixture = Fixture::new(&format!("{TWO_PAIRS}reuse_early = false\nrest = '5s'"));
+    fixture.start("s", vec![bound("a", &[A]), bound("b", &[A])]).unwrap();
+    fixture.stop("s");
+    fixture.wait(4999);
+    assert!(fixture.start("s", vec![bound("a", &[A])]).is_err());
+    fixture.wait(1);
+    assert!(fixture.start("s", vec![bound("a", &[A])]).is_ok());
 }
 
 #[test]
 fn a_port_is_not_reused_in_the_batch_that_releases_it() {
-    let mut bench = Bench::new(TWO_PAIRS);
-    bench.start("s", vec![bound("a", &[A]), bound("b", &[A])]).unwrap();
+    let mut fixture = Fixture::new(TWO_PAIRS);
+    fixture.start("s", vec![bound("a", &[A]), bound("b", &[A])]).unwrap();
     let end = request("s", Procedure::Terminate, Decision::default());
-    bench.engine.request(bench.now, Token(1), end, &mut bench.kernel);
+    fixture.engine.request(fixture.now, Token(1), end, &mut fixture.kernel);
     let start = request("t", Procedure::Initiate, installing(vec![bound("a", &[A])]));
-    bench.engine.request(bench.now, Token(2), start, &mut bench.kernel);
-    bench.commit();
-    assert!(bench.kernel.rules.is_empty());
+    fixture.engine.request(fixture.now, Token(2), start, &mut fixture.kernel);
+    fixture.commit();
+    assert!(fixture.kernel.rules.is_empty());
 }
 
 #[test]
 fn a_hundred_thousand_binds_and_releases_leak_no_port() {
-    let mut bench = Bench::new("[napt]\ncore = ['198.19.0.1']\nports = '20000-20399'");
-    bench.start("s", Vec::new()).unwrap();
+    let mut fixture = Fixture::new("[napt]\ncore = ['198.19.0.1']\nports = '20000-20399'");
+    fixture.start("s", Vec::new()).unwrap();
     let mut decision = installing((0..50).map(|n| bound(&format!("r{n}"), &[A])).collect());
     decision.remove = (0..50).map(|n| Subject::Rule(format!("r{n}").as_str().into())).collect();
     for _ in 0..2000 {
         assert_eq!(
-            output(bench.decide(request("s", Procedure::Modify, decision.clone()))).len(),
+            output(fixture.decide(request("s", Procedure::Modify, decision.clone()))).len(),
             50
         );
-        bench.wait(1000);
+        fixture.wait(1000);
     }
-    bench.stop("s");
-    assert_eq!((bench.engine.totals().port_pairs_used, bench.kernel.rules.len()), (0, 0));
+    fixture.stop("s");
+    assert_eq!((fixture.engine.totals().port_pairs_used, fixture.kernel.rules.len()), (0, 0));
     let all = (0..200).map(|n| bound(&format!("r{n}"), &[A])).collect();
-    assert_eq!(output(bench.start("s", all)).into_iter().collect::<BTreeSet<_>>().len(), 200);
+    assert_eq!(output(fixture.start("s", all)).into_iter().collect::<BTreeSet<_>>().len(), 200);
 }
 
 #[test]
 fn a_restart_keeps_ports_held_and_drops_only_rules_whose_port_left_the_pool() {
-    let mut bench = Bench::new(TWO_PAIRS);
-    bench.start("s", vec![bound("a", &[A]), bound("b", &[A])]).unwrap();
-    let before = bench.kernel.rules.clone();
-    assert!(bench.restart(TWO_PAIRS, KernelCounters::Kept).removed.is_empty());
-    assert_eq!(bench.kernel.rules, before);
-    assert!(bench.start("t", vec![bound("a", &[A])]).is_err());
+    let mut fixture = Fixture::new(TWO_PAIRS);
+    fixture.start("s", vec![bound("a", &[A]), bound("b", &[A])]).unwrap();
+    let before = fixture.kernel.rules.clone();
+    assert!(fixture.restart(TWO_PAIRS, KernelCounters::Kept).removed.is_empty());
+    assert_eq!(fixture.kernel.rules, before);
+    assert!(fixture.start("t", vec![bound("a", &[A])]).is_err());
 
-    let restored = bench.restart(&TWO_PAIRS.replace("20004", "20001"), KernelCounters::Kept);
-    assert_eq!((restored.removed.len(), bench.kernel.rules.len()), (1, 1));
+    let restored = fixture.restart(&TWO_PAIRS.replace("20004", "20001"), KernelCounters::Kept);
+    assert_eq!((restored.removed.len(), fixture.kernel.rules.len()), (1, 1));
     assert!(restored.notes[0].ends_with("its port has left [napt]"), "{restored:?}");
-    assert_eq!(bench.engine.totals().port_pairs_used, 1);
+    assert_eq!(fixture.engine.totals().port_pairs_used, 1);
 }

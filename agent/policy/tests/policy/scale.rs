@@ -3,7 +3,7 @@ use rwgate_policy::{
     Cause, Definition, Engine, FlowStatus, KernelCounters, Procedure, Qos, Rates, Token,
 };
 
-use crate::bench::{Bench, filter, installing, request, rule};
+use crate::fixture::{Fixture, filter, installing, request, rule};
 use crate::kernel::{settings, setup};
 
 fn call(n: u32) -> rwgate_policy::Request {
@@ -31,34 +31,34 @@ fn call(n: u32) -> rwgate_policy::Request {
 
 #[test]
 fn a_typical_session_is_stored_in_under_256_octets() {
-    let mut bench = Bench::new("");
-    bench.decide(call(1_000_000)).unwrap();
-    assert!(bench.store.sessions[&1].len() < 256, "{}", bench.store.sessions[&1].len());
+    let mut fixture = Fixture::new("");
+    fixture.decide(call(1_000_000)).unwrap();
+    assert!(fixture.store.sessions[&1].len() < 256, "{}", fixture.store.sessions[&1].len());
 }
 
 #[test]
 fn in_a_full_session_only_the_rule_that_changed_is_staged() {
-    let mut bench = Bench::new("");
-    bench.start("s", (0..1024).map(|n| rule(&format!("r{n}"))).collect()).unwrap();
+    let mut fixture = Fixture::new("");
+    fixture.start("s", (0..1024).map(|n| rule(&format!("r{n}"))).collect()).unwrap();
     let hold = Definition { status: Some(FlowStatus::Disabled), ..rule("r500") };
-    bench.modify("s", vec![rule("r7"), hold]).unwrap();
-    let [change] = &bench.kernel.last[..] else { panic!() };
+    fixture.modify("s", vec![rule("r7"), hold]).unwrap();
+    let [change] = &fixture.kernel.last[..] else { panic!() };
     assert_eq!(
         (change.remove.len(), &change.put[..]),
-        (0, &[bench.kernel.rule("r500").clone()][..])
+        (0, &[fixture.kernel.rule("r500").clone()][..])
     );
-    assert_eq!(bench.modify("s", vec![rule("one more")]).unwrap_err().cause, Cause::Resources);
+    assert_eq!(fixture.modify("s", vec![rule("one more")]).unwrap_err().cause, Cause::Resources);
 }
 
 #[test]
 fn a_decision_that_changes_nothing_stages_and_stores_nothing() {
-    let mut bench = Bench::new("");
-    bench.start("s", vec![rule("r")]).unwrap();
+    let mut fixture = Fixture::new("");
+    fixture.start("s", vec![rule("r")]).unwrap();
     let again = request("s", Procedure::Modify, installing(vec![rule("r")]));
-    bench.engine.request(bench.now, Token(1), again, &mut bench.kernel);
-    assert!(bench.engine.writes().sessions.is_empty() && bench.engine.writes().meta.is_none());
-    bench.commit();
-    assert_eq!(bench.kernel.last, []);
+    fixture.engine.request(fixture.now, Token(1), again, &mut fixture.kernel);
+    assert!(fixture.engine.writes().sessions.is_empty() && fixture.engine.writes().meta.is_none());
+    fixture.commit();
+    assert_eq!(fixture.kernel.last, []);
 }
 
 fn resident_octets() -> usize {
@@ -71,20 +71,20 @@ fn resident_octets() -> usize {
 #[ignore = "needs a release build and the process to itself"]
 fn a_million_sessions_cost_under_700_octets_each() {
     const COUNT: u32 = 1_000_000;
-    let mut bench = Bench::new("");
+    let mut fixture = Fixture::new("");
     let mut log = Vec::with_capacity(256 * COUNT as usize);
     let mut ends = Vec::with_capacity(COUNT as usize);
     let (before, start) = (resident_octets(), std::time::Instant::now());
     for n in 0..COUNT {
-        bench.engine.request(bench.now, Token(0), call(n), &mut bench.kernel);
+        fixture.engine.request(fixture.now, Token(0), call(n), &mut fixture.kernel);
         if n % 250 == 249 {
-            for (key, record) in bench.engine.writes().sessions {
+            for (key, record) in fixture.engine.writes().sessions {
                 let start = log.len();
                 log.extend_from_slice(record.unwrap());
                 ends.push((key, start..log.len()));
             }
-            bench.kernel.discard();
-            assert_eq!(bench.engine.commit().len(), 250);
+            fixture.kernel.discard();
+            assert_eq!(fixture.engine.commit().len(), 250);
         }
     }
     let copies = log.len() + size_of_val(&ends[..]);
@@ -92,7 +92,7 @@ fn a_million_sessions_cost_under_700_octets_each() {
     println!("{each} octets a session, installed in {:?}", start.elapsed());
     assert!(each < 700);
 
-    let (now, start) = (bench.now, std::time::Instant::now());
+    let (now, start) = (fixture.now, std::time::Instant::now());
     let records = ends.into_iter().map(|(key, range)| (key, log[range].to_vec()));
     let (engine, _) =
         Engine::restore(settings(""), setup(), now, KernelCounters::Kept, None, records).unwrap();

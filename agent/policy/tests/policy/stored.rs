@@ -11,7 +11,7 @@ use rwgate_policy::{
 };
 use serde_json::json;
 
-use crate::bench::{Bench, bound, filter, installing, request, rule, sender};
+use crate::fixture::{Fixture, bound, filter, installing, request, rule, sender};
 use crate::kernel::{START, Store, enforced, settings, setup};
 
 const FIXTURE: &str = include_str!("../fixtures/format-1.hex");
@@ -90,8 +90,8 @@ fn full_decision() -> Decision {
 }
 
 /// Sessions that between them fill every stored field.
-fn history() -> Bench {
-    let mut bench = Bench::new(CONFIGURATION);
+fn history() -> Fixture {
+    let mut fixture = Fixture::new(CONFIGURATION);
     let access: AccessRequest = serde_json::from_value(json!({
         "access": {
             "addresses": ["10.0.0.2", "2001:db8:1::/64"], "address_realm": "private", "user": "u",
@@ -113,27 +113,27 @@ fn history() -> Bench {
         "events": ["rat_change"], "released": ["dns"],
     }))
     .unwrap();
-    bench.engine.open(bench.now, Token(1), &access, &mut bench.kernel);
-    let Output::Request(initial) = bench.commit().remove(0) else { panic!() };
+    fixture.engine.open(fixture.now, Token(1), &access, &mut fixture.kernel);
+    let Output::Request(initial) = fixture.commit().remove(0) else { panic!() };
     let relayed = Sender { realm: "far".into(), state_id: Some(5), ..sender() };
     let granted = CreditAnswer::Granted(relayed.clone(), Box::new(full_decision()));
-    bench.engine.answer(bench.now, initial.ticket, granted, &mut bench.kernel);
-    bench.engine.update(bench.now, Token(2), &initial.session_id, &access, &mut bench.kernel);
-    bench.commit();
-    bench.kernel.pass("voice", Direction::Uplink, 160, bench.now);
-    bench.wait(1000);
+    fixture.engine.answer(fixture.now, initial.ccr_id, granted, &mut fixture.kernel);
+    fixture.engine.update(fixture.now, Token(2), &initial.session_id, &access, &mut fixture.kernel);
+    fixture.commit();
+    fixture.kernel.pass("voice", Direction::Uplink, 160, fixture.now);
+    fixture.wait(1000);
     let by_class = Decision { class: Some("class".into()), ..Decision::default() };
     let by_class = request("another id", Procedure::Modify, by_class);
-    bench.decide(Request { sender: relayed, number: Some(1), ..by_class }).unwrap();
+    fixture.decide(Request { sender: relayed, number: Some(1), ..by_class }).unwrap();
 
     let pushed = request("pushed", Procedure::Initiate, installing(vec![rule("r")]));
-    bench.decide(Request { number: Some(3), ..pushed }).unwrap();
-    bench.start("closing", Vec::new()).unwrap();
+    fixture.decide(Request { number: Some(3), ..pushed }).unwrap();
+    fixture.start("closing", Vec::new()).unwrap();
     let cause = TerminationCause::Moved;
-    bench.engine.close(bench.now, Token(3), &"closing".into(), cause, &mut bench.kernel);
-    bench.engine.peer_state(bench.now, &"example".into(), &"pd.example".into(), 6);
-    bench.commit();
-    bench
+    fixture.engine.close(fixture.now, Token(3), &"closing".into(), cause, &mut fixture.kernel);
+    fixture.engine.peer_state(fixture.now, &"example".into(), &"pd.example".into(), 6);
+    fixture.commit();
+    fixture
 }
 
 fn to_text(store: &Store) -> String {
@@ -207,12 +207,12 @@ fn a_cut_or_newer_record_is_named_and_never_half_read() {
 
 #[test]
 fn ids_go_on_rising_after_a_restart_even_if_every_session_has_gone() {
-    let mut bench = Bench::new("");
-    bench.start("s", vec![rule("r")]).unwrap();
-    let first = bench.kernel.rule("r").clone();
-    bench.stop("s");
-    bench.restart("", KernelCounters::Reset);
-    bench.start("s", vec![rule("r")]).unwrap();
-    let second = bench.kernel.rule("r");
+    let mut fixture = Fixture::new("");
+    fixture.start("s", vec![rule("r")]).unwrap();
+    let first = fixture.kernel.rule("r").clone();
+    fixture.stop("s");
+    fixture.restart("", KernelCounters::Reset);
+    fixture.start("s", vec![rule("r")]).unwrap();
+    let second = fixture.kernel.rule("r");
     assert!(second.id > first.id && second.session.id > first.session.id);
 }

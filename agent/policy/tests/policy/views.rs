@@ -3,20 +3,20 @@ use rwgate_policy::view::SessionView;
 use rwgate_policy::{Definition, Name, Procedure};
 use serde_json::json;
 
-use crate::bench::{Bench, bound, installing, request, rule};
+use crate::fixture::{Fixture, bound, installing, request, rule};
 
 #[test]
 fn paging_gives_each_lasting_session_once_while_others_come_and_go() {
-    let mut bench = Bench::new("");
+    let mut fixture = Fixture::new("");
     for n in 0..7 {
-        bench.start(&format!("s{n}"), Vec::new()).unwrap();
+        fixture.start(&format!("s{n}"), Vec::new()).unwrap();
     }
-    let first = bench.engine.sessions(0, 3);
-    bench.stop("s2");
-    bench.stop("s3");
-    bench.start("late", Vec::new()).unwrap();
-    let second = bench.engine.sessions(first.next.unwrap(), 3);
-    let third = bench.engine.sessions(second.next.unwrap(), 3);
+    let first = fixture.engine.sessions(0, 3);
+    fixture.stop("s2");
+    fixture.stop("s3");
+    fixture.start("late", Vec::new()).unwrap();
+    let second = fixture.engine.sessions(first.next.unwrap(), 3);
+    let third = fixture.engine.sessions(second.next.unwrap(), 3);
     assert_eq!(third.next, None);
     let all = [first, second, third].into_iter().flat_map(|page| page.sessions);
     let ids: Vec<_> = all.map(|session| session.id.to_string()).collect();
@@ -25,10 +25,10 @@ fn paging_gives_each_lasting_session_once_while_others_come_and_go() {
 
 #[test]
 fn the_json_names_of_a_session_stay_as_they_are() {
-    let mut bench = Bench::new("[napt]\ncore = ['198.19.0.1']\nports = '20000-20001'");
+    let mut fixture = Fixture::new("[napt]\ncore = ['198.19.0.1']\nports = '20000-20001'");
     let voice = Definition { filters: rule("").filters, ..bound("voice", &["198.18.0.2:5000"]) };
-    bench.start("s", vec![voice]).unwrap();
-    let view = bench.engine.session(&"s".into(), &bench.kernel).unwrap();
+    fixture.start("s", vec![voice]).unwrap();
+    let view = fixture.engine.session(&"s".into(), &fixture.kernel).unwrap();
     let mut value = serde_json::to_value(&view).unwrap();
     assert_eq!(serde_json::from_value::<SessionView>(value.clone()).unwrap(), view);
     assert_eq!(value["rules"][0]["usage"].take()["traffic"]["uplink"]["packets"], 0);
@@ -57,33 +57,36 @@ fn the_json_names_of_a_session_stay_as_they_are() {
 
 #[test]
 fn rules_are_shown_in_matching_order_and_found_by_their_id() {
-    let mut bench = Bench::new("");
+    let mut fixture = Fixture::new("");
     let at = |name, precedence| Definition { precedence, ..rule(name) };
     let rules = vec![at("a", None), at("z", Some(9)), at("y", Some(9)), at("m", Some(1))];
-    bench.start("s", rules).unwrap();
-    let view = bench.engine.session(&"s".into(), &bench.kernel).unwrap();
+    fixture.start("s", rules).unwrap();
+    let view = fixture.engine.session(&"s".into(), &fixture.kernel).unwrap();
     let names: Vec<_> = view.rules.iter().map(|rule| rule.name.to_string()).collect();
     assert_eq!(names, ["m", "z", "y", "a"]);
 
-    let id = bench.kernel.rule("y").id;
-    assert_eq!(bench.engine.rule(id, &bench.kernel), Some((view.summary, view.rules[2].clone())));
-    assert_eq!(bench.engine.rule_owner(id).unwrap().rule, "y".into());
-    bench.stop("s");
-    assert_eq!(bench.engine.rule_owner(id), None);
+    let id = fixture.kernel.rule("y").id;
+    assert_eq!(
+        fixture.engine.rule(id, &fixture.kernel),
+        Some((view.summary, view.rules[2].clone()))
+    );
+    assert_eq!(fixture.engine.rule_owner(id).unwrap().rule, "y".into());
+    fixture.stop("s");
+    assert_eq!(fixture.engine.rule_owner(id), None);
 }
 
 #[test]
 fn a_hostile_name_is_inert_and_can_still_be_asked_for() {
-    let mut bench = Bench::new("");
+    let mut fixture = Fixture::new("");
     let name = Name::from(&b"\x1b[2J\"\\x41\xff\xe2\x80\xae"[..]);
     let mut hostile = request("", Procedure::Initiate, installing(vec![rule("")]));
     hostile.session_id = name.clone();
-    bench.decide(hostile).unwrap();
-    let listed = serde_json::to_value(&bench.engine.sessions(0, 1).sessions[0]).unwrap();
+    fixture.decide(hostile).unwrap();
+    let listed = serde_json::to_value(&fixture.engine.sessions(0, 1).sessions[0]).unwrap();
     let shown = listed["id"].as_str().unwrap();
     assert_eq!(shown, r#"\x1b[2J"\\x41\xff\xe2\x80\xae"#);
     assert_eq!(
-        bench.engine.session(&Name::from_text(shown), &bench.kernel).unwrap().summary.id,
+        fixture.engine.session(&Name::from_text(shown), &fixture.kernel).unwrap().summary.id,
         name
     );
 }

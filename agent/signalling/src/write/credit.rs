@@ -31,7 +31,7 @@ impl Writer {
             CreditKind::Update => (2, None),
             CreditKind::Termination(cause) => (3, Some(termination_cause(cause))),
         };
-        out.u32(avp::CC_REQUEST_TYPE, kind).u32(avp::CC_REQUEST_NUMBER, request.ticket.number);
+        out.u32(avp::CC_REQUEST_TYPE, kind).u32(avp::CC_REQUEST_NUMBER, request.ccr_id.number);
         named(out, avp::DESTINATION_HOST, request.host.as_ref());
         out.u32(avp::ORIGIN_STATE_ID, self.state_id);
         optional(

@@ -1,4 +1,4 @@
-//! The express lane against the pipeline: two gateways with the same rules, of which one has it
+//! The fast path against the pipeline: two gateways with the same rules, of which one has it
 //! turned off, must treat every packet alike.
 
 use std::net::SocketAddr;
@@ -161,9 +161,9 @@ struct Contender {
 }
 
 impl Contender {
-    fn new(mode: Mode, express: bool, configure: fn(&mut rwgate_dataplane::Config)) -> Self {
+    fn new(mode: Mode, fast_path: bool, configure: fn(&mut rwgate_dataplane::Config)) -> Self {
         let mut rig = Rig::new(mode);
-        rig.config.express = express;
+        rig.config.fast_path = fast_path;
         configure(&mut rig.config);
         let dataplane = rig.start([]);
         let programs = [layout::Direction::Uplink, layout::Direction::Downlink]
@@ -203,15 +203,15 @@ impl Contender {
 
     /// The clock decides which packet XDP leaves to TC for the neighbour's sake, and when the lab's
     /// own hosts speak to the gateway.
-    fn tallies(&self) -> Vec<layout::Tally> {
-        let all = self.dataplane.tallies().unwrap().into_iter();
-        all.filter(|tally| !matches!(tally.verdict, Verdict::HandedToTc | Verdict::Host)).collect()
+    fn verdict_counts(&self) -> Vec<layout::VerdictCount> {
+        let all = self.dataplane.verdict_counts().unwrap().into_iter();
+        all.filter(|count| !matches!(count.verdict, Verdict::HandedToTc | Verdict::Host)).collect()
     }
 }
 
 fn compare(mode: Mode, configure: fn(&mut rwgate_dataplane::Config), expected: &[Verdict]) {
     let mut rng = seeded();
-    let mut both = [true, false].map(|express| Contender::new(mode, express, configure));
+    let mut both = [true, false].map(|fast_path| Contender::new(mode, fast_path, configure));
     let ids = || (1..=RULES.into()).map(RuleId);
     for round in 0..8 {
         let put: Vec<_> = (0..RULES).map(|number| rule(&mut rng, number)).collect();
@@ -238,7 +238,7 @@ fn compare(mode: Mode, configure: fn(&mut rwgate_dataplane::Config), expected: &
         for id in ids() {
             assert_eq!(both[0].usage(id), both[1].usage(id), "{id:?} in round {round}");
         }
-        assert_eq!(both[0].tallies(), both[1].tallies(), "round {round}");
+        assert_eq!(both[0].verdict_counts(), both[1].verdict_counts(), "round {round}");
     }
     for &verdict in expected {
         assert!(both[0].rig.pinned.packets(verdict) > 20, "too few packets were {verdict:?}");
@@ -258,17 +258,17 @@ const USUAL: &[Verdict] = &[
 ];
 
 #[test]
-fn the_express_lane_does_what_the_pipeline_does_when_forwarding_directly() {
+fn the_fast_path_does_what_the_pipeline_does_when_forwarding_directly() {
     compare(Mode::XDP_DIRECT, |_| {}, USUAL);
 }
 
 #[test]
-fn the_express_lane_does_what_the_pipeline_does_when_the_kernel_forwards() {
+fn the_fast_path_does_what_the_pipeline_does_when_the_kernel_forwards() {
     compare(Mode::XDP_KERNEL, |_| {}, USUAL);
 }
 
 #[test]
-fn the_express_lane_heeds_the_deny_list_and_lets_unmatched_packets_pass() {
+fn the_fast_path_heeds_the_deny_list_and_lets_unmatched_packets_pass() {
     let configure = |config: &mut rwgate_dataplane::Config| {
         let ports = |first, last| FlowEnd { network: None, ports: vec![PortRange { first, last }] };
         let deny = |direction, source, destination| Flow {

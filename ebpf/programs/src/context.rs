@@ -1,7 +1,7 @@
-//! All that the stages know of the packet in hand.
+//! All that the subprograms know of the packet in hand.
 //!
 //! It lives in a per-CPU map and not on the stack, so that the verifier does not track its
-//! contents. A field holds the last packet's value until a stage sets it.
+//! contents. A field holds the last packet's value until a subprogram sets it.
 
 use rwgate_layout::{
     Address, Direction, Family, Tuple,
@@ -9,9 +9,9 @@ use rwgate_layout::{
 };
 
 use crate::{
-    atomic::{once, opaque},
+    atomic::{opaque, read_once},
     frame, maps,
-    stage::Step,
+    subprogram::Outcome,
 };
 
 #[repr(u8)]
@@ -97,7 +97,7 @@ pub enum Exit {
 
 /// The ICMP error being written.
 #[repr(C)]
-pub struct Complaint {
+pub struct IcmpError {
     pub source: Address,
     pub rest: u32,
     pub kind: u8,
@@ -105,7 +105,7 @@ pub struct Complaint {
 }
 
 #[repr(C)]
-pub struct Job {
+pub struct PacketContext {
     pub packet: Packet,
     /// What the classifier is asked about. Each binding rewrites it, so it ends as the tuple
     /// that the packet leaves with.
@@ -148,15 +148,15 @@ pub struct Job {
     pub route: Route,
     /// The packet inside an ICMP error.
     pub quoted: Packet,
-    pub complaint: Complaint,
+    pub icmp_error: IcmpError,
     /// The start of the payload, or a piece of the packet being summed.
     pub buffer: [u32; 128],
 }
 
-impl Job {
+impl PacketContext {
     #[inline(always)]
-    pub fn begin(&mut self, direction: Direction) -> Step {
-        self.generation = once(&maps::current_settings()?.generation);
+    pub fn begin(&mut self, direction: Direction) -> Outcome {
+        self.generation = read_once(&maps::current_settings()?.generation);
         self.now_ns = frame::now_ns();
         self.demand.now_ticks = self.now_ns * TICKS_PER_NS;
         (self.first_filter, self.second_filter, self.path) = (0, 0, 0);

@@ -1,7 +1,7 @@
 //! A short way through the [pipeline](crate::pipeline) for the packets that make up nearly all
 //! traffic: whole, untagged TCP and UDP, under a rule without a firewall or a path.
 //!
-//! The pipeline pays for being general: its stages are calls, and pass their state through
+//! The pipeline pays for being general: its subprograms are calls, and pass their state through
 //! memory. This is one straight run for each family, with its state in registers.
 //!
 //! It must do exactly what the pipeline would, and a test compares the two. Wherever it is in
@@ -19,20 +19,20 @@ use rwgate_layout::{
 
 use self::{find::Search, read::Ordinary};
 use crate::{
-    atomic::{Atomic, once},
+    atomic::{Atomic, read_once},
+    context::Route,
     decide,
     frame::{self, Frame, Tc},
     headers::{ETHER_IPV4, ETHER_IPV6, ETHERNET, Ethernet},
-    job::Route,
     maps, police, report, rewrite, route, scope,
 };
 
 /// The loader clears this to have every packet take the pipeline.
 #[unsafe(no_mangle)]
-static EXPRESS: u8 = 1;
+static FAST_PATH: u8 = 1;
 
 /// What the program returns to its hook.
-type Action = i32;
+type HookAction = i32;
 
 /// Gives up unless the condition holds.
 #[inline(always)]
@@ -52,14 +52,14 @@ struct Passage<F> {
     now_ns: u64,
 }
 
-/// As a call, so that its stack does not lie under TC's deepest stages: a program has 512 octets
+/// As a call, so that its stack does not lie under TC's deepest subprograms: a program has 512 octets
 /// for all that are nested.
 #[inline(always)]
-pub fn attempt_at_tc(frame: Tc, direction: Direction) -> Option<Action> {
-    const NONE: Action = Action::MIN;
+pub fn attempt_at_tc(frame: Tc, direction: Direction) -> Option<HookAction> {
+    const NONE: HookAction = HookAction::MIN;
 
     #[inline(never)]
-    fn call(frame: Tc, direction: Direction) -> Action {
+    fn call(frame: Tc, direction: Direction) -> HookAction {
         attempt(frame, direction).unwrap_or(NONE)
     }
 
@@ -67,8 +67,8 @@ pub fn attempt_at_tc(frame: Tc, direction: Direction) -> Option<Action> {
 }
 
 #[inline(always)]
-pub fn attempt<F: Frame>(frame: F, direction: Direction) -> Option<Action> {
-    require(once(&EXPRESS) != 0)?;
+pub fn attempt<F: Frame>(frame: F, direction: Direction) -> Option<HookAction> {
+    require(read_once(&FAST_PATH) != 0)?;
     match read::ether_type(frame)? {
         ETHER_IPV4 => judge(frame, direction, read::ipv4(frame)?),
         ETHER_IPV6 => judge(frame, direction, read::ipv6(frame)?),
@@ -77,9 +77,9 @@ pub fn attempt<F: Frame>(frame: F, direction: Direction) -> Option<Action> {
 }
 
 #[inline(always)]
-fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<Action> {
+fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<HookAction> {
     let (settings, runtime) = (maps::current_settings().ok()?, maps::current_runtime().ok()?);
-    let (generation, tuple) = (once(&settings.generation), &packet.tuple);
+    let (generation, tuple) = (read_once(&settings.generation), &packet.tuple);
     require(scope::has_plain_destination(tuple))?;
     // A filter for a gateway port names its address, so a match there proves what the hint only
     // suggests.
@@ -103,20 +103,20 @@ fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<A
 
 impl<F: Frame> Passage<F> {
     #[inline(always)]
-    fn unmatched(&self) -> Option<Action> {
+    fn unmatched(&self) -> Option<HookAction> {
         let tuple = &self.packet.tuple;
         let pulled = maps::shape_set(Table::Pull.shape_set(tuple.family)).ok()?;
-        let may_ask = self.direction == Direction::Uplink && once(&pulled.in_use) != 0;
+        let may_ask = self.direction == Direction::Uplink && read_once(&pulled.in_use) != 0;
         require(!may_ask && !self.settings.pass_unmatched && !scope::is_dhcp_reply(tuple))?;
         Some(self.discard(Verdict::Unmatched))
     }
 
     #[inline(always)]
-    fn cross(&self, runtime: &mut Runtime) -> Option<Action> {
+    fn cross(&self, runtime: &mut Runtime) -> Option<HookAction> {
         let filter = &*maps::filter(self.found).ok()?;
-        if filter.treatment != 0 {
-            let treatment = maps::treatment(filter.treatment).ok()?;
-            require(treatment.firewall == Firewall::Filter && treatment.path == 0)?;
+        if filter.action_set != 0 {
+            let action_set = maps::action_set(filter.action_set).ok()?;
+            require(action_set.firewall == Firewall::Filter && action_set.path == 0)?;
         }
         // Any source but the one that holds the latch is the pipeline's to judge.
         require(!filter.latching || find::is_latched_to(&self.packet.tuple, filter.translation))?;
@@ -157,8 +157,8 @@ impl<F: Frame> Passage<F> {
         if self.write(&flow, translated, route).is_err() {
             return Some(self.discard(Verdict::Internal));
         }
-        report::tally(Verdict::Forwarded, 1, self.packet.length);
-        Some(route.map_or(F::PASS, |route| frame::redirect(route.ifindex) as Action))
+        report::count_verdict(Verdict::Forwarded, 1, self.packet.length);
+        Some(route.map_or(F::PASS, |route| frame::redirect(route.ifindex) as HookAction))
     }
 
     /// Takes the flow through a binding that keeps its family and leads away from the gateway.
@@ -191,11 +191,11 @@ impl<F: Frame> Passage<F> {
                 || (scope::has_plain_source(flow) && route::is_for_our_mac(frame, ifindex).ok()?),
         )?;
         // The stack has no room for it.
-        let route = &mut maps::job()?.route;
-        route::ask(route, flow, packet.length, ifindex);
+        let route = &mut maps::packet_context()?.route;
+        route::prepare_lookup(route, flow, packet.length, ifindex);
         require(frame.look_up_route(route, 0) as u32 == BPF_FIB_LKUP_RET_SUCCESS)?;
         let (seen, settled) = route::neighbour_slot(runtime, route, self.now_ns);
-        require(!route::is_due(once(seen), settled, frame.tc().is_ok()))?;
+        require(!route::is_due(read_once(seen), settled, frame.tc().is_ok()))?;
         require(frame.tc().is_ok() || route::xdp_port(route.ifindex).is_some())?;
         Some(route)
     }
@@ -208,13 +208,13 @@ impl<F: Frame> Passage<F> {
 
     /// As [`police::shed`].
     #[inline(always)]
-    fn shed(&self, filter: &Filter, lane: &mut Lane) -> Action {
+    fn shed(&self, filter: &Filter, lane: &mut Lane) -> HookAction {
         let bucket = Atomic::of(&mut lane.ceiling_bucket);
         if filter.ceiling.is_limit() && !filter.ceiling.holds(bucket, &self.demand()) {
             Atomic::of(&mut lane.rate_drops).add(1_u32);
             return self.discard(Verdict::RuleRate);
         }
-        report::tally(Verdict::HandedToTc, 1, self.packet.length);
+        report::count_verdict(Verdict::HandedToTc, 1, self.packet.length);
         F::PASS
     }
 
@@ -226,16 +226,16 @@ impl<F: Frame> Passage<F> {
             return Err(Verdict::RuleRate);
         }
         let tos = filter.marked(self.packet.tuple.tos);
-        if filter.treatment == 0 {
+        if filter.action_set == 0 {
             return Ok(tos);
         }
-        let job = maps::job().ok_or(Verdict::Internal)?;
-        (job.demand, job.direction, job.flow.tos) = (demand, self.direction, tos);
-        if let Err(verdict) = police::police_further(job, self.found) {
+        let ctx = maps::packet_context().ok_or(Verdict::Internal)?;
+        (ctx.demand, ctx.direction, ctx.flow.tos) = (demand, self.direction, tos);
+        if let Err(verdict) = police::police_further(ctx, self.found) {
             police::refund(&filter.ceiling, ceiling, &demand);
             return Err(verdict);
         }
-        Ok(job.flow.tos)
+        Ok(ctx.flow.tos)
     }
 
     #[inline(always)]
@@ -258,13 +258,13 @@ impl<F: Frame> Passage<F> {
     }
 
     #[inline(always)]
-    fn discard(&self, verdict: Verdict) -> Action {
-        if let Some(job) = maps::job() {
-            (job.packet.tuple, job.arrival) = (self.packet.tuple, self.direction);
-            (job.first_filter, job.second_filter) = (self.found, 0);
-            (job.segments, job.demand.octets) = (1, self.packet.length);
-            (job.ifindex, job.now_ns) = (self.frame.ifindex(), self.now_ns);
-            report::verdict(job, verdict);
+    fn discard(&self, verdict: Verdict) -> HookAction {
+        if let Some(ctx) = maps::packet_context() {
+            (ctx.packet.tuple, ctx.arrival) = (self.packet.tuple, self.direction);
+            (ctx.first_filter, ctx.second_filter) = (self.found, 0);
+            (ctx.segments, ctx.demand.octets) = (1, self.packet.length);
+            (ctx.ifindex, ctx.now_ns) = (self.frame.ifindex(), self.now_ns);
+            report::verdict(ctx, verdict);
         }
         F::DROP
     }

@@ -1,11 +1,11 @@
 //! The heads of the classifier's lists, several to a cache line.
 //!
-//! A look at a filter is a wait for memory. So keys that fall on one shelf are told apart there,
+//! A look at a filter is a wait for memory. So keys that fall on one hash bucket are told apart there,
 //! by a further octet of their digest, and a packet seldom meets a filter of another key.
 
 use crate::Filter;
 
-/// The lists of a shelf that each serve one tag.
+/// The lists of a hash bucket that each serve one tag.
 pub const TAGGED_LISTS: usize = 6;
 /// The index of the list that serves the tags for which those had no room.
 pub const SPILL_LIST: usize = TAGGED_LISTS;
@@ -13,15 +13,15 @@ pub const SPILL_LIST: usize = TAGGED_LISTS;
 /// What a key's digest says. All filters of one place are in one list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Place {
-    pub shelf: u32,
+    pub hash_bucket: u32,
     pub tag: u8,
 }
 
 impl Place {
     #[inline(always)]
-    pub fn of(digest: u64, shelves: u32) -> Self {
-        let shelf = (((digest >> 32) * u64::from(shelves)) >> 32) as u32;
-        Self { shelf, tag: digest.to_le_bytes()[0] }
+    pub fn of(digest: u64, hash_buckets: u32) -> Self {
+        let hash_bucket = (((digest >> 32) * u64::from(hash_buckets)) >> 32) as u32;
+        Self { hash_bucket, tag: digest.to_le_bytes()[0] }
     }
 }
 
@@ -90,13 +90,13 @@ impl Tags {
 }
 
 record! {
-    pub struct Shelf {
+    pub struct HashBucket {
         pub tags: Tags,
         pub lists: [List; TAGGED_LISTS + 1],
     }
 }
 
-const _: () = assert!(size_of::<Shelf>() == 64, "one cache line");
+const _: () = assert!(size_of::<HashBucket>() == 64, "one cache line");
 
 #[cfg(test)]
 mod tests {

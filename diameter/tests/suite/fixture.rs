@@ -54,7 +54,7 @@ pub(crate) fn answer(request: &Message, host: &str, result: ResultCode) -> Build
     answer
 }
 
-pub(crate) struct Stage {
+pub(crate) struct Fixture {
     pub(crate) router: Router,
     pub(crate) now: Instant,
     /// The latest connection attempt to each host.
@@ -62,23 +62,23 @@ pub(crate) struct Stage {
     pub(crate) aborted: Vec<LinkId>,
 }
 
-impl Stage {
+impl Fixture {
     /// The router is the gateway "pe".
     pub(crate) fn new(peers: impl IntoIterator<Item = PeerConfig>) -> Self {
         let config = Config { peers: peers.into_iter().collect(), ..Config::new(origin("pe")) };
         let now = Instant::now();
         let router = Router::new(config, 1, now);
-        let mut stage = Self { router, now, attempts: HashMap::new(), aborted: Vec::new() };
-        stage.tick();
-        stage
+        let mut fixture = Self { router, now, attempts: HashMap::new(), aborted: Vec::new() };
+        fixture.tick();
+        fixture
     }
 
     /// With an open connection to each of `hosts`, and no events left.
     pub(crate) fn open<const N: usize>(hosts: [&str; N]) -> (Self, [LinkId; N]) {
-        let mut stage = Self::new(hosts.map(called));
-        let links = hosts.map(|host| stage.pick_up(host, application::RW));
-        stage.events();
-        (stage, links)
+        let mut fixture = Self::new(hosts.map(called));
+        let links = hosts.map(|host| fixture.pick_up(host, application::RW));
+        fixture.events();
+        (fixture, links)
     }
 
     fn collect_actions(&mut self) {
@@ -112,12 +112,12 @@ impl Stage {
     }
 
     pub(crate) fn wait_for(&mut self, peer: usize, state: PeerState) -> Duration {
-        self.wait(|stage| stage.peer(peer).state == state)
+        self.wait(|fixture| fixture.peer(peer).state == state)
     }
 
     /// Waits for the router to call `host`.
     pub(crate) fn attempt(&mut self, host: &str) -> LinkId {
-        self.wait(|stage| stage.attempts.contains_key(host));
+        self.wait(|fixture| fixture.attempts.contains_key(host));
         self.attempts.remove(host).unwrap()
     }
 

@@ -1,26 +1,26 @@
-//! Stages: functions that the verifier checks once, apart from their callers.
+//! Subprograms: functions that the verifier checks once, apart from their callers.
 //!
 //! The verifier follows an ordinary call down every path that leads to it, so the cost of a
-//! pipeline would be the product of its stages' costs. It checks an exported function by itself.
+//! pipeline would be the product of its subprograms' costs. It checks an exported function by itself.
 //! In return such a function takes only the context, numbers and pointers that may be null, and
-//! returns a number. [`stage!`] wraps a function in that form.
+//! returns a number. [`subprogram!`] wraps a function in that form.
 //!
 //! Calls nest at most 8 deep, which the check of multicast joins reaches.
 
 use rwgate_layout::Verdict;
 
 /// `Err` ends the packet's way through the pipeline.
-pub type Step = Result<(), Verdict>;
+pub type Outcome = Result<(), Verdict>;
 
-/// What a stage can return.
+/// What a subprogram can return.
 pub trait Scalar {
-    const WITHOUT_JOB: u32;
+    const WITHOUT_CONTEXT: u32;
     fn into_raw(self) -> u32;
     fn from_raw(raw: u32) -> Self;
 }
 
 impl Scalar for u32 {
-    const WITHOUT_JOB: u32 = 0;
+    const WITHOUT_CONTEXT: u32 = 0;
 
     #[inline(always)]
     fn into_raw(self) -> u32 {
@@ -34,7 +34,7 @@ impl Scalar for u32 {
 }
 
 impl Scalar for bool {
-    const WITHOUT_JOB: u32 = 0;
+    const WITHOUT_CONTEXT: u32 = 0;
 
     #[inline(always)]
     fn into_raw(self) -> u32 {
@@ -47,8 +47,8 @@ impl Scalar for bool {
     }
 }
 
-impl Scalar for Step {
-    const WITHOUT_JOB: u32 = Verdict::Internal as u32;
+impl Scalar for Outcome {
+    const WITHOUT_CONTEXT: u32 = Verdict::Internal as u32;
 
     #[inline(always)]
     fn into_raw(self) -> u32 {
@@ -65,53 +65,53 @@ impl Scalar for Step {
     }
 }
 
-macro_rules! stage {
+macro_rules! subprogram {
     ($(#[$meta:meta])* $vis:vis fn $name:ident(
-        $job:ident: &mut Job $(, $arg:ident: $type:ty)* $(,)?
+        $ctx:ident: &mut PacketContext $(, $arg:ident: $type:ty)* $(,)?
     ) -> $result:ty $body:block) => {
         $(#[$meta])*
         #[inline(always)]
-        $vis fn $name($job: &mut Job $(, $arg: $type)*) -> $result {
+        $vis fn $name($ctx: &mut PacketContext $(, $arg: $type)*) -> $result {
             #[inline(always)]
-            fn body($job: &mut Job $(, $arg: $type)*) -> $result $body
+            fn body($ctx: &mut PacketContext $(, $arg: $type)*) -> $result $body
 
             #[unsafe(no_mangle)]
             #[inline(never)]
-            extern "C" fn $name(job: *mut Job $(, $arg: $type)*) -> u32 {
+            extern "C" fn $name(ctx: *mut PacketContext $(, $arg: $type)*) -> u32 {
                 // SAFETY: the only caller, below, passes its exclusive reference.
-                match unsafe { job.as_mut() } {
-                    Some(job) => $crate::stage::Scalar::into_raw(body(job $(, $arg)*)),
-                    None => <$result as $crate::stage::Scalar>::WITHOUT_JOB,
+                match unsafe { ctx.as_mut() } {
+                    Some(ctx) => $crate::subprogram::Scalar::into_raw(body(ctx $(, $arg)*)),
+                    None => <$result as $crate::subprogram::Scalar>::WITHOUT_CONTEXT,
                 }
             }
 
-            $crate::stage::Scalar::from_raw($name($job $(, $arg)*))
+            $crate::subprogram::Scalar::from_raw($name($ctx $(, $arg)*))
         }
     };
     ($(#[$meta:meta])* $vis:vis fn $name:ident(
-        $frame:ident: Tc, $job:ident: &mut Job $(, $arg:ident: $type:ty)* $(,)?
+        $frame:ident: Tc, $ctx:ident: &mut PacketContext $(, $arg:ident: $type:ty)* $(,)?
     ) -> $result:ty $body:block) => {
         $(#[$meta])*
         #[inline(always)]
-        $vis fn $name($frame: Tc, $job: &mut Job $(, $arg: $type)*) -> $result {
+        $vis fn $name($frame: Tc, $ctx: &mut PacketContext $(, $arg: $type)*) -> $result {
             #[inline(always)]
-            fn body($frame: Tc, $job: &mut Job $(, $arg: $type)*) -> $result $body
+            fn body($frame: Tc, $ctx: &mut PacketContext $(, $arg: $type)*) -> $result $body
 
             #[unsafe(no_mangle)]
             #[inline(never)]
             extern "C" fn $name(
                 skb: *mut aya_ebpf::bindings::__sk_buff,
-                job: *mut Job
+                ctx: *mut PacketContext
                 $(, $arg: $type)*
             ) -> u32 {
                 // SAFETY: the only caller, below, passes its exclusive reference.
-                match unsafe { job.as_mut() } {
-                    Some(job) => $crate::stage::Scalar::into_raw(body(Tc(skb), job $(, $arg)*)),
-                    None => <$result as $crate::stage::Scalar>::WITHOUT_JOB,
+                match unsafe { ctx.as_mut() } {
+                    Some(ctx) => $crate::subprogram::Scalar::into_raw(body(Tc(skb), ctx $(, $arg)*)),
+                    None => <$result as $crate::subprogram::Scalar>::WITHOUT_CONTEXT,
                 }
             }
 
-            $crate::stage::Scalar::from_raw($name($frame.0, $job $(, $arg)*))
+            $crate::subprogram::Scalar::from_raw($name($frame.0, $ctx $(, $arg)*))
         }
     };
 }

@@ -1,7 +1,7 @@
 //! The writer's side of the lists: which one holds a place's filters, and how they are linked.
 //!
 //! All filters of one place are in one list: its own if there was room when the first came, and
-//! else the shelf's spill list. Every write here leaves the lists whole for the packets in them,
+//! else the hash bucket's spill list. Every write here leaves the lists whole for the packets in them,
 //! and for the next run if this one dies.
 
 use std::{
@@ -9,7 +9,9 @@ use std::{
     sync::atomic::{AtomicU32, Ordering},
 };
 
-use rwgate_layout::{Filter, List, MAX_LIST_WALK, Place, SPILL_LIST, Shelf, TAGGED_LISTS, Tags};
+use rwgate_layout::{
+    Filter, HashBucket, List, MAX_LIST_WALK, Place, SPILL_LIST, TAGGED_LISTS, Tags,
+};
 
 use crate::maps::Maps;
 
@@ -18,28 +20,28 @@ pub(crate) fn next(maps: &Maps, index: u32) -> &AtomicU32 {
 }
 
 /// The list that holds a place's filters, or that will hold its first.
-pub(crate) struct Listing<'a, P> {
+pub(crate) struct FilterList<'a, P> {
     maps: &'a Maps,
     place: Place,
     list: usize,
     place_of: P,
 }
 
-impl<'a, P: Fn(&Filter) -> Place> Listing<'a, P> {
+impl<'a, P: Fn(&Filter) -> Place> FilterList<'a, P> {
     pub(crate) fn of(maps: &'a Maps, place: Place, place_of: P) -> Self {
-        let shelf = maps.shelves.get(place.shelf);
+        let hash_bucket = maps.hash_buckets.get(place.hash_bucket);
         let spill = Self { maps, place, list: SPILL_LIST, place_of };
-        let list = shelf.tags.own_list(place.tag).or_else(|| {
+        let list = hash_bucket.tags.own_list(place.tag).or_else(|| {
             let has_spilled = spill.walk().any(|(_, other)| (spill.place_of)(&other) == place);
-            let empty = shelf.lists[..TAGGED_LISTS].iter().position(|list| list.first == 0);
+            let empty = hash_bucket.lists[..TAGGED_LISTS].iter().position(|list| list.first == 0);
             empty.filter(|_| !has_spilled)
         });
         Self { list: list.unwrap_or(SPILL_LIST), ..spill }
     }
 
     fn field(&self, offset: usize) -> &'a AtomicU32 {
-        let list = offset_of!(Shelf, lists) + self.list * size_of::<List>();
-        self.maps.shelves.u32_at(self.place.shelf, list + offset)
+        let list = offset_of!(HashBucket, lists) + self.list * size_of::<List>();
+        self.maps.hash_buckets.u32_at(self.place.hash_bucket, list + offset)
     }
 
     fn head(&self) -> &'a AtomicU32 {
@@ -55,7 +57,8 @@ impl<'a, P: Fn(&Filter) -> Place> Listing<'a, P> {
     }
 
     fn change_tags(&self, change: impl FnOnce(&mut Tags)) {
-        let word = self.maps.shelves.u64_at(self.place.shelf, offset_of!(Shelf, tags));
+        let word =
+            self.maps.hash_buckets.u64_at(self.place.hash_bucket, offset_of!(HashBucket, tags));
         let mut tags = Tags::from_word(word.load(Ordering::Relaxed));
         change(&mut tags);
         word.store(tags.word(), Ordering::Release);

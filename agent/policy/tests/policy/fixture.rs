@@ -1,4 +1,4 @@
-//! An engine on the bench, with the shell's part played in virtual time.
+//! An engine under test, with the shell's part played in virtual time.
 
 use std::net::SocketAddr;
 
@@ -11,7 +11,7 @@ use rwgate_policy::{
 
 use crate::kernel::{Kernel, START, Store, enforced, settings, setup};
 
-pub(crate) struct Bench {
+pub(crate) struct Fixture {
     pub engine: Engine,
     pub kernel: Kernel,
     pub store: Store,
@@ -19,7 +19,7 @@ pub(crate) struct Bench {
     pub records: Vec<UsageRecord>,
 }
 
-impl Bench {
+impl Fixture {
     pub(crate) fn new(configuration: &str) -> Self {
         Self {
             engine: Engine::new(settings(configuration), setup()).unwrap(),

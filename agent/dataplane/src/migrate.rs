@@ -1,4 +1,4 @@
-//! Carries counters, buckets, latches and connections over into maps of another size.
+//! Migrates counters, buckets, latches and connections into maps of another size.
 
 use std::{mem::offset_of, sync::atomic::Ordering};
 
@@ -15,14 +15,14 @@ use crate::{
 };
 
 /// The state as it was copied, before the programs were swapped.
-pub(crate) struct Carried {
+pub(crate) struct Migration {
     old: Maps,
     /// The old slot, the new slot and what was copied.
     counters: Vec<(u32, u32, Counters)>,
     latches: Vec<(u32, u32, Latch)>,
 }
 
-pub(crate) fn begin(old: Maps, tables: &Tables) -> Result<Carried, Error> {
+pub(crate) fn begin(old: Maps, tables: &Tables) -> Result<Migration, Error> {
     let new = &tables.maps;
     let mut counters = Vec::new();
     for slot in 1..old.counters.len() {
@@ -48,7 +48,7 @@ pub(crate) fn begin(old: Maps, tables: &Tables) -> Result<Carried, Error> {
         }
     }
     copy_connections(&old, new)?;
-    Ok(Carried { old, counters, latches })
+    Ok(Migration { old, counters, latches })
 }
 
 /// The CPU that is moving a latch will finish in the old map only.
@@ -71,7 +71,7 @@ fn copy_connections(old: &Maps, new: &Maps) -> Result<(), Error> {
     Ok(())
 }
 
-impl Carried {
+impl Migration {
     /// Adds to the maps that stay in use what packets did in the others since the copy. After a
     /// swap that failed and was undone, it is the old maps that stay.
     pub(crate) fn finish(self, tables: &Tables, swapped: bool) {

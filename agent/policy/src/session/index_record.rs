@@ -23,7 +23,7 @@ pub(crate) struct Head<'a> {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Outline {
+pub(crate) struct IndexRecord {
     pub rules: Vec<RuleId>,
     /// Those that no other pulled session may have.
     pub addresses: Vec<Prefix>,
@@ -40,7 +40,7 @@ pub(crate) struct Outline {
 /// What a session's timer depends on, apart from the settings.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Waits {
-    pub ask: Option<Timestamp>,
+    pub ccr: Option<Timestamp>,
     /// When its lease is to be renewed, or else ends.
     pub lease: Option<Timestamp>,
     /// Each is the instant that a poll is counted from, if the session has that poll.
@@ -49,7 +49,7 @@ pub(crate) struct Waits {
     pub metering: Option<Timestamp>,
 }
 
-impl Outline {
+impl IndexRecord {
     pub(crate) fn of(session: &Session) -> Self {
         let (terms, rules) = (&session.terms, || session.rules.values());
         let legs = rules().flat_map(|rule| &rule.bindings).flat_map(legs);
@@ -73,7 +73,7 @@ impl Waits {
         let metered = session.rules.values().any(|rule| rule.charging.metering.is_some());
         let expires = session.terms.lease.as_ref().map(Lease::expires);
         Self {
-            ask: session.asks.front().map(|ask| ask.due),
+            ccr: session.pending_ccrs.front().map(|ccr| ccr.due),
             lease: expires.into_iter().chain(session.renewal()).min(),
             idleness: idles.then_some(session.started),
             silence: session.watches_bearer().then_some(session.started),

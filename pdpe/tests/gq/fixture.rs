@@ -34,7 +34,7 @@ pub(crate) fn values(message: &Message, name: &str) -> Vec<String> {
     lines.map(|value| value.trim_matches('"').to_owned()).collect()
 }
 
-pub(crate) struct Stage {
+pub(crate) struct Fixture {
     pub(crate) calls: Calls<()>,
     pub(crate) now: Instant,
     pub(crate) answers: VecDeque<Message>,
@@ -44,7 +44,7 @@ pub(crate) struct Stage {
     rw_session: String,
 }
 
-impl Stage {
+impl Fixture {
     pub(crate) fn new() -> Self {
         Self::with(&[], &[GATEWAY])
     }
@@ -59,7 +59,7 @@ impl Stage {
             default_rate: None,
             tls: None,
         };
-        let mut stage = Self {
+        let mut fixture = Self {
             calls: Calls::new(&settings, Duration::from_secs(1)),
             now: Instant::now(),
             answers: VecDeque::new(),
@@ -68,18 +68,18 @@ impl Stage {
             rw_session: String::new(),
         };
         for host in gateways {
-            stage.gateway(Event::PeerUp(peer(host)));
+            fixture.gateway(Event::PeerUp(peer(host)));
         }
-        stage
+        fixture
     }
 
     /// With the session `af;1` in force.
     pub(crate) fn calling(request: &Request) -> Self {
-        let mut stage = Self::new();
-        stage.ask(request);
-        stage.agree();
-        assert!(stage.answer().is_success());
-        stage
+        let mut fixture = Self::new();
+        fixture.ask(request);
+        fixture.agree();
+        assert!(fixture.answer().is_success());
+        fixture
     }
 
     fn collect(&mut self) {

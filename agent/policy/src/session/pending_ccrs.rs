@@ -1,26 +1,26 @@
 //! The queue of a session's requests to its PD-PE.
 
-use super::{Ask, Session};
+use super::{PendingCcr, Session};
 use crate::enforce::Timestamp;
 use crate::{CreditKind, Refusal, Subject};
 
 /// The most requests that a session queues. Further ones are folded into the last.
-pub(crate) const MAX_ASKS: usize = 16;
+pub(crate) const MAX_PENDING_CCRS: usize = 16;
 /// The most entries in each list of one request.
 pub(crate) const MAX_REPORTS: usize = 4096;
 
 impl Session {
     /// Queues a request, and gives the number of the one that will carry it.
-    pub(crate) fn ask(&mut self, mut ask: Ask) -> u32 {
-        let full = self.asks.len() >= MAX_ASKS;
-        if let Some(last) = self.asks.back_mut().filter(|_| full) {
-            last.absorb(ask);
+    pub(crate) fn queue_ccr(&mut self, mut ccr: PendingCcr) -> u32 {
+        let full = self.pending_ccrs.len() >= MAX_PENDING_CCRS;
+        if let Some(last) = self.pending_ccrs.back_mut().filter(|_| full) {
+            last.absorb(ccr);
             return last.number;
         }
-        ask.reports.truncate(MAX_REPORTS);
+        ccr.reports.truncate(MAX_REPORTS);
         let number = self.next_number;
         self.next_number = number.wrapping_add(1);
-        self.asks.push_back(Ask { number, ..ask });
+        self.pending_ccrs.push_back(PendingCcr { number, ..ccr });
         number
     }
 
@@ -35,7 +35,7 @@ impl Session {
     }
 }
 
-impl Ask {
+impl PendingCcr {
     pub(crate) fn new(kind: CreditKind, now: Timestamp) -> Self {
         Self {
             kind,

@@ -4,7 +4,7 @@
 use rwgate_layout::{Direction, Settings, Shape, Table, Tuple};
 
 use super::require;
-use crate::{atomic::once, classify, latch, maps};
+use crate::{atomic::read_once, classify, latch, maps};
 
 pub struct Search {
     pub direction: Direction,
@@ -35,17 +35,17 @@ impl Search {
 
     #[inline(always)]
     fn in_full(&self, table: Table, flow: &Tuple) -> Option<u32> {
-        let job = maps::job()?;
-        (job.flow, job.generation, job.direction) = (*flow, self.generation, self.direction);
-        classify::find(job, table);
-        require(job.passed_over == 0)?;
-        Some(job.found)
+        let ctx = maps::packet_context()?;
+        (ctx.flow, ctx.generation, ctx.direction) = (*flow, self.generation, self.direction);
+        classify::find(ctx, table);
+        require(ctx.passed_over == 0)?;
+        Some(ctx.found)
     }
 
     #[inline(always)]
     fn at_heads(&self, table: Table, flow: &Tuple) -> Option<u32> {
         let set = maps::shape_set(table.shape_set(flow.family)).ok()?;
-        let (in_use, mut best) = (once(&set.in_use), (0, (u64::MAX, u64::MAX)));
+        let (in_use, mut best) = (read_once(&set.in_use), (0, (u64::MAX, u64::MAX)));
         macro_rules! probe {
             ($($slot:literal)+) => {$(
                 if in_use & 1 << $slot != 0 {
@@ -63,7 +63,7 @@ impl Search {
     #[inline(always)]
     fn probe(&self, shape: &Shape, table: Table, flow: &Tuple, best: &mut Best) -> Option<()> {
         let (_, rank) = *best;
-        if once(&shape.lowest_rank) > rank.0 {
+        if read_once(&shape.lowest_rank) > rank.0 {
             return Some(());
         }
         let index = classify::head(shape, flow, self.direction as usize, self.settings);
@@ -72,7 +72,7 @@ impl Search {
         }
         let filter = &*maps::filter(index).ok()?;
         if !(filter.takes(table, flow) && classify::is_live(filter, self.generation)) {
-            return require(once(&filter.next) == 0);
+            return require(read_once(&filter.next) == 0);
         }
         if filter.rank() < rank {
             *best = (index, filter.rank());
