@@ -272,7 +272,8 @@ impl Config {
     }
 
     pub(crate) fn node(&self, origin_state_id: u32) -> diameter::Config {
-        let (section, defaults) = (&self.diameter, Timers::default());
+        let section = &self.diameter;
+        let defaults = Timers::default();
         let or =
             |interval: Option<Interval>, default| interval.map_or(default, |interval| interval.0);
         let reconnect_max = or(section.max_reconnect, defaults.reconnect_max);
@@ -305,7 +306,9 @@ impl Config {
     }
 
     pub(crate) fn plane(&self) -> dataplane::Config {
-        let (plane, firewall, ports) = (&self.dataplane, &self.firewall, self.napt.ports.range());
+        let plane = &self.dataplane;
+        let firewall = &self.firewall;
+        let ports = self.napt.ports.range();
         dataplane::Config {
             access: plane.access.clone(),
             core: plane.core.clone(),

@@ -52,7 +52,8 @@ pub(crate) fn collision(config: &Config) -> Option<String> {
     ["udp", "udp6", "tcp", "tcp6"].into_iter().find_map(|table| {
         let text = fs::read_to_string(format!("/proc/thread-self/net/{table}")).ok()?;
         let mut sockets = text.lines().filter_map(|line| parse_socket(line.split_whitespace().nth(1)?));
-        let (protocol, socket) = (table.trim_end_matches('6'), sockets.find(takes)?);
+        let protocol = table.trim_end_matches('6');
+        let socket = sockets.find(takes)?;
         Some(format!("the host has a {protocol} socket on {socket}, inside napt.ports; move one of them (`ss -tuanp` names it)"))
     })
 }
@@ -82,7 +83,8 @@ pub(crate) fn reserve(state_dir: &Path, pool: Option<RangeInclusive<u16>>) -> Re
     };
     let record = state_dir.join(RECORD);
     let before = parse_ports(&fs::read_to_string(&record).unwrap_or_default());
-    let (reserved, ephemeral) = (read(RESERVED)?, read(EPHEMERAL)?);
+    let reserved = read(RESERVED)?;
+    let ephemeral = read(EPHEMERAL)?;
     let others = &reserved - &before;
     let ours: BTreeSet<_> = pool
         .into_iter()

@@ -24,8 +24,9 @@ fn interface(link: LinkMessage) -> Interface {
     let header = &link.header;
     let carrier = header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
     let mut interface = Interface { index: header.index, carrier, ..Interface::default() };
-    let (is_ethernet, mut parent, mut tag) =
-        (header.link_layer_type == LinkLayerType::Ether, None, None);
+    let is_ethernet = header.link_layer_type == LinkLayerType::Ether;
+    let mut parent = None;
+    let mut tag = None;
     for attribute in link.attributes {
         match attribute {
             LinkAttribute::IfName(name) => interface.name = name,
@@ -52,7 +53,9 @@ fn interface(link: LinkMessage) -> Interface {
 
 /// The address itself and, in IPv4, its subnet's broadcast address.
 fn addresses(message: &AddressMessage) -> Vec<IpAddr> {
-    let (mut local, mut address, mut all) = (None, None, Vec::new());
+    let mut local = None;
+    let mut address = None;
+    let mut all = Vec::new();
     for attribute in &message.attributes {
         match *attribute {
             AddressAttribute::Local(found) => local = Some(found),

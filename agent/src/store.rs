@@ -88,7 +88,8 @@ pub(crate) fn damaged(folder: &Path, cause: impl std::fmt::Display) -> anyhow::E
 
 /// Looks at the file's header, and changes nothing. Tells whether there is a store.
 pub(crate) fn examine(folder: &Path) -> Result<bool> {
-    let (path, mut header) = (folder.join(FILE), [0; 100]);
+    let path = folder.join(FILE);
+    let mut header = [0; 100];
     if !path.try_exists().with_context(|| format!("cannot look into {}", folder.display()))? {
         return Ok(false);
     }
@@ -229,7 +230,8 @@ impl Store {
             let mut update = transaction
                 .prepare_cached("UPDATE sessions SET record = ?2, crc32 = ?3 WHERE key = ?1")?;
             let mut delete = transaction.prepare_cached("DELETE FROM sessions WHERE key = ?")?;
-            let (mut added, mut removed) = (0, 0);
+            let mut added = 0;
+            let mut removed = 0;
             for &(key, record) in &writes.sessions {
                 let Some(record) = record else {
                     removed += delete.execute([key])?;

@@ -96,7 +96,8 @@ mod tests {
 
     #[test]
     fn a_repeat_by_another_path_gets_the_first_answer_with_its_own_routing() {
-        let (mut cache, now) = (AnswerCache::default(), Instant::now());
+        let mut cache = AnswerCache::default();
+        let now = Instant::now();
         remember(&mut cache, now, &request("pd", "s", 1, 10));
         let repeat = request("PD", "s", 1, 20);
         let again = cache.get(now, &repeat).unwrap();
@@ -106,7 +107,8 @@ mod tests {
 
     #[test]
     fn another_host_id_or_session_is_no_repeat() {
-        let (mut cache, now) = (AnswerCache::default(), Instant::now());
+        let mut cache = AnswerCache::default();
+        let now = Instant::now();
         remember(&mut cache, now, &request("pd", "s", 1, 0));
         for (host, session, id) in [("other", "s", 1), ("pd", "s", 2), ("pd", "t", 1)] {
             assert_eq!(cache.get(now, &request(host, session, id, 0)), None);
@@ -115,7 +117,8 @@ mod tests {
 
     #[test]
     fn answers_leave_by_age_and_by_number() {
-        let (mut cache, now) = (AnswerCache::new(2), Instant::now());
+        let mut cache = AnswerCache::new(2);
+        let now = Instant::now();
         let requests = [1, 2, 3].map(|id| request("pd", "s", id, 0));
         for request in &requests {
             remember(&mut cache, now, request);

@@ -166,7 +166,8 @@ fn some(out: &mut Builder, fields: &[Field], choices: &mut Choices<'_>) {
 }
 
 fn write(out: &mut Builder, field: &Field, choices: &mut Choices<'_>) {
-    let (id, value) = (field.0, &field.1);
+    let id = field.0;
+    let value = &field.1;
     // The rare ways to get a field wrong: fill it with anything, give it twice, or leave it out.
     let mistake = choices.octet();
     if matches!(mistake, 253 | 254) {

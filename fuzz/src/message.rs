@@ -49,7 +49,9 @@ pub fn check(stream: &[u8]) {
 }
 
 fn cut(stream: &[u8], size: usize) -> Vec<Frame> {
-    let (mut framer, mut buffer, mut found) = (Framer::default(), BytesMut::new(), Vec::new());
+    let mut framer = Framer::default();
+    let mut buffer = BytesMut::new();
+    let mut found = Vec::new();
     for read in stream.chunks(size) {
         buffer.extend_from_slice(read);
         found.extend(std::iter::from_fn(|| framer.next_frame(&mut buffer)));

@@ -18,7 +18,8 @@ pub fn all() -> [(&'static str, Vec<Vec<u8>>); 3] {
 fn messages() -> Vec<Vec<u8>> {
     let server = origin("pd.example");
     let decision = |seed| {
-        let (noise, id) = (noise(seed, 200), "pd.example;1".into());
+        let noise = noise(seed, 200);
+        let id = "pd.example;1".into();
         let mut request = engine::request(&mut Choices(&noise), &id, seed % 4 == 0, &server);
         if seed % 3 == 0 {
             request.text(avp::ROUTE_RECORD, "relay.example").group(avp::PROXY_INFO, |proxy| {

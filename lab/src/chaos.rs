@@ -60,7 +60,8 @@ pub fn under_traffic<const N: usize>(
             self.0.store(true, Ordering::Relaxed);
         }
     }
-    let (stop, mut arrived) = (AtomicBool::new(false), [0; N]);
+    let stop = AtomicBool::new(false);
+    let mut arrived = [0; N];
     let mut collect = || {
         for (count, stream) in arrived.iter_mut().zip(streams) {
             *count += stream.receiver.drain().len() as u64;
@@ -142,10 +143,8 @@ impl Churn {
                 }
                 Some(name) => (name.clone(), modify(&name, &precedence)),
                 None => {
-                    let (name, ends) = (
-                        format!("{prefix}{}", self.serial),
-                        [Ip::V4.access(9, port), Ip::V4.core(9, port)],
-                    );
+                    let name = format!("{prefix}{}", self.serial);
+                    let ends = [Ip::V4.access(9, port), Ip::V4.core(9, port)];
                     let what = match self.random.random_range(0..3) {
                         0 => format!("latch = 'latch'\n{}", binding(ends[0], ends[1])),
                         1 => format!("firewall = 'stateful'\n{}", between("17", ends[0], ends[1])),
@@ -203,13 +202,12 @@ impl Churn {
             + self.precedences.keys().filter(|&name| !in_agent.contains(name)).count();
 
         // What has died is freed within moments.
-        let (start, filters) = (
-            Instant::now(),
-            gateway.json("status")["capacity"]["filters"]["used"].as_u64().expect("a number"),
-        );
+        let start = Instant::now();
+        let filters =
+            gateway.json("status")["capacity"]["filters"]["used"].as_u64().expect("a number");
         let spare = || {
-            let (held, wanted) =
-                (gateway.pinned.filters(), self.precedences.values().collect::<BTreeSet<_>>());
+            let held = gateway.pinned.filters();
+            let wanted = self.precedences.values().collect::<BTreeSet<_>>();
             let stale = held
                 .iter()
                 .filter(|filter| filter.precedence > 100 && !wanted.contains(&filter.precedence))
@@ -232,13 +230,11 @@ impl Churn {
 pub fn run(mode: Mode, kills: u32, mut random: StdRng) -> Report {
     let mut gateway =
         Gateway::with(mode, &format!("{NAPT}[dataplane]\nmax_rules = 512\nmax_filters = 2048"));
-    let (plain, shut, call) = (
-        Ends::new(&gateway, Ip::V4, 5000),
-        Ends::new(&gateway, Ip::V6, 5001),
-        Ends::across(&gateway, Ip::V4, Ip::V6, 7000),
-    );
-    let (unmatched, stranger) =
-        (Ends::new(&gateway, Ip::V4, 5002), gateway.lab.subscriber.udp(Ip::V4.access(3, 7000)));
+    let plain = Ends::new(&gateway, Ip::V4, 5000);
+    let shut = Ends::new(&gateway, Ip::V6, 5001);
+    let call = Ends::across(&gateway, Ip::V4, Ip::V6, 7000);
+    let unmatched = Ends::new(&gateway, Ip::V4, 5002);
+    let stranger = gateway.lab.subscriber.udp(Ip::V4.access(3, 7000));
     gateway.push(step("pir", "plain", &shielded(0)));
     let ports = bind(
         &gateway,
@@ -302,12 +298,13 @@ pub fn run(mode: Mode, kills: u32, mut random: StdRng) -> Report {
         }
     });
     let (permitted, forbidden) = arrived.split_at(4);
-    (report.permitted_packets, report.forbidden_packets) = (4 * sent, 3 * sent);
+    report.permitted_packets = 4 * sent;
+    report.forbidden_packets = 3 * sent;
     report.permitted_lost = permitted.iter().map(|&count| sent.saturating_sub(count)).sum();
     report.forbidden_passed = forbidden.iter().sum::<u64>()
         + sent.saturating_sub(gateway.pinned.packets(Verdict::WrongSource));
-    (report.decisions, report.decisions_lost) =
-        (churn.shield as usize * WINDOW, report.decisions_lost + churn.refused);
+    report.decisions = churn.shield as usize * WINDOW;
+    report.decisions_lost = report.decisions_lost + churn.refused;
 
     let sessions = churn.precedences.keys().map(String::as_str).chain(["plain", "bound"]);
     churn.server.pipeline(sessions.map(abort), WINDOW).expect("the agent runs");

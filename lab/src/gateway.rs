@@ -82,7 +82,9 @@ impl Gateway {
         let folder =
             tempfile::Builder::new().prefix("rwgate-lab-").tempdir().expect("a temporary folder");
         let bpffs = Bpffs::mount(&folder.path().join("bpf"));
-        let (pinned, lab, program) = (bpffs.pinned(), Lab::new(mode), binary("rwgate"));
+        let pinned = bpffs.pinned();
+        let lab = Lab::new(mode);
+        let program = binary("rwgate");
         let gateway = Self {
             server: OnceLock::new(),
             agent: None,

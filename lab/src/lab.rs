@@ -144,7 +144,8 @@ impl Lab {
         address: fn(Ip, u8, u16) -> SocketAddr,
     ) {
         let [port_mac, host_mac] = macs.map(mac_text);
-        let (v4, v6) = (|host| address(Ip::V4, host, 0).ip(), |host| address(Ip::V6, host, 0).ip());
+        let v4 = |host| address(Ip::V4, host, 0).ip();
+        let v6 = |host| address(Ip::V6, host, 0).ip();
         self.gateway.ip(&format!(
             "link add {port} address {port_mac} type veth peer name eth0 address {host_mac} netns {}
              address add {}/24 dev {port}

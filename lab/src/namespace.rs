@@ -78,7 +78,8 @@ impl Namespace {
     }
 
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
-        let (mut command, fd) = (Command::new(program), self.0.as_raw_fd());
+        let mut command = Command::new(program);
+        let fd = self.0.as_raw_fd();
         // SAFETY: the closure makes one system call, on a descriptor that the child inherited.
         unsafe {
             command

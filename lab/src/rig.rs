@@ -25,7 +25,8 @@ pub struct Rig {
 impl Rig {
     /// Moves the calling thread into the gateway's namespace.
     pub fn new(mode: Mode) -> Self {
-        let (lab, folder) = (Lab::new(mode), tempfile::tempdir().expect("a temporary folder"));
+        let lab = Lab::new(mode);
+        let folder = tempfile::tempdir().expect("a temporary folder");
         let bpffs = Bpffs::mount(&folder.path().join("bpf"));
         let pinned = bpffs.pinned();
         for ip in Ip::BOTH {

@@ -76,14 +76,16 @@ impl Udp {
         let mut buffer = [const { std::mem::MaybeUninit::<u8>::uninit() }; 16384];
         // SAFETY: only the part that the kernel has written is read.
         let buffer = unsafe { buffer.assume_init_mut() };
-        let (mut control, mut parts) = ([0; 128], [IoSliceMut::new(buffer)]);
+        let mut control = [0; 128];
+        let mut parts = [IoSliceMut::new(buffer)];
         let message = recvmsg::<SockaddrStorage>(
             self.socket.as_raw_fd(),
             &mut parts,
             Some(&mut control),
             flags,
         )?;
-        let (mut tos, mut ttl) = (0, 0);
+        let mut tos = 0;
+        let mut ttl = 0;
         for note in message.cmsgs()? {
             match note {
                 ControlMessageOwned::Ipv4Tos(value) => tos = value,
@@ -94,7 +96,8 @@ impl Udp {
                 _ => {}
             }
         }
-        let (from, length) = (message.address.expect("UDP has a sender"), message.bytes);
+        let from = message.address.expect("UDP has a sender");
+        let length = message.bytes;
         let v4 = from.as_sockaddr_in().map(|&from| SocketAddr::from(from));
         let from =
             v4.or_else(|| from.as_sockaddr_in6().map(|&from| from.into())).expect("it is IP");

@@ -34,7 +34,8 @@ impl Namespace {
         // SAFETY: all zeros is a valid address, and it outlives the call, with its size given.
         let bound = unsafe {
             let mut address: libc::sockaddr_ll = std::mem::zeroed();
-            (address.sll_family, address.sll_protocol) = (17, ether_type.to_be());
+            address.sll_family = 17;
+            address.sll_protocol = ether_type.to_be();
             address.sll_ifindex = self.ifindex(link).cast_signed();
             libc::bind(socket.as_raw_fd(), (&raw const address).cast(), 20)
         };
@@ -53,7 +54,8 @@ impl Wire {
     /// Waits for a frame that `pick` accepts.
     #[track_caller]
     pub fn capture<T>(&self, mut pick: impl FnMut(&[u8]) -> Option<T>) -> T {
-        let (start, mut frame) = (Instant::now(), vec![0; 65536]);
+        let start = Instant::now();
+        let mut frame = vec![0; 65536];
         loop {
             let length = (&self.0).read(&mut frame).expect("the awaited frame arrives");
             if let Some(found) = pick(&frame[..length]) {
@@ -66,15 +68,17 @@ impl Wire {
     /// The frames that are waiting, each with the VLAN id that the kernel took off it.
     pub fn drain(&self) -> Vec<(Vec<u8>, Option<u16>)> {
         std::iter::from_fn(|| {
-            let (mut frame, mut control) = (vec![0_u8; 65536], [0_u64; 16]);
+            let mut frame = vec![0_u8; 65536];
+            let mut control = [0_u64; 16];
             let mut part =
                 libc::iovec { iov_base: frame.as_mut_ptr().cast(), iov_len: frame.len() };
             // SAFETY: the buffers outlive the call, and the only control message is the one asked for.
             let (length, about) = unsafe {
                 let mut message: libc::msghdr = std::mem::zeroed();
-                (message.msg_iov, message.msg_iovlen) = (&raw mut part, 1);
-                (message.msg_control, message.msg_controllen) =
-                    (control.as_mut_ptr().cast(), size_of_val(&control));
+                message.msg_iov = &raw mut part;
+                message.msg_iovlen = 1;
+                message.msg_control = control.as_mut_ptr().cast();
+                message.msg_controllen = size_of_val(&control);
                 let length = usize::try_from(libc::recvmsg(
                     self.0.as_raw_fd(),
                     &raw mut message,

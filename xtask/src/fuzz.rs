@@ -26,7 +26,8 @@ pub(crate) fn run(arguments: &[String]) -> Result {
         shell::run(&mut setup::install("cargo-fuzz", CARGO_FUZZ_VERSION))?;
     }
     // The corpus stays between runs, so each goes on from the last.
-    let (build, corpus) = (shell::target().join("fuzz"), shell::target().join("fuzz/corpus"));
+    let build = shell::target().join("fuzz");
+    let corpus = shell::target().join("fuzz/corpus");
     shell::run(uninstrumented("run").args(["--example", "seeds", "--"]).arg(&corpus))?;
 
     for (target, longest) in TARGETS {

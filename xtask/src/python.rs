@@ -13,7 +13,9 @@ const PINS: &[&str] = &["python-diameter==0.9.0", "ruff==0.17.8", "mypy==2.5.0"]
 /// Makes the environment unless it has these versions, and returns its `bin`.
 pub(crate) fn environment() -> Result<PathBuf> {
     let folder = toolchain::cache().join("python");
-    let (bin, stamp, pins) = (folder.join("bin"), folder.join("pins"), PINS.join(" "));
+    let bin = folder.join("bin");
+    let stamp = folder.join("pins");
+    let pins = PINS.join(" ");
     if fs::read_to_string(&stamp).is_ok_and(|installed| installed == pins) {
         return Ok(bin);
     }

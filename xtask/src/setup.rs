@@ -121,8 +121,8 @@ pub(crate) fn packages(names: &[&str]) -> Result {
 
 /// The files of a package, in the cache's `packages/NAME`, without installing it.
 pub(crate) fn unpacked(name: &str) -> Result<PathBuf> {
-    let (folder, draft) =
-        (toolchain::cache().join("packages").join(name), toolchain::cache().join("download"));
+    let folder = toolchain::cache().join("packages").join(name);
+    let draft = toolchain::cache().join("download");
     if !folder.exists() {
         eprintln!("Unpacking the Debian package {name} in {}", folder.display());
         drop(fs::remove_dir_all(&draft));

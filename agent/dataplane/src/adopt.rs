@@ -47,7 +47,8 @@ impl Tables {
         if !tables.grace.has_passed(settled) {
             tables.grace.wait();
         }
-        let (maps, resources) = (&tables.maps, &mut tables.resources);
+        let maps = &tables.maps;
+        let resources = &mut tables.resources;
         let Resources { filters, counters, action_sets, groups, latches, .. } = resources;
         wipe_free(&maps.filters, filters);
         wipe_free(&maps.translations, filters);
@@ -148,7 +149,8 @@ impl Tables {
     ) -> Result<(), EnforceError> {
         let limits = (self.max_rules, self.max_filters);
         // Until the orphans are gone, the slack takes what is over.
-        (self.max_rules, self.max_filters) = (usize::MAX, usize::MAX);
+        self.max_rules = usize::MAX;
+        self.max_filters = usize::MAX;
         let result = self.stage_all(rules, config);
         (self.max_rules, self.max_filters) = limits;
         let last = result.inspect_err(|_| self.rollback())?;

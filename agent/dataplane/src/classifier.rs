@@ -183,7 +183,8 @@ impl Classifier {
     /// Picks the filter's shape, and counts it as a user of that shape.
     pub(crate) fn choose_shape(&mut self, maps: &Maps, filter: &Filter) -> u8 {
         let pattern = &filter.pattern;
-        let (set, exact) = (set_of(pattern), Grain::of(pattern));
+        let set = set_of(pattern);
+        let exact = Grain::of(pattern);
         let slots = &self.shapes[set as usize];
         let fitting = (0..slots.len())
             .filter(|&slot| slots[slot].filters != 0 && slots[slot].grain.is_within(exact));
@@ -243,7 +244,8 @@ impl Classifier {
 
     /// Counts a filter that an earlier run linked.
     pub(crate) fn adopt(&mut self, maps: &Maps, filter: &Filter) {
-        let (set, slot) = (set_of(&filter.pattern), usize::from(filter.shape));
+        let set = set_of(&filter.pattern);
+        let slot = usize::from(filter.shape);
         let slots = &mut self.shapes[set as usize];
         if slots.len() <= slot {
             slots.resize(slot + 1, Slot::default());
@@ -267,7 +269,9 @@ impl Classifier {
     /// Links the filter at `index`, or has it wait behind a twin.
     pub(crate) fn insert(&mut self, maps: &Maps, index: u32) -> Result<(), Crowded> {
         let filter = maps.filters.get(index);
-        let (mut length, mut others, mut hidden) = (0, 0, false);
+        let mut length = 0;
+        let mut others = 0;
+        let mut hidden = false;
         let filter_list = self.filter_list(maps, &filter.pattern, filter.shape.into());
         for (_, other) in filter_list.walk() {
             length += 1;

@@ -342,7 +342,8 @@ impl Compiled {
         let ranges = |end: &'_ FlowEnd| {
             if end.ports.is_empty() { ALL_PORTS.to_vec() } else { end.ports.clone() }
         };
-        let (sources, destinations) = (ranges(&flow.source), ranges(&flow.destination));
+        let sources = ranges(&flow.source);
+        let destinations = ranges(&flow.destination);
         let needs_ports = !flow.source.ports.is_empty() || !flow.destination.ports.is_empty();
         let networks = [flow.source.network, flow.destination.network];
         let [source, destination] = networks.map(|network| {

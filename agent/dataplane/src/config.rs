@@ -125,7 +125,8 @@ impl Config {
         let is_in = |entries: &[String], interface: &Interface| {
             entries.iter().any(|entry| names(entry, &interface.name))
         };
-        let (mut wanted, mut conflicts) = (Vec::new(), Vec::new());
+        let mut wanted = Vec::new();
+        let mut conflicts = Vec::new();
         for interface in &host.interfaces {
             let direction = match (is_in(&self.access, interface), is_in(&self.core, interface)) {
                 (false, false) => continue,

@@ -23,7 +23,8 @@ pub struct Swept(Vec<u64>);
 
 impl Sweeper {
     pub(crate) fn new(tables: &mut Tables) -> Result<Self, Error> {
-        let (map, resources) = (&tables.maps.connections, &mut tables.resources);
+        let map = &tables.maps.connections;
+        let resources = &mut tables.resources;
         let departed = resources
             .departed
             .drain(..)

@@ -29,8 +29,8 @@ pub(crate) fn begin(old: Maps, tables: &Tables) -> Result<Migration, Error> {
         let mut state = old.counters.get(slot);
         let Some(installed) = tables.installed.get(&RuleId(state.rule)) else { continue };
         let fresh = new.counters.get(installed.counters);
-        (state.uplink.expires_ns, state.downlink.expires_ns) =
-            (fresh.uplink.expires_ns, fresh.downlink.expires_ns);
+        state.uplink.expires_ns = fresh.uplink.expires_ns;
+        state.downlink.expires_ns = fresh.downlink.expires_ns;
         new.counters.set(installed.counters, state);
         counters.push((slot, installed.counters, state));
     }

@@ -103,7 +103,8 @@ impl Pins {
 
     /// Pins the programs, and the maps too if they are new.
     pub(crate) fn publish(&self, programs: &Programs, new_maps: bool) -> Result<(), Error> {
-        let (next, action) = (self.path("next"), format!("pin in {}", self.folder.display()));
+        let next = self.path("next");
+        let action = format!("pin in {}", self.folder.display());
         let pin_all = || {
             fs::create_dir(&next).during(&action)?;
             for name in LINKED.into_iter().chain(STANDALONE).filter(|_| new_maps) {

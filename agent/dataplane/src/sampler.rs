@@ -47,8 +47,8 @@ impl Sampler {
                 uplink: now.octets.uplink.checked_sub(before.octets.uplink)?,
                 downlink: now.octets.downlink.checked_sub(before.octets.downlink)?,
             };
-            let (packets, drops) =
-                (now.packets.checked_sub(before.packets)?, now.drops.checked_sub(before.drops)?);
+            let packets = now.packets.checked_sub(before.packets)?;
+            let drops = now.drops.checked_sub(before.drops)?;
             (packets + drops != 0).then_some(Activity { octets, packets, drops, ..now })
         };
         let mut active: Vec<_> = before.into_iter().filter_map(since).collect();

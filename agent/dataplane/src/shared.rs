@@ -24,8 +24,10 @@ impl<T: aya::Pod> SharedArray<T> {
         if info.value_size() as usize != size_of::<T>() {
             return Err(io::Error::other("its values have another size"));
         }
-        let (len, fd) = (info.max_entries(), map.fd().as_fd().as_raw_fd());
-        let (bytes, access) = (len as usize * size_of::<T>(), libc::PROT_READ | libc::PROT_WRITE);
+        let len = info.max_entries();
+        let fd = map.fd().as_fd().as_raw_fd();
+        let bytes = len as usize * size_of::<T>();
+        let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: a new mapping disturbs no other.
         let start =
             unsafe { libc::mmap(std::ptr::null_mut(), bytes, access, libc::MAP_SHARED, fd, 0) };

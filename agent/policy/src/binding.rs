@@ -172,7 +172,8 @@ fn partner<'a>(
         if legs(binding).count() != endpoints.len() {
             return None;
         }
-        let (mut compared, mut adjacent) = (0, 0);
+        let mut compared = 0;
+        let mut adjacent = 0;
         for ((_, leg), &endpoint) in legs(binding).zip(endpoints) {
             let wanted = other_of_pair(leg.gateway);
             if leg.endpoint.is_ipv4() != endpoint.is_ipv4()

@@ -270,8 +270,8 @@ impl Table {
             set(&mut self.configured, key, enter);
         }
         for direction in DIRECTIONS {
-            let (total, own) =
-                (&mut self.census.reserved[direction], index_record.reserved[direction]);
+            let total = &mut self.census.reserved[direction];
+            let own = index_record.reserved[direction];
             *total = if enter { *total + u128::from(own) } else { *total - u128::from(own) };
         }
     }

@@ -93,7 +93,8 @@ impl<R> Signalling<R> {
             }
             Event::Failed { token, .. } => (token, CreditAnswer::Undelivered),
             Event::PeerUp(peer) => {
-                let (realm, host) = (peer.realm.as_str().into(), peer.host.as_str().into());
+                let realm = peer.realm.as_str().into();
+                let host = peer.host.as_str().into();
                 engine.peer_state(now, &realm, &host, peer.origin_state_id);
                 return;
             }

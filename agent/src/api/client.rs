@@ -95,8 +95,8 @@ impl Client {
         mut each: impl FnMut(T) -> Result<bool>,
     ) -> Result<()> {
         self.runtime.block_on(async {
-            let (mut body, mut pending) =
-                (self.send(Method::GET, route, Vec::new()).await?.into_body(), Vec::new());
+            let mut body = self.send(Method::GET, route, Vec::new()).await?.into_body();
+            let mut pending = Vec::new();
             while let Some(frame) = body.frame().await {
                 pending.extend(frame.map_err(lost)?.into_data().unwrap_or_default());
                 while let Some(end) = pending.iter().position(|&octet| octet == b'\n') {

@@ -111,8 +111,9 @@ impl Metrics {
     }
 
     fn sessions(&mut self, status: &Status) {
-        let (sessions, capacity, decisions) =
-            (&status.sessions, &status.capacity, &status.decisions);
+        let sessions = &status.sessions;
+        let capacity = &status.capacity;
+        let decisions = &status.decisions;
         let phases =
             [("open", sessions.open), ("pending", sessions.pending), ("closing", sessions.closing)];
         self.gauges(
@@ -131,7 +132,8 @@ impl Metrics {
             "Entries that fit",
             tables.map(|(table, usage)| (by("table", table), usage.limit as u64)),
         );
-        let (reserved, reservable) = (capacity.reserved_bps, capacity.reservable_bps);
+        let reserved = capacity.reserved_bps;
+        let reservable = capacity.reservable_bps;
         let directions = [
             ("uplink", reserved.uplink, reservable.uplink),
             ("downlink", reserved.downlink, reservable.downlink),

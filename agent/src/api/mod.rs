@@ -65,7 +65,8 @@ impl Listeners {
                 .map(|group| group.gid.as_raw())
                 .with_context(|| format!("control.group: there is no group {name:?}"))
         });
-        let (metrics, group) = (metrics.transpose()?, group.transpose()?);
+        let metrics = metrics.transpose()?;
+        let group = group.transpose()?;
         let socket = &section.socket;
         Self::bind_control(socket, group, metrics)
             .with_context(|| format!("cannot listen on {}", socket.display()))

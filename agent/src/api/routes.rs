@@ -174,8 +174,8 @@ async fn close(
     struct Why {
         cause: Option<TerminationCause>,
     }
-    let (id, cause) =
-        (Name::from_text(&id), query::<Why>(raw)?.cause.unwrap_or(TerminationCause::Logout));
+    let id = Name::from_text(&id);
+    let cause = query::<Why>(raw)?.cause.unwrap_or(TerminationCause::Logout);
     if matches!(cause, TerminationCause::Expired | TerminationCause::BadAnswer) {
         return Err(bad("only the gateway itself gives that cause"));
     }
@@ -200,7 +200,9 @@ async fn explain(State(daemon): State<Handle>, body: Bytes) -> Answer<Json<types
 async fn top(State(daemon): State<Handle>) -> Answer<Json<types::Top>> {
     let place = SAMPLES.acquire().await;
     let (sampler, before) = daemon.ask(|daemon| (daemon.sampler(), daemon.status())).await?;
-    let (sampler, before, start) = (sampler?, before?, Instant::now());
+    let sampler = sampler?;
+    let before = before?;
+    let start = Instant::now();
     let sample = tokio::task::spawn_blocking(move || {
         (sampler.busiest(SAMPLE_PERIOD, BUSIEST_RULES), drop(place))
     });
@@ -214,7 +216,8 @@ async fn top(State(daemon): State<Handle>) -> Answer<Json<types::Top>> {
         )
     });
     let (rules, after) = name.await?;
-    let (after, period) = (after?, start.elapsed());
+    let after = after?;
+    let period = start.elapsed();
     let rate = |count: &dyn Fn(&types::Status) -> u64| {
         types::per_second(count(&after).saturating_sub(count(&before)), period)
     };

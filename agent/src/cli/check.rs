@@ -228,7 +228,8 @@ fn diameter(config: &Config) -> Vec<Finding> {
 
 /// One of `ethtool`'s oldest queries, which every driver answers.
 fn ethtool(interface: &str, query: u32) -> Option<u32> {
-    let (socket, mut value) = (UdpSocket::bind("0.0.0.0:0").ok()?, [query, 0]);
+    let socket = UdpSocket::bind("0.0.0.0:0").ok()?;
+    let mut value = [query, 0];
     // SAFETY: all zeros is a valid request, and the value that it points at outlives the call.
     let answered = unsafe {
         let mut request: libc::ifreq = std::mem::zeroed();

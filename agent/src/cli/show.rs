@@ -94,7 +94,8 @@ fn row(session: &SessionSummary) -> [String; 8] {
 
 pub(super) fn session(agent: &Client, id: &str, style: Style) -> Result<()> {
     style.print(&agent.get(&session_route(id))?, |Session { session, latches }| {
-        let (mut table, summary) = (Table::default(), &session.summary);
+        let mut table = Table::default();
+        let summary = &session.summary;
         for (name, value) in
             ["session", "mode", "state", "subscriber", "address", "", "age", "expires in"]
                 .into_iter()
@@ -160,7 +161,8 @@ fn rule(rule: &RuleView, latches: &[Latch]) -> String {
     let usage = rule.usage.unwrap_or_default();
     let traffic = usage.traffic;
     let metered = |method| {
-        let (up, down) = (traffic.uplink.payload_octets, traffic.downlink.payload_octets);
+        let up = traffic.uplink.payload_octets;
+        let down = traffic.downlink.payload_octets;
         format!("{}: {up} payload octets up, {down} down", word(method))
     };
     let path = |path: &rwgate_policy::enforce::Path| match path.vlan {

@@ -15,7 +15,9 @@ pub(super) fn text(status: &Status) -> String {
 }
 
 fn summary(status: &Status) -> String {
-    let (mut table, sessions, decisions) = (Table::default(), &status.sessions, &status.decisions);
+    let mut table = Table::default();
+    let sessions = &status.sessions;
+    let decisions = &status.decisions;
     table.field(
         "gateway",
         format!(
@@ -87,12 +89,13 @@ fn interfaces(status: &Status) -> String {
 }
 
 fn capacity(status: &Status) -> String {
-    let (mut table, capacity) =
-        (Table::with_heading(&["CAPACITY", "USED", "LIMIT"]), &status.capacity);
+    let mut table = Table::with_heading(&["CAPACITY", "USED", "LIMIT"]);
+    let capacity = &status.capacity;
     for (name, usage) in capacity.tables().into_iter().filter(|(_, usage)| usage.limit != 0) {
         table.row([name.replace('_', " "), usage.used.to_string(), usage.limit.to_string()]);
     }
-    let (reserved, limit) = (capacity.reserved_bps, capacity.reservable_bps);
+    let reserved = capacity.reserved_bps;
+    let limit = capacity.reservable_bps;
     for (name, reserved, limit) in [
         ("guaranteed uplink", reserved.uplink, limit.uplink),
         ("guaranteed downlink", reserved.downlink, limit.downlink),

@@ -48,13 +48,15 @@ fn watch(
     mut top: Top,
     samples: &mpsc::Receiver<Result<Top>>,
 ) -> Result<()> {
-    let (mut history, mut trouble) = (vec![top.forwarded_bps], None);
+    let mut history = vec![top.forwarded_bps];
+    let mut trouble = None;
     loop {
         match samples.try_recv() {
             Ok(Ok(sample)) => {
                 history.insert(0, sample.forwarded_bps);
                 history.truncate(HISTORY);
-                (top, trouble) = (sample, None);
+                top = sample;
+                trouble = None;
             }
             // The agent may only be restarting.
             Ok(Err(error)) => (top, trouble) = (Top::default(), Some(error.to_string())),
@@ -100,8 +102,8 @@ fn drops(top: &Top) -> Vec<[String; 2]> {
 }
 
 fn text(top: &Top) -> String {
-    let (mut reasons, mut rules) =
-        (Table::with_heading(&["DROP REASON", "PACKETS/S"]), Table::with_heading(&RULE_HEADING));
+    let mut reasons = Table::with_heading(&["DROP REASON", "PACKETS/S"]);
+    let mut rules = Table::with_heading(&RULE_HEADING);
     for row in drops(top) {
         reasons.row(row);
     }

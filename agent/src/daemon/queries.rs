@@ -83,8 +83,9 @@ pub(super) fn packet(tuple: &Tuple) -> types::Packet {
 
 impl Daemon {
     pub(crate) fn status(&self) -> Result<types::Status> {
-        let (node, totals, tables) =
-            (self.node.status(), self.engine.totals(), self.dataplane.occupancy());
+        let node = self.node.status();
+        let totals = self.engine.totals();
+        let tables = self.dataplane.occupancy();
         let counts = self.dataplane.verdict_counts()?;
         let counts = |drops: bool| {
             let wanted = counts.iter().filter(|count| count.verdict.is_drop() == drops);

@@ -65,7 +65,9 @@ fn enforce_all(engine: &Engine, dataplane: &mut Dataplane, host: &Host) -> Resul
 
 impl Daemon {
     pub(super) async fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
-        let (signals, clock, plane) = (Signals::catch()?, Clock::start(), config.plane());
+        let signals = Signals::catch()?;
+        let clock = Clock::start();
+        let plane = config.plane();
         let (host, hosts) = netlink::watch().await?;
         refuse_early(&config, &host)?;
         let folder = Folder::lock(&config.state.dir)?;

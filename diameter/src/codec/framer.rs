@@ -28,7 +28,8 @@ impl Framer {
         self.skip -= skipped;
 
         let start @ &[version, a, b, c, ..] = buffer.first_chunk::<{ Header::SIZE }>()?;
-        let (header, length) = (Header::decode(start), u24([a, b, c]));
+        let header = Header::decode(start);
+        let length = u24([a, b, c]);
         if (Header::SIZE..=MAX_MESSAGE_SIZE).contains(&length) {
             let frame = (buffer.len() >= length).then(|| buffer.split_to(length).freeze())?;
             return Some(Frame::Message(Message::from_parts(header, frame)));

@@ -44,7 +44,8 @@ impl Events {
     }
 
     fn deliver(&mut self, batch: &mut Vec<Event>) -> usize {
-        let (shared, count) = (&self.running.0, self.taken.len());
+        let shared = &self.running.0;
+        let count = self.taken.len();
         if count > 0 {
             shared.announce_progress();
         }

@@ -60,7 +60,8 @@ impl Shared {
     fn update_state<T>(self: &Arc<Self>, call: impl FnOnce(&mut State) -> T) -> T {
         let mut state = self.lock();
         let outlook = |router: &Router| (router.has_events(), router.is_finished());
-        let (timeout, before) = (state.router.poll_timeout(), outlook(&state.router));
+        let timeout = state.router.poll_timeout();
+        let before = outlook(&state.router);
         let result = call(&mut state);
         while let Some(action) = state.router.poll_action() {
             self.perform(&mut state, action);

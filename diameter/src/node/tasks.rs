@@ -71,7 +71,8 @@ pub(super) async fn carry(
 }
 
 async fn read(shared: &Arc<Shared>, link: LinkId, mut reader: Reader) -> io::Result<()> {
-    let (mut buffer, mut framer) = (BytesMut::new(), Framer::default());
+    let mut buffer = BytesMut::new();
+    let mut framer = Framer::default();
     loop {
         if buffer.capacity() - buffer.len() < LEAST_READ {
             buffer.reserve(READ_BUFFER);

@@ -178,8 +178,11 @@ impl Router {
         if let Some(origin) = self.restarts.observe(&info, said) {
             self.events.push(Event::Restarted(origin));
         }
-        (peer.info, peer.link, peer.connected_at) = (Some(info), Some(id), Some(now));
-        (peer.connect_at, peer.back_off) = (None, Duration::ZERO);
+        peer.info = Some(info);
+        peer.link = Some(id);
+        peer.connected_at = Some(now);
+        peer.connect_at = None;
+        peer.back_off = Duration::ZERO;
         peer.counters.connections += 1;
 
         let verdict = if peer.on_probation { Verdict::Probe } else { Verdict::FailBack };
@@ -192,7 +195,8 @@ impl Router {
 
 /// Whether a CER or CEA, on this connection, fits the peer's entry.
 fn check(config: &PeerConfig, connection: &Connection, theirs: &Capabilities) -> Result<(), Fault> {
-    let (host, realm) = (&theirs.origin.host, &theirs.origin.realm);
+    let host = &theirs.origin.host;
+    let realm = &theirs.origin.realm;
     let (result, reason) = match (&config.host, &config.realm, &connection.certificate) {
         (Some(expected), ..) if expected != host => {
             (ResultCode::UNKNOWN_PEER, format!("the peer is {host}, not {expected}"))

@@ -92,7 +92,8 @@ impl Router {
     }
 
     fn add_link(&mut self, now: Instant, remote: Endpoint, peer: Option<usize>) -> LinkId {
-        let (id, deadline) = (LinkId(self.next_link), now + self.config.timers.handshake);
+        let id = LinkId(self.next_link);
+        let deadline = now + self.config.timers.handshake;
         self.next_link += 1;
         self.links.insert(id, Link::new(remote, peer, deadline));
         self.wake_at(deadline);
@@ -151,7 +152,9 @@ impl Router {
         let peer = &mut self.peers[index];
         let Some(info) = peer.info.clone() else { return };
         tracing::info!(peer = %info.host, "the peer is up");
-        (peer.up, peer.on_probation, peer.last_error) = (true, false, None);
+        peer.up = true;
+        peer.on_probation = false;
+        peer.last_error = None;
         self.events.push(Event::PeerUp(info));
         self.fail_over(now);
     }
@@ -193,7 +196,8 @@ impl Router {
         };
         let peer = &mut self.peers[index];
         peer.on_probation |= matches!(link.phase, Phase::Open(_));
-        (peer.link, peer.connected_at) = (None, None);
+        peer.link = None;
+        peer.connected_at = None;
         if !self.stopping {
             peer.note_error(reason);
             let timers = self.config.timers;

@@ -152,7 +152,8 @@ impl Router {
 
     fn enter(&mut self, id: LinkId, phase: Phase, deadline: Instant) {
         if let Some(link) = self.links.get_mut(&id) {
-            (link.phase, link.deadline) = (phase, deadline);
+            link.phase = phase;
+            link.deadline = deadline;
             self.wake_at(deadline);
         }
     }

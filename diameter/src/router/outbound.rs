@@ -124,7 +124,8 @@ impl Router {
             }
             (Ok(()), None) => self.events.push(Event::Answer { token, peer, answer }),
             (Ok(()), Some((next, route))) => {
-                (pending.route, pending.deadline) = (route, self.next_deadline(now));
+                pending.route = route;
+                pending.deadline = self.next_deadline(now);
                 self.dispatch(now, pending, next);
             }
         }

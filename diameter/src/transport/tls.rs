@@ -55,7 +55,8 @@ impl Tls {
                 builder.with_root_certificates(roots).with_client_auth_cert(chain, key)
             });
         let bad_key = |error| unusable(&files.key, error);
-        let (mut server, mut client) = (server.map_err(bad_key)?, client.map_err(bad_key)?);
+        let mut server = server.map_err(bad_key)?;
+        let mut client = client.map_err(bad_key)?;
         // A resumed session skips the check of the certificate, which may have expired since.
         server.session_storage = Arc::new(tokio_rustls::rustls::server::NoServerSessionStorage {});
         client.resumption = tokio_rustls::rustls::client::Resumption::disabled();

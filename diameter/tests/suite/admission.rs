@@ -111,7 +111,8 @@ fn a_captured_cea_with_no_common_application_is_refused() {
 #[test]
 fn a_connection_that_sends_no_cer_or_something_else_first_is_closed() {
     let mut fixture = Fixture::new([caller("pd")]);
-    let (silent, hasty) = (fixture.call_from("192.0.2.9"), fixture.call_from("192.0.2.9"));
+    let silent = fixture.call_from("192.0.2.9");
+    let hasty = fixture.call_from("192.0.2.9");
     fixture.receive(hasty, base_request(command::DEVICE_WATCHDOG, "pd").finish());
     assert!(fixture.sent(hasty).is_empty() && fixture.is_closed(hasty));
     assert_eq!(fixture.wait(|fixture| fixture.aborted.contains(&silent)), Duration::from_secs(10));

@@ -130,7 +130,9 @@ fn a_stream_split_at_any_octet_gives_the_same_messages() {
     let messages = ["a", "bb", "ccccc"].map(|id| pir(|b| b.text(avp::SESSION_ID, id)));
     let stream = messages.each_ref().map(Message::as_bytes).concat();
     for cut in 0..=stream.len() {
-        let (mut framer, mut buffer, mut seen) = (Framer::default(), BytesMut::new(), Vec::new());
+        let mut framer = Framer::default();
+        let mut buffer = BytesMut::new();
+        let mut seen = Vec::new();
         for part in [&stream[..cut], &stream[cut..]] {
             buffer.extend_from_slice(part);
             seen.extend(std::iter::from_fn(|| framer.next_frame(&mut buffer)));
@@ -143,7 +145,8 @@ fn a_stream_split_at_any_octet_gives_the_same_messages() {
 fn an_oversized_message_is_refused_by_its_header_and_the_stream_goes_on() {
     let huge = pir(|b| b.octets(avp::CLASS, vec![1; MAX_MESSAGE_SIZE]));
     let next = pir(|b| b);
-    let (mut framer, mut buffer) = (Framer::default(), BytesMut::from(&huge.as_bytes()[..20]));
+    let mut framer = Framer::default();
+    let mut buffer = BytesMut::from(&huge.as_bytes()[..20]);
     let Some(Frame::Skipped(_, fault)) = framer.next_frame(&mut buffer) else { panic!() };
     assert_eq!(fault.result, ResultCode::INVALID_MESSAGE_LENGTH);
     buffer.extend_from_slice(&[&huge.as_bytes()[20..], next.as_bytes()].concat());

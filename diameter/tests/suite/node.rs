@@ -62,7 +62,10 @@ pub(crate) async fn pipeline(
 ) {
     assert!(matches!(next(events).await, Event::PeerUp(_)));
     let rar = request(command::RE_AUTH, host, |b| b.octets(avp::CLASS, vec![0; size]));
-    let (mut sent, mut answered, mut served, mut batch) = (0, 0, 0, Vec::new());
+    let mut sent = 0;
+    let mut answered = 0;
+    let mut served = 0;
+    let mut batch = Vec::new();
     while answered < count || served < count {
         while sent < count {
             match node.send(sent, rar.clone()) {

@@ -73,7 +73,8 @@ fn a_request_needs_exactly_one_origin() {
 #[test]
 fn a_gx_server_may_write_its_own_realm_as_the_destination() {
     let pcrf = Origin::new("pcrf", "epc.example").unwrap();
-    let (realm, applications) = (Some(pcrf.realm.clone()), vec![application::GX]);
+    let realm = Some(pcrf.realm.clone());
+    let applications = vec![application::GX];
     let mut fixture = Fixture::new([PeerConfig { realm, applications, ..called("pcrf") }]);
     let (link, cer) = fixture.ring("pcrf");
     let mut cea = Builder::answer(&cer, &pcrf);

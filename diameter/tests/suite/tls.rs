@@ -57,7 +57,8 @@ async fn peers_with_good_certificates_exchange_requests() {
 
 #[tokio::test]
 async fn an_expired_or_foreign_certificate_is_refused_with_the_reason_by_either_side() {
-    let (ca, other) = (Authority::new("ours"), Authority::new("theirs"));
+    let ca = Authority::new("ours");
+    let other = Authority::new("theirs");
     let good = ca.issue(PE, 2999);
     let foreign = TlsFiles { ca: good.ca.clone(), ..other.issue(PD, 2999) };
     for (bad, reason) in [(ca.issue(PD, 2001), "expired"), (foreign, "UnknownIssuer")] {
@@ -75,7 +76,8 @@ async fn an_expired_or_foreign_certificate_is_refused_with_the_reason_by_either_
 
 #[tokio::test]
 async fn a_server_whose_certificate_names_another_host_is_refused() {
-    let (ca, other) = (Authority::new("ours"), "other.lab.example");
+    let ca = Authority::new("ours");
+    let other = "other.lab.example";
     let (_other, _events, at) =
         serve(with(ca.issue(other, 2999), listening(other, PE, "tls://127.0.0.1:0")));
     let (pe, _events) = start(with(ca.issue(PE, 2999), connecting(PE, PD, &at)));
@@ -107,7 +109,8 @@ fn a_cer_whose_origin_host_is_not_in_the_certificate_is_refused() {
 #[test]
 fn unusable_files_of_our_own_are_named_at_start_up() {
     let ca = Authority::new("ours");
-    let (ours, theirs) = (ca.issue(PE, 2999), ca.issue(PD, 2999));
+    let ours = ca.issue(PE, 2999);
+    let theirs = ca.issue(PD, 2999);
     for (files, words) in [
         (theirs.clone(), "no DNS subject alternative name for pe.lab.example"),
         (TlsFiles { key: theirs.key, ..ours.clone() }, "pd.lab.example-2999.key"),

@@ -158,7 +158,8 @@ mod tests {
     /// Offers 100,000 frames at `overload` times the rate, and returns the share of the rate that
     /// passed after the first 20,000.
     fn share_passed(bits: u64, burst: u64, octets: u32, segment: u32, overload: f64) -> f64 {
-        let (rate, bucket) = (Rate::new(bits, burst), Cell::new(0));
+        let rate = Rate::new(bits, burst);
+        let bucket = Cell::new(0);
         let gap_ns = f64::from(octets) * 8e9 / bits as f64 / overload;
         #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "in range")]
         let at =
@@ -193,7 +194,8 @@ mod tests {
 
     #[test]
     fn a_full_bucket_admits_its_burst_and_no_more() {
-        let (rate, bucket) = (Rate::new(8000, 3000), Cell::new(0));
+        let rate = Rate::new(8000, 3000);
+        let bucket = Cell::new(0);
         let passed = (0..100).filter(|_| rate.take(&bucket, &demand(START_NS, 100, 100))).count();
         assert_eq!(passed, 30);
     }
@@ -205,10 +207,13 @@ mod tests {
 
     #[test]
     fn the_excess_bucket_fills_only_with_what_the_committed_one_spills() {
-        let (rate, committed, both) = (Rate::new(8000, 1000), Cell::new(0), Cell::new(0));
+        let rate = Rate::new(8000, 1000);
+        let committed = Cell::new(0);
+        let both = Cell::new(0);
         let burst_at = |seconds: u64| {
             let frame = demand(START_NS + seconds * 1_000_000_000, 100, 100);
-            let (mut green, mut yellow) = (0, 0);
+            let mut green = 0;
+            let mut yellow = 0;
             for _ in 0..100 {
                 if rate.take(&committed, &frame) {
                     rate.note_green(&both, &frame);

@@ -87,12 +87,15 @@ impl Shape {
     /// Where, among `hash_buckets`, this shape's filters for `tuple` are listed.
     #[inline(always)]
     pub fn place(&self, tuple: &Tuple, seed: u64, hash_buckets: u32) -> Place {
-        let (source, source_mask) = (tuple.source.words(), self.source.words());
-        let (destination, destination_mask) = (tuple.destination.words(), self.destination.words());
+        let source = tuple.source.words();
+        let source_mask = self.source.words();
+        let destination = tuple.destination.words();
+        let destination_mask = self.destination.words();
         let ports = u64::from(tuple.source_port & self.source_port) << 16
             | u64::from(tuple.destination_port & self.destination_port);
         let mut digest = stir(seed, ports | u64::from(self.salt) << 32);
-        let (from, to) = (source[0] & source_mask[0], destination[0] & destination_mask[0]);
+        let from = source[0] & source_mask[0];
+        let to = destination[0] & destination_mask[0];
         if tuple.family == Family::V4 {
             digest = stir(digest, from | to.rotate_left(32));
         } else {

@@ -66,7 +66,8 @@ impl Address {
     /// `==` without the byte loop that the derived one compiles to in eBPF.
     #[inline(always)]
     pub fn is(&self, other: &Self) -> bool {
-        let ([a, b], [c, d]) = (self.words(), other.words());
+        let [a, b] = self.words();
+        let [c, d] = other.words();
         (a ^ c) | (b ^ d) == 0
     }
 
@@ -77,8 +78,10 @@ impl Address {
             let differences = u64::from(u32::from_be(self.v4() ^ network.v4()));
             return differences.wrapping_shl(bits.into()) >> 32 == 0;
         }
-        let ([a, b], [c, d]) = (self.words(), network.words());
-        let (high, low) = (u64::from_be(a ^ c), u64::from_be(b ^ d));
+        let [a, b] = self.words();
+        let [c, d] = network.words();
+        let high = u64::from_be(a ^ c);
+        let low = u64::from_be(b ^ d);
         match u32::from(bits) {
             0 => true,
             bits @ 1..=64 => high.wrapping_shr(64 - bits) == 0,

@@ -18,7 +18,9 @@ pub fn find(ctx: &mut PacketContext, table: Table) -> bool {
 
 subprogram!(
     fn classify(ctx: &mut PacketContext, table: u32) -> bool {
-        (ctx.found, ctx.passed_over, ctx.best) = (0, 0, (u64::MAX, u64::MAX));
+        ctx.found = 0;
+        ctx.passed_over = 0;
+        ctx.best = (u64::MAX, u64::MAX);
         let Ok(settings) = maps::current_settings() else { return false };
         let Ok(set) = maps::shape_set(as_table(table).shape_set(ctx.flow.family)) else {
             return false;
@@ -55,7 +57,8 @@ pub fn head(shape: &Shape, flow: &Tuple, side: usize, settings: &Settings) -> u3
     else {
         return 0;
     };
-    let (first, hint) = (read_once(&list.first), read_once(&list.hint));
+    let first = read_once(&list.first);
+    let hint = read_once(&list.hint);
     if let Ok(counters) = maps::rule_counters(hint >> 1) {
         read_once(if side == 0 {
             &counters.uplink.expires_ns
@@ -107,7 +110,8 @@ subprogram!(
         if filter.takes(as_table(table), &ctx.flow) && is_live(filter, ctx.generation) {
             // The latch stands in for the filter's source, so other sources do not match.
             if !filter.latching || latch::latch_admits(ctx, filter.translation) {
-                (ctx.found, ctx.best) = (index, filter.rank());
+                ctx.found = index;
+                ctx.best = filter.rank();
                 return 0;
             }
             ctx.passed_over = index;

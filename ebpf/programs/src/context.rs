@@ -159,20 +159,31 @@ impl PacketContext {
         self.generation = read_once(&maps::current_settings()?.generation);
         self.now_ns = frame::now_ns();
         self.demand.now_ticks = self.now_ns * TICKS_PER_NS;
-        (self.first_filter, self.second_filter, self.path) = (0, 0, 0);
-        (self.segments, self.demand.octets) = (1, 0);
-        (self.arrival, self.direction, self.exit) = (direction, direction, Exit::Stack);
-        (self.tagged, self.dry_run, self.would_latch) = (false, false, false);
-        (self.to_gateway_port, self.is_icmp_error) = (false, false);
-        (self.translated, self.marked) = (false, false);
+        self.first_filter = 0;
+        self.second_filter = 0;
+        self.path = 0;
+        self.segments = 1;
+        self.demand.octets = 0;
+        self.arrival = direction;
+        self.direction = direction;
+        self.exit = Exit::Stack;
+        self.tagged = false;
+        self.dry_run = false;
+        self.would_latch = false;
+        self.to_gateway_port = false;
+        self.is_icmp_error = false;
+        self.translated = false;
+        self.marked = false;
         Ok(())
     }
 
     /// Forgets what was found for the quote of an ICMP error.
     #[inline(always)]
     pub fn begin_again(&mut self) {
-        (self.first_filter, self.second_filter) = (0, 0);
-        (self.direction, self.translated) = (self.arrival, false);
+        self.first_filter = 0;
+        self.second_filter = 0;
+        self.direction = self.arrival;
+        self.translated = false;
     }
 
     /// One event, for a rate of events.

@@ -106,8 +106,8 @@ subprogram!(
             report::first_packet(ctx)?;
         }
         // Only a packet that was aimed at the latched stream's destination is a stranger to it.
-        let (passes, latched) =
-            (maps::current_settings()?.pass_unmatched, maps::filter(passed_over)?);
+        let passes = maps::current_settings()?.pass_unmatched;
+        let latched = maps::filter(passed_over)?;
         if latched.pattern.destination_prefix != 0 && !passes {
             note_hop(ctx, passed_over);
             return refuse(ctx, maps::rule_counters(latched.counters)?, Verdict::WrongSource);
@@ -233,7 +233,8 @@ pub fn translate_destination(
     if direction == Direction::Downlink
         && let Some(latched) = latch::endpoint(translation)
     {
-        (flow.destination, flow.destination_port) = (latched.address, latched.port);
+        flow.destination = latched.address;
+        flow.destination_port = latched.port;
         flow.family = latched.family;
     } else if translation.new_destination_port != 0 {
         flow.destination = translation.new_destination;
@@ -248,7 +249,8 @@ pub fn translate_destination(
 #[inline(always)]
 pub fn translate_source(flow: &mut Tuple, translation: &Translation) {
     if translation.rewrites_source() {
-        (flow.source, flow.source_port) = (translation.new_source, translation.new_source_port);
+        flow.source = translation.new_source;
+        flow.source_port = translation.new_source_port;
     }
 }
 

@@ -16,16 +16,21 @@ pub fn answer(frame: Tc) -> Outcome {
     let ctx = maps::packet_context().ok_or(Verdict::Internal)?;
     let question = frame.header::<Explanation>(0)?;
     ctx.begin(question.direction)?;
-    (ctx.packet.tuple, ctx.flow) = (question.tuple, question.tuple);
-    (ctx.packet.part, ctx.packet.untranslatable) = (Part::Whole, false);
-    (ctx.dry_run, ctx.tcp_flags) = (true, TCP_ACK);
+    ctx.packet.tuple = question.tuple;
+    ctx.flow = question.tuple;
+    ctx.packet.part = Part::Whole;
+    ctx.packet.untranslatable = false;
+    ctx.dry_run = true;
+    ctx.tcp_flags = TCP_ACK;
     let verdict = judge(ctx).err().unwrap_or(Verdict::Forwarded);
 
     let answer = frame.header::<Explanation>(0)?;
     answer.rules = [maps::filter(ctx.first_filter)?.rule, maps::filter(ctx.second_filter)?.rule];
-    (answer.tuple, answer.verdict) = (ctx.flow, verdict);
-    (answer.translated, answer.would_latch, answer.marked) =
-        (ctx.translated, ctx.would_latch, ctx.marked);
+    answer.tuple = ctx.flow;
+    answer.verdict = verdict;
+    answer.translated = ctx.translated;
+    answer.would_latch = ctx.would_latch;
+    answer.marked = ctx.marked;
     Ok(())
 }
 

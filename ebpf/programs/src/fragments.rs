@@ -34,8 +34,10 @@ subprogram!(
             return false;
         }
         let tuple = &mut ctx.packet.tuple;
-        (tuple.source_port, tuple.destination_port) = (first.source_port, first.destination_port);
-        (tuple.protocol, tuple.has_ports) = (first.protocol, protocol::has_ports(first.protocol));
+        tuple.source_port = first.source_port;
+        tuple.destination_port = first.destination_port;
+        tuple.protocol = first.protocol;
+        tuple.has_ports = protocol::has_ports(first.protocol);
         ctx.new_id = first.new_id;
         true
     }

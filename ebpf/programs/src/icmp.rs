@@ -45,11 +45,16 @@ subprogram!(
             };
         icmp_error.source = packet.tuple.destination;
         let quoted = &mut ctx.quoted;
-        (quoted.tuple, quoted.ttl, quoted.length) = (packet.tuple, packet.ttl, packet.length);
-        (quoted.ip, quoted.transport) = (packet.ip, packet.transport);
+        quoted.tuple = packet.tuple;
+        quoted.ttl = packet.ttl;
+        quoted.length = packet.length;
+        quoted.ip = packet.ip;
+        quoted.transport = packet.transport;
         ctx.flow = packet.tuple;
         ctx.flow.reverse();
-        (ctx.flow.tos, ctx.packet.ttl, ctx.path) = (OWN_TOS, OWN_TTL, 0);
+        ctx.flow.tos = OWN_TOS;
+        ctx.packet.ttl = OWN_TTL;
+        ctx.path = 0;
         write_error(frame, ctx)
     }
 );
@@ -70,7 +75,9 @@ subprogram!(
             return Err(Verdict::TtlExceeded);
         }
         let icmp = frame.header::<Icmp>(ctx.packet.transport)?;
-        let (kind, code, rest) = (icmp.kind, icmp.code, u32::from_be(icmp.rest));
+        let kind = icmp.kind;
+        let code = icmp.code;
+        let rest = u32::from_be(icmp.rest);
         let icmp_error = &mut ctx.icmp_error;
         // The quote is cut, so the length of RFC 4884 goes.
         (icmp_error.kind, icmp_error.code, icmp_error.rest) =
@@ -87,7 +94,8 @@ subprogram!(
         // A router's address means nothing on the other side, unless sources stay as they are.
         let kept = ctx.flow.source.is(&ctx.quoted.tuple.destination);
         icmp_error.source = if kept { ctx.packet.tuple.source } else { ctx.flow.source };
-        (ctx.flow.tos, ctx.packet.ttl) = (ctx.packet.tuple.tos, ctx.packet.ttl - 1);
+        ctx.flow.tos = ctx.packet.tuple.tos;
+        ctx.packet.ttl = ctx.packet.ttl - 1;
         write_error(frame, ctx)
     }
 );
@@ -209,7 +217,8 @@ fn settle_quoted_checksum(
         *frame.header::<u16>(offset)? = half;
         return Ok(());
     }
-    let (old, new) = (&ctx.quoted.tuple, &ctx.flow);
+    let old = &ctx.quoted.tuple;
+    let new = &ctx.flow;
     let pseudo = Sum::of_addresses(new) - Sum::of_addresses(old);
     let ports = Sum::of_ports(new) - Sum::of_ports(old);
     frame.patch_checksum(offset, pseudo, ports, new.protocol == protocol::UDP)
@@ -218,13 +227,15 @@ fn settle_quoted_checksum(
 subprogram!(
     fn write_envelope(frame: Tc, ctx: &mut PacketContext, quote: u32) -> Outcome {
         let header = ip_header_length(ctx);
-        let (icmp, length) = (headers::ETHERNET + header, headers::ICMP + header + quote);
+        let icmp = headers::ETHERNET + header;
+        let length = headers::ICMP + header + quote;
         let is_v4 = ctx.flow.family == Family::V4;
         ctx.flow.source = ctx.icmp_error.source;
         ctx.flow.protocol = if is_v4 { protocol::ICMP } else { protocol::ICMPV6 };
         write_ip(frame, ctx, headers::ETHERNET, length, ctx.packet.ttl)?;
-        let (kind, code, rest) =
-            (ctx.icmp_error.kind, ctx.icmp_error.code, ctx.icmp_error.rest.to_be());
+        let kind = ctx.icmp_error.kind;
+        let code = ctx.icmp_error.code;
+        let rest = ctx.icmp_error.rest.to_be();
         *frame.header(icmp)? = Icmp { kind, code, checksum: 0, rest };
         let mut sum = rewrite::sum_range(frame, ctx, icmp, length)?;
         if !is_v4 {

@@ -34,7 +34,8 @@ pub fn may_be_a_join(ctx: &PacketContext) -> bool {
 subprogram!(
     /// `Ok` for a packet that is no join. One that may go on is `Err(Host)`.
     pub fn check_joins(frame: Tc, ctx: &mut PacketContext) -> Outcome {
-        let (start, is_v4) = (ctx.packet.transport, ctx.packet.is_v4());
+        let start = ctx.packet.transport;
+        let is_v4 = ctx.packet.is_v4();
         if ctx.packet.part == Part::LaterFragment {
             return Ok(());
         }

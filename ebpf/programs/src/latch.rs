@@ -72,7 +72,8 @@ subprogram!(
         if holds(latch, state, &ctx.flow) {
             return Ok(());
         }
-        let (open, signalled) = (is_open(state, translation), translation.expects(&ctx.flow));
+        let open = is_open(state, translation);
+        let signalled = translation.expects(&ctx.flow);
         if ctx.dry_run {
             ctx.would_latch = true;
             return Ok(());
@@ -88,7 +89,8 @@ subprogram!(
             Latched::ToFirst => (Latched::ToSecond, &mut latch.second),
             _ => (Latched::ToFirst, &mut latch.first),
         };
-        (spare.address, spare.port) = (ctx.flow.source, ctx.flow.source_port);
+        spare.address = ctx.flow.source;
+        spare.port = ctx.flow.source_port;
         spare.family = ctx.flow.family;
         let round = if open { translation.latch_round } else { state.round };
         cell.replace_if(

@@ -66,7 +66,8 @@ fn skip_link_headers<F: Frame>(frame: F, ctx: &mut PacketContext) -> Result<u16,
 
 #[inline(always)]
 fn set_fragment(packet: &mut Packet, offset: u16, more: bool) {
-    (packet.fragment_offset, packet.more_fragments) = (offset.into(), more);
+    packet.fragment_offset = offset.into();
+    packet.more_fragments = more;
     packet.part = match (offset, more) {
         (0, false) => Part::Whole,
         (0, true) => Part::FirstFragment,
@@ -81,13 +82,17 @@ fn ipv4<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
         return Err(Verdict::Malformed);
     }
     let tuple = &mut packet.tuple;
-    (tuple.source, tuple.destination) =
-        (Address::from_v4(ip.source), Address::from_v4(ip.destination));
-    (tuple.family, tuple.protocol, tuple.tos) = (Family::V4, ip.protocol, ip.tos);
+    tuple.source = Address::from_v4(ip.source);
+    tuple.destination = Address::from_v4(ip.destination);
+    tuple.family = Family::V4;
+    tuple.protocol = ip.protocol;
+    tuple.tos = ip.tos;
     packet.transport = packet.ip + u32::from(ip.version_and_length & 0xf) * 4;
     packet.length = u16::from_be(ip.total_length).into();
-    (packet.id, packet.ttl) = (u16::from_be(ip.id).into(), ip.ttl);
-    (packet.for_routers, packet.untranslatable) = (ip.version_and_length != 0x45, false);
+    packet.id = u16::from_be(ip.id).into();
+    packet.ttl = ip.ttl;
+    packet.for_routers = ip.version_and_length != 0x45;
+    packet.untranslatable = false;
     let fragment = u16::from_be(ip.fragment);
     packet.may_fragment = fragment & DONT_FRAGMENT == 0;
     set_fragment(packet, fragment << 3, fragment & MORE_FRAGMENTS != 0);
@@ -110,12 +115,16 @@ fn ipv6<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     let tuple = &mut packet.tuple;
     tuple.source = Address::from_words(ip.source);
     tuple.destination = Address::from_words(ip.destination);
-    (tuple.family, tuple.protocol, tuple.tos) =
-        (Family::V6, ip.next_header, (first_word >> 20) as u8);
+    tuple.family = Family::V6;
+    tuple.protocol = ip.next_header;
+    tuple.tos = (first_word >> 20) as u8;
     packet.transport = packet.ip + headers::IPV6;
     packet.length = headers::IPV6 + u32::from(u16::from_be(ip.payload_length));
-    (packet.id, packet.ttl, packet.may_fragment) = (0, ip.hop_limit, false);
-    (packet.for_routers, packet.untranslatable) = (ip.next_header == protocol::HOP_BY_HOP, false);
+    packet.id = 0;
+    packet.ttl = ip.hop_limit;
+    packet.may_fragment = false;
+    packet.for_routers = ip.next_header == protocol::HOP_BY_HOP;
+    packet.untranslatable = false;
     set_fragment(packet, 0, false);
     if is_extension(ip.next_header) {
         return crate::subprogram::Scalar::from_raw(extension_headers(frame, packet));
@@ -145,7 +154,8 @@ fn extension_header<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     let length = match packet.tuple.protocol {
         protocol::FRAGMENT if packet.part != Part::Whole => return Err(Verdict::Malformed),
         protocol::FRAGMENT => {
-            (packet.fragment_header, packet.id) = (packet.transport, u32::from_be(header.id));
+            packet.fragment_header = packet.transport;
+            packet.id = u32::from_be(header.id);
             set_fragment(packet, fragment & !7, fragment & 1 != 0);
             headers::FRAGMENT
         }
@@ -168,7 +178,8 @@ fn extension_header<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
 fn ports<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     let tuple = &mut packet.tuple;
     tuple.has_ports = packet.part != Part::LaterFragment && protocol::has_ports(tuple.protocol);
-    (tuple.source_port, tuple.destination_port) = (0, 0);
+    tuple.source_port = 0;
+    tuple.destination_port = 0;
     if tuple.has_ports {
         let ports = frame.header::<Ports>(packet.transport)?;
         tuple.source_port = u16::from_be(ports.source);
@@ -192,7 +203,8 @@ fn transport<F: Frame>(frame: F, ctx: &mut PacketContext) -> Result<u32, Verdict
         protocol::UDP | protocol::UDP_LITE | protocol::DCCP => headers::UDP,
         protocol::TCP => {
             let tcp = frame.header::<Tcp>(packet.transport)?;
-            (ctx.tcp_flags, ctx.tcp_sequence) = (tcp.flags, u32::from_be(tcp.sequence));
+            ctx.tcp_flags = tcp.flags;
+            ctx.tcp_sequence = u32::from_be(tcp.sequence);
             match u32::from(tcp.data_offset >> 4) * 4 {
                 ..headers::TCP => return Err(Verdict::Malformed),
                 length => length,
@@ -219,7 +231,8 @@ fn weigh<F: Frame>(frame: F, ctx: &mut PacketContext, transport_header: u32) -> 
     let length = ctx.packet.length;
     let headers = ctx.packet.ip_header_length() + transport_header;
     ctx.payload_length = length.checked_sub(headers).ok_or(Verdict::Malformed)?;
-    (ctx.demand.octets, ctx.demand.needed) = (length, length);
+    ctx.demand.octets = length;
+    ctx.demand.needed = length;
     if let Ok(tc) = frame.tc()
         && let (size @ 1.., count) = tc.segments()
     {

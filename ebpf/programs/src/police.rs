@@ -141,7 +141,8 @@ fn colour(
     action_set: &ActionSet,
     counters: &mut Counters,
 ) -> Result<Colour, Verdict> {
-    let (rate, demand) = (&action_set.committed, &ctx.demand);
+    let rate = &action_set.committed;
+    let demand = &ctx.demand;
     if !rate.is_limit() {
         return Ok(Colour::Unmetered);
     }

@@ -49,7 +49,8 @@ subprogram!(
                 // The packet did not parse, so the tuple may be an earlier packet's.
                 ctx.packet.tuple = rwgate_layout::Tuple::default();
             }
-            (ctx.flow, ctx.direction) = (ctx.packet.tuple, ctx.arrival);
+            ctx.flow = ctx.packet.tuple;
+            ctx.direction = ctx.arrival;
             event(ctx, EventKind::Dropped, filter, verdict);
         }
         Ok(())
@@ -61,7 +62,9 @@ subprogram!(
 pub fn event(ctx: &PacketContext, kind: EventKind, filter: u32, verdict: Verdict) {
     let rule = maps::filter(filter).map_or(0, |filter| filter.rule);
     if let Some(mut entry) = maps::events.reserve(0) {
-        let (tuple, ifindex, direction) = (ctx.flow, ctx.ifindex, ctx.direction);
+        let tuple = ctx.flow;
+        let ifindex = ctx.ifindex;
+        let direction = ctx.direction;
         let length = ctx.demand.octets;
         entry.write(Event { tuple, rule, verdict, ifindex, length, kind, direction, reserved: 0 });
         entry.submit(0);

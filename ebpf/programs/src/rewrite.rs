@@ -64,18 +64,22 @@ pub fn write_ip_fields<F: Frame>(
 ) -> Outcome {
     if flow.family == Family::V4 {
         frame.header::<Ipv4>(offset)?.edit(|ip| {
-            (ip.tos, ip.ttl) = (flow.tos, ttl);
+            ip.tos = flow.tos;
+            ip.ttl = ttl;
             if addresses {
-                (ip.source, ip.destination) = (flow.source.v4(), flow.destination.v4());
+                ip.source = flow.source.v4();
+                ip.destination = flow.destination.v4();
             }
         });
         return Ok(());
     }
     let ip = frame.header::<Ipv6>(offset)?;
     let rest = u32::from_be(ip.version_class_flow) & 0xf00f_ffff;
-    (ip.version_class_flow, ip.hop_limit) = ((rest | u32::from(flow.tos) << 20).to_be(), ttl);
+    ip.version_class_flow = (rest | u32::from(flow.tos) << 20).to_be();
+    ip.hop_limit = ttl;
     if addresses {
-        (ip.source, ip.destination) = (flow.source.words(), flow.destination.words());
+        ip.source = flow.source.words();
+        ip.destination = flow.destination.words();
     }
     Ok(())
 }
@@ -118,7 +122,8 @@ fn change_family<F: Frame>(frame: F, ctx: &mut PacketContext) -> u32 {
 fn replace_ip_headers<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
     frame.reshape(ctx, ctx.flow.family, new_header_length(ctx))?;
     let packet = &ctx.packet;
-    let (length, ttl) = (packet.transport_length(), packet.ttl - 1);
+    let length = packet.transport_length();
+    let ttl = packet.ttl - 1;
     let whole = packet.part == Part::Whole;
     if ctx.flow.family == Family::V6 {
         let ip = write_ipv6(frame, packet.ip, &ctx.flow, length, ttl)?;
@@ -192,9 +197,11 @@ pub fn write_ipv6<F: Frame>(
 ) -> Result<&'static mut Ipv6, Verdict> {
     let ip = frame.header::<Ipv6>(offset)?;
     ip.version_class_flow = (6 << 28 | u32::from(tuple.tos) << 20).to_be();
-    (ip.payload_length, ip.next_header, ip.hop_limit) =
-        (length_field(payload_length), tuple.protocol, ttl);
-    (ip.source, ip.destination) = (tuple.source.words(), tuple.destination.words());
+    ip.payload_length = length_field(payload_length);
+    ip.next_header = tuple.protocol;
+    ip.hop_limit = ttl;
+    ip.source = tuple.source.words();
+    ip.destination = tuple.destination.words();
     Ok(ip)
 }
 

@@ -104,10 +104,13 @@ pub fn prepare_lookup(route: &mut Route, flow: &Tuple, length: u32, ifindex: u32
         Family::V4 => (AF_INET, u32::from_ne_bytes([flow.tos, 0, 0, 0])),
         Family::V6 => (AF_INET6, (u32::from(flow.tos) << 20).to_be()),
     };
-    (route.protocol, route.ifindex, route.table) = (flow.protocol, ifindex, 0);
-    (route.source, route.destination) = (flow.source, flow.destination);
-    (route.source_port, route.destination_port) =
-        (flow.source_port.to_be(), flow.destination_port.to_be());
+    route.protocol = flow.protocol;
+    route.ifindex = ifindex;
+    route.table = 0;
+    route.source = flow.source;
+    route.destination = flow.destination;
+    route.source_port = flow.source_port.to_be();
+    route.destination_port = flow.destination_port.to_be();
     route.length = length.min(u16::MAX.into()) as u16;
 }
 
@@ -146,7 +149,8 @@ subprogram!(
             }
         }
         ctx.route.family = if ctx.flow.family == Family::V4 { AF_INET } else { AF_INET6 };
-        (ctx.route.destination, ctx.route.ifindex) = (ctx.flow.destination, ifindex);
+        ctx.route.destination = ctx.flow.destination;
+        ctx.route.ifindex = ifindex;
         ctx.exit = Exit::Neighbour;
         Ok(())
     }
@@ -193,7 +197,8 @@ subprogram!(
             frame.pop_tag()?;
         }
         let shift = headers::ETHERNET.wrapping_sub(ctx.packet.ip);
-        let (packet, quoted) = (&mut ctx.packet, &mut ctx.quoted);
+        let packet = &mut ctx.packet;
+        let quoted = &mut ctx.quoted;
         for offset in [&mut packet.ip, &mut packet.transport, &mut packet.fragment_header] {
             *offset = offset.wrapping_add(shift);
         }

@@ -68,7 +68,8 @@ subprogram!(
 subprogram!(
     /// Cuts a marked copy. The packet must be parsed again afterwards.
     pub fn keep_half(frame: Tc, ctx: &mut PacketContext) -> Outcome {
-        let (mark, packet) = (frame.mark(), &ctx.packet);
+        let mark = frame.mark();
+        let packet = &ctx.packet;
         frame.set_mark(0);
         let head = mark & (KEEP_TAIL - 1);
         if !packet.is_v4() || head >= packet.transport_length() {
@@ -88,8 +89,8 @@ subprogram!(
         let removed = packet.ip_header_length() - headers::IPV4 + head;
         frame.grow_after_ip_header(-removed.cast_signed())?;
         let ip = frame.header::<Ipv4>(packet.ip.min(headers::ETHERNET))?;
-        (ip.version_and_length, ip.total_length) =
-            (0x45, ((packet.length - removed) as u16).to_be());
+        ip.version_and_length = 0x45;
+        ip.total_length = ((packet.length - removed) as u16).to_be();
         ip.fragment = (u16::from_be(ip.fragment) + (head / 8) as u16).to_be();
         ip.checksum = ip.sum().checksum();
         Ok(())

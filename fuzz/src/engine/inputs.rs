@@ -133,7 +133,8 @@ fn peer(choices: &mut Choices<'_>) -> (Arc<PeerInfo>, Origin) {
         _ => ("pd.example", "example", 1),
     };
     let origin = Origin::new(host, realm).expect("host names");
-    let (Origin { host, realm }, applications) = (origin.clone(), vec![application::RW]);
+    let Origin { host, realm } = origin.clone();
+    let applications = vec![application::RW];
     (Arc::new(PeerInfo { host, realm, applications, relay: false, origin_state_id }), origin)
 }
 

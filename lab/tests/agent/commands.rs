@@ -18,8 +18,8 @@ use crate::refusal;
 fn explain_names_rule_gate_mark_translation_or_reason_and_changes_nothing() {
     let gateway =
         Gateway::with(Mode::XDP_DIRECT, &format!("{NAPT}[pull]\nprefixes = ['198.18.0.0/24']"));
-    let (plain, call) =
-        (Ends::new(&gateway, Ip::V4, 5000), Ends::across(&gateway, Ip::V4, Ip::V6, 7000));
+    let plain = Ends::new(&gateway, Ip::V4, 5000);
+    let call = Ends::across(&gateway, Ip::V4, Ip::V6, 7000);
     let keys =
         "status = 'uplink'\nfirewall = 'stateful'\nqos = { max = '8 bit/s', burst = 1, dscp = 46 }";
     gateway.push(install("plain", &format!("{}\n{keys}", plain.filter())));
@@ -90,7 +90,8 @@ fn sessions_are_listed_across_pages_and_filtered() {
 #[test]
 fn top_and_trace_show_what_is_happening_now() {
     let gateway = Gateway::start(Mode::XDP_DIRECT);
-    let (open, shut) = (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V6, 5002));
+    let open = Ends::new(&gateway, Ip::V4, 5000);
+    let shut = Ends::new(&gateway, Ip::V6, 5002);
     gateway.push(install("talking", &open.filter()));
     gateway.push(install("held", &format!("{}\nstatus = 'disabled'", shut.filter())));
     gateway.push(install("idle", "filters = ['permit in 6 from any to any']"));

@@ -80,7 +80,8 @@ fn pir(number: u32, filter: &str, extra: impl FnOnce(&mut Builder)) -> Vec<u8> {
 #[test]
 fn messages_split_merged_or_malformed_each_get_their_answer() {
     let gateway = Gateway::start(Mode::TC_KERNEL);
-    let (mut peer, ends) = (RawPeer::connect(&gateway), Ends::new(&gateway, Ip::V4, 5000));
+    let mut peer = RawPeer::connect(&gateway);
+    let ends = Ends::new(&gateway, Ip::V4, 5000);
     assert_eq!(peer.greet("PD.Lab.Example"), 2001);
     let filter = "permit in 17 from any to any 6000";
     for octet in pir(1, filter, |_| {}) {
@@ -169,8 +170,8 @@ fn policy_stays_while_no_peer_is_up_and_a_restarted_peer_loses_what_it_does_not_
         };
         gateway.lab.gateway.run(|| Client::start(options, Policy::default())).unwrap()
     };
-    let (claimed, forgotten) =
-        (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5002));
+    let claimed = Ends::new(&gateway, Ip::V4, 5000);
+    let forgotten = Ends::new(&gateway, Ip::V4, 5002);
     let first = server(1);
     for (name, ends) in [("claimed", &claimed), ("forgotten", &forgotten)] {
         assert!(first.send(install(name, &ends.filter())).unwrap().is_success());

@@ -32,7 +32,8 @@ fn next_ccr(gateway: &Gateway, kind: RequestType) -> CreditRequest {
 fn a_hook_opens_updates_and_closes_a_session_whose_rules_cover_only_its_address() {
     let policy = GRANT_ALL.replacen('\n', "\nuser = 'alice'\nevents = ['rat-change']\n", 1);
     let gateway = serving(Mode::XDP_DIRECT, "[metering]\ncharging_address = '198.19.0.1'", &policy);
-    let (v4, v6) = (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V6, 5000));
+    let v4 = Ends::new(&gateway, Ip::V4, 5000);
+    let v6 = Ends::new(&gateway, Ip::V6, 5000);
     assert!(
         refusal(&gateway, "session open --address 198.18.0.2 --user mallory", 5)
             .contains("refused")
@@ -80,8 +81,8 @@ fn a_flood_of_first_packets_asks_once_a_refusal_is_remembered_and_an_idle_sessio
         let policy = GRANT_ALL.replacen('\n', "\nprefix = '198.18.0.2/32'\n", 1);
         let gateway =
             serving(mode, "[pull]\nprefixes = ['198.18.0.0/24']\nidle_timeout = '3s'", &policy);
-        let (welcome, unwelcome) =
-            (Ends::new(&gateway, Ip::V4, 5000), gateway.lab.subscriber.udp(Ip::V4.access(3, 5000)));
+        let welcome = Ends::new(&gateway, Ip::V4, 5000);
+        let unwelcome = gateway.lab.subscriber.udp(Ip::V4.access(3, 5000));
         let outside = Ends::new(&gateway, Ip::V6, 5000);
         until("the gate opens", || {
             (0..100).for_each(|_| welcome.near.send(welcome.far.address, b""));

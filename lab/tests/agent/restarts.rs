@@ -104,8 +104,8 @@ fn downlink_packets(gateway: &Gateway) -> u64 {
 fn an_upgrade_swaps_the_programs_and_carries_all_state_into_maps_of_another_size() {
     for mode in Mode::each() {
         let mut gateway = Gateway::with(mode, NAPT);
-        let (calls, state_id) =
-            (Calls::place(&gateway), gateway.json("status")["origin_state_id"].clone());
+        let calls = Calls::place(&gateway);
+        let state_id = gateway.json("status")["origin_state_id"].clone();
         gateway.program = gateway.copy_program("new-rwgate");
         let other_hook =
             if mode.is_xdp() { "attach = 'tc'" } else { "attach = 'auto'\nforward = 'direct'" };
@@ -135,7 +135,8 @@ fn an_upgrade_swaps_the_programs_and_carries_all_state_into_maps_of_another_size
 fn a_failed_upgrade_leaves_the_old_programs_running() {
     let mut gateway = Gateway::with(Mode::XDP_DIRECT, NAPT);
     gateway.lab.gateway.ip("tuntap add mode tun name bare");
-    let (calls, before) = (Calls::place(&gateway), programs(&gateway));
+    let calls = Calls::place(&gateway);
+    let before = programs(&gateway);
     gateway.stop();
     let mut sent = 0;
     for (change, cause) in [
@@ -159,7 +160,8 @@ fn a_failed_upgrade_leaves_the_old_programs_running() {
 fn maps_of_another_layout_are_replaced_without_a_lost_packet() {
     for mode in [Mode::XDP_DIRECT, Mode::TC_KERNEL] {
         let mut gateway = Gateway::with(mode, NAPT);
-        let (plain, bound) = (Ends::new(&gateway, Ip::V6, 5000), Ends::new(&gateway, Ip::V4, 5002));
+        let plain = Ends::new(&gateway, Ip::V6, 5000);
+        let bound = Ends::new(&gateway, Ip::V4, 5002);
         gateway.push(install("plain", &plain.filter()));
         let ports = bind(&gateway, "bound", bound.near.address, bound.far.address, "");
         ports.carries(&bound.near, &bound.far);
@@ -187,8 +189,8 @@ fn maps_of_another_layout_are_replaced_without_a_lost_packet() {
 #[test]
 fn after_a_reboot_the_maps_are_rebuilt_from_the_store_with_the_same_ports() {
     let mut gateway = Gateway::with(Mode::XDP_DIRECT, NAPT);
-    let (calls, state_id) =
-        (Calls::place(&gateway), gateway.json("status")["origin_state_id"].clone());
+    let calls = Calls::place(&gateway);
+    let state_id = gateway.json("status")["origin_state_id"].clone();
     gateway.kill();
     gateway.text("detach");
     gateway.launch();

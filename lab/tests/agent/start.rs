@@ -62,7 +62,8 @@ fn a_start_without_privileges_names_them() {
 #[test]
 fn the_configuration_reads_the_same_however_it_was_saved_and_an_error_names_its_line() {
     let gateway = Gateway::prepare(Mode::TC_KERNEL, "");
-    let (file, plain) = (gateway.path("rwgate.toml"), gateway.text("check"));
+    let file = gateway.path("rwgate.toml");
+    let plain = gateway.text("check");
     let text = fs::read_to_string(&file).unwrap();
     let utf16 = |order: fn(u16) -> [u8; 2]| {
         format!("\u{feff}{text}").encode_utf16().flat_map(order).collect::<Vec<_>>()
@@ -122,8 +123,8 @@ fn check_examines_the_host_gives_remedies_and_changes_nothing() {
 fn a_second_agent_is_refused_and_detach_waits_for_the_first_to_stop() {
     for mode in [Mode::TC_KERNEL, Mode::XDP_DIRECT] {
         let mut gateway = Gateway::start(mode);
-        let (permitted, other) =
-            (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5002));
+        let permitted = Ends::new(&gateway, Ip::V4, 5000);
+        let other = Ends::new(&gateway, Ip::V4, 5002);
         gateway.push(install("s", &permitted.filter()));
         assert!(refusal(&gateway, "run", 1).contains("another rwgate"));
         assert!(refusal(&gateway, "detach", 1).contains("another rwgate"));

@@ -32,7 +32,8 @@ fn a_full_disk_refuses_new_decisions_and_leaves_the_old_ones_enforced() {
     mount(Some("tmpfs"), &state, Some("tmpfs"), MsFlags::empty(), Some("size=1m")).unwrap();
     let _disk = SmallDisk(&state);
     gateway.launch();
-    let (old, new) = (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5002));
+    let old = Ends::new(&gateway, Ip::V4, 5000);
+    let new = Ends::new(&gateway, Ip::V4, 5002);
     gateway.push(install("old", &old.filter()));
     fs::write(state.join("filler"), vec![0; 2 << 20]).unwrap_err();
 
@@ -171,8 +172,8 @@ fn a_store_of_format_1_opens_whole() {
     Bound { access: Ip::V4.access(1, 20000), core: Ip::V6.core(1, 20000) }
         .carries(&call.near, &call.far);
     Ends::new(&gateway, Ip::V4, 5002).up();
-    let (pulled, dns) =
-        (gateway.lab.subscriber.udp(Ip::V4.access(3, 9)), gateway.lab.core.udp(Ip::V4.core(2, 53)));
+    let pulled = gateway.lab.subscriber.udp(Ip::V4.access(3, 9));
+    let dns = gateway.lab.core.udp(Ip::V4.core(2, 53));
     assert_eq!(pulled.reaches(dns.address, &dns).dscp(), 8);
 
     gateway.push(modify("pushed", "status = 'enabled'"));

@@ -15,7 +15,8 @@ const ANSWER: &str = include_str!("../../../pdpe/examples/answer.sdp");
 
 #[test]
 fn anyone_is_served_on_loopback_and_elsewhere_only_the_allowed() {
-    let (lab, folder) = (Lab::new(Mode::TC_KERNEL), tempfile::tempdir().unwrap());
+    let lab = Lab::new(Mode::TC_KERNEL);
+    let folder = tempfile::tempdir().unwrap();
     let mut command = lab.gateway.command(binary("rwgate-pdpe"));
     command.args([
         "serve",

@@ -36,9 +36,10 @@ fn a_gq_call_is_reserved_committed_held_with_rtcp_open_resumed_and_ended() {
     let chain = Chain::start("");
     let mut af = Application::connect(&chain);
     for ip in Ip::BOTH {
-        let (near, far) = (ip.access(2, 5004), ip.core(2, 6004));
-        let (media, rtcp) =
-            (ends(&chain, near, far), ends(&chain, next_port(near), next_port(far)));
+        let near = ip.access(2, 5004);
+        let far = ip.core(2, 6004);
+        let media = ends(&chain, near, far);
+        let rtcp = ends(&chain, next_port(near), next_port(far));
         drops_both_ways(&chain, Verdict::Unmatched, &media);
 
         let reserve = with(voice(near, far, DISABLED, 80_000), "Specific-Action", json!([1]));
@@ -85,7 +86,8 @@ fn forked_dialogues_all_pass_until_one_answers_and_a_reserved_change_stops_nothi
     let mut af = Application::connect(&chain);
     let near = Ip::V4.access(2, 5004);
     let first = ends(&chain, near, Ip::V4.core(2, 6004));
-    let (phone, second) = (&first.0, chain.gateway.lab.core.udp(Ip::V4.core(3, 7004)));
+    let phone = &first.0;
+    let second = chain.gateway.lab.core.udp(Ip::V4.core(3, 7004));
 
     let too_much = af.ask(voice(near, second.address, ENABLED, 300_000));
     assert_eq!(too_much["Experimental-Result"][0]["Vendor-Id"], 13019);
@@ -121,7 +123,8 @@ fn transport_address(end: SocketAddr) -> Value {
 fn a_gq_prime_call_latches_relatches_and_hears_of_loss_recovery_and_expiry() {
     let chain = Chain::start("");
     let mut af = Application::connect(&chain);
-    let (private, far) = ("10.0.0.2:5004".parse().unwrap(), Ip::V4.core(2, 6004));
+    let private = "10.0.0.2:5004".parse().unwrap();
+    let far = Ip::V4.core(2, 6004);
     let list = json!({ "V4-Transport-Address": ([private, far].map(transport_address)) });
     let mut request = voice(private, far, ENABLED, 80_000);
     request["Binding-Information"] = json!([{ "Binding-Input-List": list }]);
@@ -135,7 +138,8 @@ fn a_gq_prime_call_latches_relatches_and_hears_of_loss_recovery_and_expiry() {
         u16::try_from(outputs["V4-Transport-Address"][side]["Port-Number"].as_u64().unwrap())
             .unwrap()
     };
-    let (access, core) = (Ip::V4.access(1, port(0)), Ip::V4.core(1, port(1)));
+    let access = Ip::V4.access(1, port(0));
+    let core = Ip::V4.core(1, port(1));
 
     let (phone, peer) = ends(&chain, Ip::V4.access(2, 40000), far);
     assert_eq!(phone.reaches(access, &peer).from, core);

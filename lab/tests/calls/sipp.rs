@@ -68,9 +68,10 @@ fn count_rtp(namespace: &Namespace, source: SocketAddr) -> impl Fn() -> u64 {
 fn rtp_from_a_sipp_phone_behind_a_nat_crosses_a_latched_binding_both_ways() {
     let chain = Chain::start("");
     let lab = &chain.gateway.lab;
-    let (near, far) =
-        (lab.gateway.udp(Ip::V4.access(1, 5060)), lab.gateway.udp(Ip::V4.core(1, 5060)));
-    let (alice, bob) = (Ip::V4.access(2, 5060), Ip::V4.core(2, 5060));
+    let near = lab.gateway.udp(Ip::V4.access(1, 5060));
+    let far = lab.gateway.udp(Ip::V4.core(1, 5060));
+    let alice = Ip::V4.access(2, 5060);
+    let bob = Ip::V4.core(2, 5060);
     fs::write(chain.gateway.path("silence.alaw"), [0xd5; 8000]).unwrap();
     let options = "-i 198.19.0.2 -mi 198.19.0.2 -mp 6004 -rtp_echo";
     let mut answering = sipp(&chain, &lab.core, "callee", include_str!("callee.xml"), options);
@@ -80,7 +81,8 @@ fn rtp_from_a_sipp_phone_behind_a_nat_crosses_a_latched_binding_both_ways() {
 
     let invite = receive(&near, "INVITE");
     let [access, core] = outputs(&chain.call(&[body(&invite)], &["--bind", "latch"]));
-    let (heard, echoed) = (count_rtp(&lab.core, core), count_rtp(&lab.subscriber, access));
+    let heard = count_rtp(&lab.core, core);
+    let echoed = count_rtp(&lab.subscriber, access);
     far.send(bob, rewritten(&invite, core).as_bytes());
 
     let accepted = receive(&far, "SIP/2.0 200");

@@ -18,7 +18,8 @@ fn a_pair_of_endpoints_talks_through_the_gateways_ports_with_gates_marks_and_cou
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, NAPT);
         for (near, far) in FAMILY_PAIRS {
-            let (ends, id) = (Ends::across(&gateway, near, far, 5000), format!("{near:?}{far:?}"));
+            let ends = Ends::across(&gateway, near, far, 5000);
+            let id = format!("{near:?}{far:?}");
             let ports =
                 bind(&gateway, &id, ends.near.address, ends.far.address, "qos = { dscp = 46 }");
             assert_eq!(
@@ -104,7 +105,8 @@ fn a_wildcarded_endpoint_gets_nothing_until_a_rar_fills_it_in_and_rtcp_takes_the
                 + &rule("rtcp", &format!("usage = 'rtcp'\n{}", binding(rtcp.near.address, far[1])))
         };
         let offer = gateway.push(step("pir", "s", &rules([unknown; 2])));
-        let (ports, next) = (bound(&offer), &offer.bindings[1].output);
+        let ports = bound(&offer);
+        let next = &offer.bindings[1].output;
         assert_eq!([ports.access.port() % 2, ports.core.port() % 2], [0, 0]);
         assert_eq!(
             [next[0].port(), next[1].port()],
@@ -123,10 +125,8 @@ fn a_wildcarded_endpoint_gets_nothing_until_a_rar_fills_it_in_and_rtcp_takes_the
 fn two_parties_behind_one_gateway_meet_both_rules_gates_and_rates() {
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, NAPT);
-        let (alice, bob) = (
-            gateway.lab.subscriber.udp(Ip::V4.access(2, 5000)),
-            gateway.lab.subscriber.udp(Ip::V6.access(3, 5000)),
-        );
+        let alice = gateway.lab.subscriber.udp(Ip::V4.access(2, 5000));
+        let bob = gateway.lab.subscriber.udp(Ip::V6.access(3, 5000));
         let a = bind(&gateway, "a", alice.address, "0.0.0.0:0".parse().unwrap(), "");
         let b = bind(&gateway, "b", bob.address, a.core, "qos = { dscp = 34 }");
         gateway.push(modify("a", &binding(alice.address, b.core)));
@@ -166,8 +166,8 @@ fn bulk_tcp_crosses_a_binding_with_valid_checksums() {
         let lab = &gateway.lab;
         streams::verify_checksums_and_merge(lab);
         for (port, (near, far)) in (8000..).zip(FAMILY_PAIRS) {
-            let (from, listener) =
-                (near.access(2, port), streams::listen(&lab.core, far.core(2, port)));
+            let from = near.access(2, port);
+            let listener = streams::listen(&lab.core, far.core(2, port));
             let ports = bind(
                 &gateway,
                 &port.to_string(),
@@ -193,8 +193,8 @@ fn bulk_tcp_crosses_a_binding_with_valid_checksums() {
 fn a_tagged_frame_is_translated_and_leaves_without_its_tags() {
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, NAPT);
-        let (ends, wire) =
-            (Ends::across(&gateway, Ip::V4, Ip::V6, 5000), gateway.lab.subscriber.wire("eth0"));
+        let ends = Ends::across(&gateway, Ip::V4, Ip::V6, 5000);
+        let wire = gateway.lab.subscriber.wire("eth0");
         let ports = bind(&gateway, "s", ends.near.address, ends.far.address, "");
         for tags in [&[7][..], &[7, 8]] {
             wire.send(&Packet::udp(ends.near.address, ports.access, b"tagged").frame(

@@ -47,8 +47,8 @@ fn a_packet_that_may_be_fragmented_is_cut_to_fit_the_next_hop() {
         gateway.lab.gateway.ip("route replace 198.19.0.0/24 dev core0 mtu lock 600");
         let wire = gateway.lab.subscriber.wire("eth0");
         for (port, far, mtu) in [(5000, Ip::V4, 600), (5002, Ip::V6, 1280)] {
-            let (ends, arrivals) =
-                (Ends::across(&gateway, Ip::V4, far, port), gateway.lab.core.wire("eth0"));
+            let ends = Ends::across(&gateway, Ip::V4, far, port);
+            let arrivals = gateway.lab.core.wire("eth0");
             let ports = bind(&gateway, &port.to_string(), ends.near.address, ends.far.address, "");
             for options in [vec![], vec![1; 12]] {
                 let data = noise(1400);
@@ -73,8 +73,8 @@ fn udp_without_a_checksum_stays_so_in_ipv4_and_gets_one_in_ipv6() {
         let gateway = Gateway::with(mode, NAPT);
         let wire = gateway.lab.subscriber.wire("eth0");
         for (port, far) in [(5000, Ip::V4), (5002, Ip::V6)] {
-            let (ends, arrivals) =
-                (Ends::across(&gateway, Ip::V4, far, port), gateway.lab.core.wire("eth0"));
+            let ends = Ends::across(&gateway, Ip::V4, far, port);
+            let arrivals = gateway.lab.core.wire("eth0");
             let ports = bind(&gateway, &port.to_string(), ends.near.address, ends.far.address, "");
             let unchecked = |data: &[u8]| {
                 let mut packet = Packet::udp(ends.near.address, ports.access, data);
@@ -106,7 +106,8 @@ fn udp_without_a_checksum_stays_so_in_ipv4_and_gets_one_in_ipv6() {
 fn options_and_extension_headers_are_left_behind_between_versions() {
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, NAPT);
-        let (near, far) = (gateway.lab.subscriber.wire("eth0"), gateway.lab.core.wire("eth0"));
+        let near = gateway.lab.subscriber.wire("eth0");
+        let far = gateway.lab.core.wire("eth0");
         let ends = Ends::across(&gateway, Ip::V4, Ip::V6, 5000);
         let ports = bind(&gateway, "s", ends.near.address, ends.far.address, "");
         let down = |length| Packet::udp(ends.far.address, ports.core, &vec![9; length]);

@@ -17,8 +17,8 @@ fn the_deny_list_holds_in_every_mode_and_modes_0_and_1_add_nothing() {
     for mode in Mode::each() {
         let deny = "[firewall]\ndeny = ['deny in 17 from any to any 25', 'deny out ip from 198.19.0.3 to any', 'deny in ip from 198.18.0.2 to 198.19.0.7']";
         let mut gateway = Gateway::with(mode, &format!("{NAPT}{deny}"));
-        let (ends, banned) =
-            (Ends::new(&gateway, Ip::V4, 5000), gateway.lab.core.udp(Ip::V4.core(3, 6000)));
+        let ends = Ends::new(&gateway, Ip::V4, 5000);
+        let banned = gateway.lab.core.udp(Ip::V4.core(3, 6000));
         gateway.push(install("s", &format!("{EVERYTHING}\nprecedence = 0")));
         for firewall in ["stateful", "deep", "static", "dynamic"] {
             gateway.push(modify("s", &format!("firewall = '{firewall}'")));
@@ -61,10 +61,8 @@ fn mode_2_admits_downlink_only_within_a_connection_that_the_access_side_opened()
                 ends.near.address,
             );
 
-            let (outside, inside) = (
-                streams::listen(&lab.core, ip.core(2, 80)),
-                streams::listen(&lab.subscriber, ip.access(2, 80)),
-            );
+            let outside = streams::listen(&lab.core, ip.core(2, 80));
+            let inside = streams::listen(&lab.subscriber, ip.access(2, 80));
             let connection =
                 streams::connect(&lab.subscriber, ip.access(2, 4000), ip.core(2, 80), &outside);
             streams::pour(&connection[1], &connection[0], &streams::noise(1_000_000));
@@ -96,8 +94,8 @@ fn connections_time_out_and_one_subscriber_cannot_fill_the_table_for_another() {
         for host in [2, 3] {
             gateway.push(install(&host.to_string(), &format!("filters = ['permit both ip from 198.18.0.{host} to any']\nfirewall = 'stateful'")));
         }
-        let (greedy, modest) =
-            (Ends::new(&gateway, Ip::V4, 5000), gateway.lab.subscriber.udp(Ip::V4.access(3, 5000)));
+        let greedy = Ends::new(&gateway, Ip::V4, 5000);
+        let modest = gateway.lab.subscriber.udp(Ip::V4.access(3, 5000));
         greedy.up();
         (100..200).for_each(|port| greedy.near.send(Ip::V4.core(2, port), b""));
         until("the rest is refused", || gateway.pinned.packets(Verdict::ConnectionLimit) == 97);
@@ -129,8 +127,10 @@ fn mode_3_also_wants_the_payload_to_fit_the_rules_profile() {
             mode,
             "[[firewall.profiles]]\nrule = 'webrtc*'\npayloads = ['stun', 'dtls']",
         );
-        let (lab, ip) = (&gateway.lab, Ip::V4);
-        let (voice, browser) = (Ends::new(&gateway, ip, 5000), Ends::new(&gateway, Ip::V6, 5002));
+        let lab = &gateway.lab;
+        let ip = Ip::V4;
+        let voice = Ends::new(&gateway, ip, 5000);
+        let browser = Ends::new(&gateway, Ip::V6, 5002);
         let deep = |name, filters: &str| rule(name, &format!("{filters}\nfirewall = 'deep'"));
         gateway.push(step(
             "pir",

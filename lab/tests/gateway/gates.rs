@@ -11,8 +11,9 @@ fn a_call_is_reserved_committed_held_and_aborted_and_rtcp_stays_open_until_the_e
     for mode in Mode::each() {
         let gateway = Gateway::start(mode);
         for ip in Ip::BOTH {
-            let (voice, rtcp, id) =
-                (Ends::new(&gateway, ip, 5004), Ends::new(&gateway, ip, 5005), format!("{ip:?}"));
+            let voice = Ends::new(&gateway, ip, 5004);
+            let rtcp = Ends::new(&gateway, ip, 5005);
+            let id = format!("{ip:?}");
             let up_is = |reason| gateway.drops(reason, &voice.near, voice.far.address);
             let down_is = |reason| gateway.drops(reason, &voice.far, voice.near.address);
             up_is(Verdict::Unmatched);
@@ -88,7 +89,8 @@ fn every_form_of_filter_takes_its_packets_and_no_others() {
     for mode in Mode::each() {
         let gateway = Gateway::start(mode);
         let wire = gateway.lab.core.wire("eth0");
-        let (v4, v6) = (Ip::V4, Ip::V6);
+        let v4 = Ip::V4;
+        let v6 = Ip::V6;
         let udp = |ip: Ip, host, from, to| Packet::udp(ip.core(host, from), ip.access(2, to), b"");
         let tcp = |ip: Ip, from, to| Packet::tcp(ip.core(2, from), ip.access(2, to), 2, b"");
         let other = |protocol, packet| Packet { protocol, ..packet };
@@ -140,7 +142,8 @@ fn marks_follow_the_class_or_the_tos_and_never_touch_ecn() {
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, "[qos]\nrw = { 7 = 'CS2' }");
         for ip in Ip::BOTH {
-            let (ends, id) = (Ends::new(&gateway, ip, 5000), format!("{ip:?}"));
+            let ends = Ends::new(&gateway, ip, 5000);
+            let id = format!("{ip:?}");
             ends.near.set_tos(0b1010_0010);
             gateway.push(install(&id, &ends.filter()));
             assert_eq!(ends.up().tos, 0b1010_0010, "with neither, the class is left alone");
@@ -164,7 +167,8 @@ fn marks_follow_the_class_or_the_tos_and_never_touch_ecn() {
 fn a_refused_request_changes_no_packets_fate() {
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, "[dataplane]\nmax_rules = 2");
-        let (old, new) = (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5002));
+        let old = Ends::new(&gateway, Ip::V4, 5000);
+        let new = Ends::new(&gateway, Ip::V4, 5002);
         gateway.push(install("s", &old.filter()));
         let good = format!("remove = ['r']{}", rule("new", &new.filter()));
         let too_many = rule("second", EVERYTHING) + &rule("third", EVERYTHING);
@@ -267,8 +271,8 @@ fn a_hundred_thousand_rules_between_two_hosts_install_and_each_takes_its_own_pac
 fn a_lifetime_ends_in_the_kernel_while_the_agent_is_down() {
     for mode in Mode::each() {
         let mut gateway = Gateway::start(mode);
-        let (brief, lasting) =
-            (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5002));
+        let brief = Ends::new(&gateway, Ip::V4, 5000);
+        let lasting = Ends::new(&gateway, Ip::V4, 5002);
         gateway.push(step(
             "pir",
             "lasting",

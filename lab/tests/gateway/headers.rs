@@ -75,7 +75,8 @@ fn a_later_fragment_never_passes_a_port_filter_unchecked() {
 fn ports_are_found_behind_options_and_extension_headers() {
     for mode in Mode::each() {
         let gateway = Gateway::start(mode);
-        let (wire, arrivals) = (gateway.lab.subscriber.wire("eth0"), gateway.lab.core.wire("eth0"));
+        let wire = gateway.lab.subscriber.wire("eth0");
+        let arrivals = gateway.lab.core.wire("eth0");
         gateway.push(install("s", "filters = ['permit in ip from any to any 6000']"));
         let chain = |packet: Packet, length| {
             (0..length).fold(packet, |packet: Packet, _| packet.behind(60, &PADDING))
@@ -147,12 +148,11 @@ fn a_tagged_frame_gets_the_verdict_of_an_untagged_one() {
 fn octets_behind_the_ip_packet_do_not_travel_for_free() {
     for mode in Mode::each() {
         let gateway = Gateway::start(mode);
-        let (wire, ends) = (gateway.lab.subscriber.wire("eth0"), Ends::new(&gateway, Ip::V4, 5000));
+        let wire = gateway.lab.subscriber.wire("eth0");
+        let ends = Ends::new(&gateway, Ip::V4, 5000);
         gateway.push(install("s", &ends.filter()));
-        let (frame, arrivals) = (
-            Packet::udp(ends.near.address, ends.far.address, b"paid").uplink(),
-            gateway.lab.core.wire("eth0"),
-        );
+        let frame = Packet::udp(ends.near.address, ends.far.address, b"paid").uplink();
+        let arrivals = gateway.lab.core.wire("eth0");
         for _ in 0..5 {
             wire.send(&[frame.clone(), vec![7; 1400]].concat());
             assert_eq!(

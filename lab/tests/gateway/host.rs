@@ -27,13 +27,14 @@ fn no_policy_locks_the_operator_out() {
             let [client, server] =
                 streams::connect(&lab.subscriber, ip.access(2, 0), ip.core(1, 22), &ssh);
             streams::pour(&client, &server, &streams::noise(100_000));
-            let (own, far) = (lab.gateway.udp(ip.core(1, 500)), lab.core.udp(ip.core(2, 500)));
+            let own = lab.gateway.udp(ip.core(1, 500));
+            let far = lab.core.udp(ip.core(2, 500));
             far.send(own.address, &[1; 5000]);
             assert_eq!(own.receive().payload.len(), 5000);
             gateway.drops(Verdict::DenyList, &far, ip.core(1, 20000));
         }
-        let (wire, dhcp) =
-            (lab.subscriber.wire("eth0"), lab.gateway.udp("0.0.0.0:67".parse().unwrap()));
+        let wire = lab.subscriber.wire("eth0");
+        let dhcp = lab.gateway.udp("0.0.0.0:67".parse().unwrap());
         let discover = Packet::udp(
             "0.0.0.0:68".parse().unwrap(),
             "255.255.255.255:67".parse().unwrap(),
@@ -53,10 +54,8 @@ fn no_policy_locks_the_operator_out() {
 fn a_dhcp_offer_reaches_the_gateways_client_but_is_no_way_through() {
     for mode in Mode::each() {
         let gateway = Gateway::start(mode);
-        let (client, subscriber) = (
-            gateway.lab.gateway.packet_socket("core0", 0x0800),
-            gateway.lab.subscriber.udp(Ip::V4.access(2, 68)),
-        );
+        let client = gateway.lab.gateway.packet_socket("core0", 0x0800);
+        let subscriber = gateway.lab.subscriber.udp(Ip::V4.access(2, 68));
         gateway.lab.core.udp(Ip::V4.core(2, 67)).send(subscriber.address, b"offer");
         let ttl = client.capture(|frame| frame.ends_with(b"offer").then(|| frame[22]));
         assert_eq!(ttl, 1, "even a device that unhides it must not forward it");
@@ -145,8 +144,8 @@ fn a_new_interface_without_ethernet_is_enforced_when_a_wildcard_names_it() {
         gateway.lab.gateway.sysctl("ipv6/conf/ppp0/disable_ipv6", "1");
         gateway.lab.gateway.ip("link set ppp0 up\nroute add 198.18.9.9 dev ppp0");
         until("it is enforced", || gateway.text("status").contains("ppp0"));
-        let (near, far) =
-            ("198.18.9.9:5000".parse().unwrap(), gateway.lab.core.udp(Ip::V4.core(2, 6000)));
+        let near = "198.18.9.9:5000".parse().unwrap();
+        let far = gateway.lab.core.udp(Ip::V4.core(2, 6000));
         let mut send =
             |to, data: &[u8]| link.write_all(&Packet::udp(near, to, data).bytes()).unwrap();
         gateway.pinned.expect(Verdict::Unmatched, || send(far.address, b"shut"));

@@ -87,8 +87,9 @@ fn an_error_passes_only_if_it_quotes_a_permitted_flow() {
         let gateway = Gateway::start(mode);
         let wire = gateway.lab.core.wire("eth0");
         for ip in Ip::BOTH {
-            let (near, closed, id) =
-                (gateway.lab.subscriber.udp(ip.access(2, 5000)), ip.core(2, 9), format!("{ip:?}"));
+            let near = gateway.lab.subscriber.udp(ip.access(2, 5000));
+            let closed = ip.core(2, 9);
+            let id = format!("{ip:?}");
             gateway.push(install(
                 &id,
                 &format!("filters = ['permit in 17 from {} to any 9']", near.address.ip()),
@@ -126,7 +127,8 @@ fn an_error_about_a_translated_packet_reaches_its_real_sender() {
         let gateway = Gateway::with(mode, NAPT);
         let lab = &gateway.lab;
         for (port, (near, far)) in (5000..).zip(FAMILY_PAIRS) {
-            let (a, c) = (near.access(2, port), far.core(2, port));
+            let a = near.access(2, port);
+            let c = far.core(2, port);
             let ports = bind(&gateway, &port.to_string(), a, c, "");
             let subscriber = lab.subscriber.udp(a);
             is_refused(&subscriber, ports.access);
@@ -135,7 +137,8 @@ fn an_error_about_a_translated_packet_reaches_its_real_sender() {
             is_refused(&lab.core.udp(c), ports.core);
 
             // A router in the core quotes no more of a TCP segment than it must.
-            let (outside, inside) = (lab.core.wire("eth0"), lab.subscriber.wire("eth0"));
+            let outside = lab.core.wire("eth0");
+            let inside = lab.subscriber.wire("eth0");
             let ports = bind(
                 &gateway,
                 &format!("tcp{port}"),
@@ -167,7 +170,8 @@ fn an_error_about_a_translated_packet_reaches_its_real_sender() {
             error.quotes(a, ports.access);
             assert_eq!(error.2[near.header() + 4..], [0, 0, 0, 1], "the sequence number");
         }
-        let (near, closed) = (lab.subscriber.udp(Ip::V4.access(2, 7000)), Ip::V4.core(2, 9));
+        let near = lab.subscriber.udp(Ip::V4.access(2, 7000));
+        let closed = Ip::V4.core(2, 9);
         gateway.push(install("single", &format!("binding = ['{}']", near.address)));
         is_refused(&near, closed);
     }
@@ -182,8 +186,8 @@ fn the_sender_is_told_when_the_ttl_ends_or_the_packet_does_not_fit() {
         // The gateway's own checksum is then finished by software, as a NIC would.
         lab.gateway.exec("ethtool -K acc0 tx off");
         for (port, (near, far)) in (5000..).zip(FAMILY_PAIRS) {
-            let (ends, wire) =
-                (Ends::across(&gateway, near, far, port), lab.subscriber.wire("eth0"));
+            let ends = Ends::across(&gateway, near, far, port);
+            let wire = lab.subscriber.wire("eth0");
             let ports = bind(&gateway, &port.to_string(), ends.near.address, ends.far.address, "");
             let set_ttl = |ttl| match near {
                 Ip::V4 => setsockopt(&ends.near.socket, sockopt::Ipv4Ttl, &ttl).unwrap(),
@@ -230,8 +234,9 @@ fn an_error_is_no_way_past_a_bindings_filters_the_deny_list_or_a_closed_gate() {
             mode,
             &format!("{NAPT}[firewall]\ndeny = ['deny out ip from 198.19.0.9 to any']"),
         );
-        let (wire, near, far) =
-            (gateway.lab.core.wire("eth0"), Ip::V4.access(2, 5000), Ip::V4.core(2, 6000));
+        let wire = gateway.lab.core.wire("eth0");
+        let near = Ip::V4.access(2, 5000);
+        let far = Ip::V4.core(2, 6000);
         let keys =
             format!("binding = ['{near}']\nfilters = ['permit in 17 from any to 198.19.0.2']");
         let public = gateway.push(install("s", &keys)).bindings[0].output[0];

@@ -14,8 +14,8 @@ fn a_phone_behind_a_real_nat_has_two_way_media_from_its_first_packet() {
     for mode in Mode::each() {
         let mut gateway = Gateway::with(mode, NAPT);
         let home = gateway.lab.home_behind_nat();
-        let (phone, far) =
-            (home.udp(SocketAddr::new(HOME, 5004)), gateway.lab.core.udp(Ip::V6.core(2, 6004)));
+        let phone = home.udp(SocketAddr::new(HOME, 5004));
+        let far = gateway.lab.core.udp(Ip::V6.core(2, 6004));
         let filters =
             format!("filters = ['permit both 17 from {HOME} 5004 to {} 6004']", far.address.ip());
         let ports = bind(&gateway, "s", phone.address, far.address, &format!("{LATCH}\n{filters}"));
@@ -40,8 +40,8 @@ fn a_phone_behind_a_real_nat_has_two_way_media_from_its_first_packet() {
             .wait_for(&format!("latched session=pd.lab.example;s rule=r endpoint={latched}"));
 
         // The same with a one-sided binding, where the phone sends to the far end itself.
-        let (phone, far) =
-            (home.udp(SocketAddr::new(HOME, 5006)), gateway.lab.core.udp(Ip::V4.core(2, 6006)));
+        let phone = home.udp(SocketAddr::new(HOME, 5006));
+        let far = gateway.lab.core.udp(Ip::V4.core(2, 6006));
         let keys = format!(
             "{LATCH}\nbinding = ['{}']\nfilters = ['permit both 17 from {HOME} 5006 to 198.19.0.2 6006']",
             phone.address
@@ -62,8 +62,8 @@ fn a_stranger_can_neither_inject_nor_take_over_but_a_relatch_admits_a_new_source
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, NAPT);
         for ip in Ip::BOTH {
-            let (Ends { near: signalled, far }, id) =
-                (Ends::new(&gateway, ip, 5000), format!("{ip:?}"));
+            let Ends { near: signalled, far } = Ends::new(&gateway, ip, 5000);
+            let id = format!("{ip:?}");
             let [first, same_host, other_host] = [(2, 7000), (2, 7001), (3, 7000)]
                 .map(|(host, port)| gateway.lab.subscriber.udp(ip.access(host, port)));
             let ports = bind(
@@ -123,10 +123,12 @@ fn of_two_sources_that_race_exactly_one_wins_and_one_source_on_two_cpus_loses_no
         for round in 0..100 {
             let ports =
                 bind(&gateway, &round.to_string(), "[::]:0".parse().unwrap(), far.address, LATCH);
-            let (senders, start) = ([0, round % 2], Barrier::new(2));
+            let senders = [0, round % 2];
+            let start = Barrier::new(2);
             thread::scope(|scope| {
                 for who in senders {
-                    let (rival, start) = (&rivals[usize::from(who)], &start);
+                    let rival = &rivals[usize::from(who)];
+                    let start = &start;
                     scope.spawn(move || {
                         start.wait();
                         (0..5).for_each(|_| rival.send(ports.access, &[who]));
@@ -151,7 +153,8 @@ fn each_pair_of_a_rule_has_its_own_latch_and_a_new_family_starts_unlatched() {
         // One port number on each address, so that the pairs' ports are equal.
         let pools = "[napt]\naccess = ['198.18.0.1', '198.18.5.1', '2001:db8:a::1']\ncore = ['198.19.0.1', '198.19.5.1']\nports = '20000-20001'";
         let gateway = Gateway::with(mode, pools);
-        let (audio, video) = (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5010));
+        let audio = Ends::new(&gateway, Ip::V4, 5000);
+        let video = Ends::new(&gateway, Ip::V4, 5010);
         let pairs = |first| {
             format!(
                 "{LATCH}\nbinding = ['{first}', '{}', '198.18.9.9:19', '{}']",
@@ -177,7 +180,8 @@ fn each_pair_of_a_rule_has_its_own_latch_and_a_new_family_starts_unlatched() {
 fn a_one_sided_latch_leaves_other_unmatched_traffic_alone() {
     let gateway =
         Gateway::with(Mode::XDP_DIRECT, &format!("{NAPT}[dataplane]\nunmatched = 'pass'"));
-    let (phone, other) = (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5002));
+    let phone = Ends::new(&gateway, Ip::V4, 5000);
+    let other = Ends::new(&gateway, Ip::V4, 5002);
     let public =
         gateway.push(install("s", &format!("{LATCH}\nbinding = ['198.18.9.9:9']"))).bindings[0]
             .output[0];

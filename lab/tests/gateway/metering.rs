@@ -34,7 +34,8 @@ fn metered_octets_equal_the_payload_received_across_a_modification_a_rotation_an
             install("s", &format!("{}\n{charging}", ends.filter()))
                 .replace("\n\n[[rule]]", "\nuser = 'alice'\n[[rule]]"),
         );
-        let (mut up, mut down) = (0, 0);
+        let mut up = 0;
+        let mut down = 0;
         let mut talk = || {
             for length in [0, 1, 160, 1400, 5000] {
                 ends.near.send(ends.far.address, &vec![0; length]);
@@ -84,7 +85,8 @@ fn merged_tcp_is_metered_as_its_payload_and_counted_as_its_packets() {
     const OCTETS: usize = 3_000_000;
     for mode in Mode::each() {
         let gateway = Gateway::start(mode);
-        let (lab, ip) = (&gateway.lab, Ip::V4);
+        let lab = &gateway.lab;
+        let ip = Ip::V4;
         streams::verify_checksums_and_merge(lab);
         gateway.push(install(
             "s",

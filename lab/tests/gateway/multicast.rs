@@ -39,7 +39,8 @@ fn watching(mode: Mode, settings: &str, keys: &str) -> Gateway {
 }
 
 fn join(host: &rwgate_lab::Namespace, link: &str, group: IpAddr) -> Udp {
-    let (socket, index) = (host.udp(SocketAddr::new(group, 1234)), host.ifindex(link));
+    let socket = host.udp(SocketAddr::new(group, 1234));
+    let index = host.ifindex(link);
     let socket2 = socket2::SockRef::from(&socket.socket);
     match group {
         IpAddr::V4(group) => socket2
@@ -59,7 +60,8 @@ fn the_real_stacks_joins_pass_only_for_groups_in_the_sessions_list() {
             subscriber.sysctl("ipv4/conf/eth0/force_igmp_version", igmp_version);
             // Bound to one protocol, a packet socket gets only what the programs let through.
             let router = gateway.lab.gateway.packet_socket("acc0", [0x0800, 0x86dd][family]);
-            let (allowed, refused) = (group(ALLOWED[family]), group(REFUSED[family]));
+            let allowed = group(ALLOWED[family]);
+            let refused = group(REFUSED[family]);
             let mut sockets = Vec::new();
             gateway
                 .pinned
@@ -105,7 +107,8 @@ fn a_report_loses_only_its_refused_records_and_another_host_may_not_join() {
         };
         for family in [0, 1] {
             let router = gateway.lab.gateway.packet_socket("acc0", [0x0800, 0x86dd][family]);
-            let (allowed, refused) = (ALLOWED[family], REFUSED[family]);
+            let allowed = ALLOWED[family];
+            let refused = REFUSED[family];
             let mixed =
                 report(family, 2, &[record(2, refused), record(2, allowed), record(3, refused)]);
             gateway.pinned.expect(Verdict::JoinRefused, || wire.send(&mixed.uplink()));
@@ -135,10 +138,8 @@ fn a_downlink_rule_admits_its_group_and_its_path_carries_it_to_the_subscriber() 
                 (&routed, &routed.lab.gateway, "core0"),
                 (&on_path, &on_path.lab.subscriber, "eth0"),
             ] {
-                let (viewer, source) = (
-                    join(host, link, group(ALLOWED[family])),
-                    gateway.lab.core.udp(ip.core(2, 1234)),
-                );
+                let viewer = join(host, link, group(ALLOWED[family]));
+                let source = gateway.lab.core.udp(ip.core(2, 1234));
                 let hops = socket2::SockRef::from(&source.socket);
                 if ip == Ip::V4 {
                     hops.set_multicast_ttl_v4(8)

@@ -70,7 +70,8 @@ fn a_rules_downlink_leaves_with_the_tag_of_its_access_line() {
 fn a_path_overrides_the_route_and_follows_its_interface() {
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, PATHS);
-        let (lab, ends) = (&gateway.lab, Ends::new(&gateway, Ip::V4, 5000));
+        let lab = &gateway.lab;
+        let ends = Ends::new(&gateway, Ip::V4, 5000);
         gateway.push(step(
             "pir",
             "s",

@@ -97,7 +97,8 @@ fn resolve_neighbours(gateway: &Gateway, ip: Ip) {
         (&lab.subscriber, ip.access(1, 7), ip.access(2, 7)),
         (&lab.core, ip.core(1, 7), ip.core(2, 7)),
     ] {
-        let (own, other) = (lab.gateway.udp(own), host.udp(other));
+        let own = lab.gateway.udp(own);
+        let other = host.udp(other);
         own.reaches(other.address, &other);
         other.reaches(own.address, &own);
     }
@@ -122,8 +123,9 @@ fn gigabit_rates_are_exact_with_merged_frames() {
     const SEGMENTS: u64 = 45;
     for bits in [600_000_000, 4_000_000_000] {
         let gateway = Gateway::start(Mode::TC_DIRECT);
-        let (sender, to, burst) =
-            (gateway.lab.subscriber.udp(Ip::V4.access(2, 5000)), Ip::V4.core(2, 6000), bits / 16);
+        let sender = gateway.lab.subscriber.udp(Ip::V4.access(2, 5000));
+        let to = Ip::V4.core(2, 6000);
+        let burst = bits / 16;
         gateway.push(install(
             "s",
             &format!("{EVERYTHING}\nqos = {{ max = {bits}, burst = {burst} }}"),
@@ -147,7 +149,8 @@ fn burst(gateway: &Gateway, ends: &Ends, packets: u64) -> Vec<u8> {
         gateway.pinned.packets(Verdict::Forwarded)
             + gateway.pinned.drops().iter().map(|drop| drop.1).sum::<u64>()
     };
-    let (before, forwarded) = (judged(), gateway.pinned.packets(Verdict::Forwarded));
+    let before = judged();
+    let forwarded = gateway.pinned.packets(Verdict::Forwarded);
     (0..packets).for_each(|_| ends.near.send(ends.far.address, &[0; 972]));
     until("every packet is judged", || judged() == before + packets);
     (forwarded..gateway.pinned.packets(Verdict::Forwarded))

@@ -99,7 +99,8 @@ fn a_real_ccas_ports_class_of_service_rate_and_predefined_rule_are_enforced() {
     assert_eq!(report.reports[0].names, ["PCC101-QCI2-STATIC", "PCC102-QCI3-STATIC"]);
     call(&gateway, 5004, 6004).passes(EF);
 
-    let (granted, other) = (call(&gateway, 17000, 19000), call(&gateway, 17001, 19001));
+    let granted = call(&gateway, 17000, 19000);
+    let other = call(&gateway, 17001, 19001);
     granted.is_dropped(Verdict::Unmatched);
     for end in [&granted.near, &granted.far, &other.near, &other.far] {
         end.set_tos(MATCHED_TOS);

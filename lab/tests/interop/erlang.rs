@@ -123,8 +123,8 @@ fn output_list(message: &Value) -> Vec<SocketAddr> {
 #[test]
 fn a_pushed_call_is_reserved_committed_policed_synchronised_and_aborted() {
     let gateway = Gateway::with(Mode::XDP_DIRECT, "metering.charging_address = '192.0.2.1'");
-    let (mut erlang, call) =
-        (Erlang::connect(&gateway, &dictionary()), Call::new(&gateway, Ip::V4, 2));
+    let mut erlang = Erlang::connect(&gateway, &dictionary());
+    let call = Call::new(&gateway, Ip::V4, 2);
     let proxy = r#"'Proxy-Info' => [#{'Proxy-Host' => "proxy.lab.example", 'Proxy-State' => "7"}]"#;
     let rule = install(&[VOICE, "'Flow-Status' => [3]", "'AF-Charging-Identifier' => [\"icid\"]"]);
     let pia = erlang.push("PIR", "pd;1", &[INITIAL, &rule, proxy]);
@@ -153,8 +153,8 @@ fn a_pushed_call_is_reserved_committed_policed_synchronised_and_aborted() {
 #[test]
 fn a_stateless_session_follows_its_class_and_every_refusal_fits_its_grammar() {
     let gateway = Gateway::start(Mode::TC_KERNEL);
-    let (mut erlang, call) =
-        (Erlang::connect(&gateway, &dictionary()), Call::new(&gateway, Ip::V4, 2));
+    let mut erlang = Erlang::connect(&gateway, &dictionary());
+    let call = Call::new(&gateway, Ip::V4, 2);
     let class = r#"'Auth-Session-State' => [1], 'Class' => ["state"]"#;
     let pia = erlang.push("PIR", "pd;any", &[INITIAL, class, &install(&[VOICE])]);
     assert_eq!(pia["Class"], json!(["state"]));
@@ -234,7 +234,8 @@ fn bindings_from_a_pir_and_a_rar_carry_packets_in_both_families() {
     let gateway = Gateway::with(Mode::XDP_DIRECT, NAPT);
     let mut erlang = Erlang::connect(&gateway, &dictionary());
     for ip in Ip::BOTH {
-        let (call, session) = (Call::new(&gateway, ip, 2), format!("pd;{ip:?}"));
+        let call = Call::new(&gateway, ip, 2);
+        let session = format!("pd;{ip:?}");
         let rule = install(&[&binding(&[call.near.address, call.far.address])]);
         let ports = output_list(&erlang.push("PIR", &session, &[INITIAL, &rule]));
         assert_eq!(call.near.reaches(ports[0], &call.far).from, ports[1]);

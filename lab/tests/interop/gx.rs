@@ -35,7 +35,8 @@ fn a_pcrf_grants_holds_and_releases_a_gx_session_beside_an_rw_one() {
     let mut pcrf =
         Scripted::start(command.arg(script("pcrf.py")).arg("3870"), &gateway.path("pcrf.log"));
     gateway.launch();
-    let (rw, gx) = (Call::new(&gateway, Ip::V4, 2), Call::new(&gateway, Ip::V4, 3));
+    let rw = Call::new(&gateway, Ip::V4, 2);
+    let gx = Call::new(&gateway, Ip::V4, 3);
     gateway.push(rw.pir());
     wait_for_peers(&gateway);
     gx.is_dropped(Verdict::Unmatched);

@@ -76,9 +76,10 @@ fn send(server: &Client, number: usize, step: &str) -> Answer {
 
 #[test]
 fn one_server_drives_two_gateways_by_destination_host_also_after_the_relay_restarts() {
-    let (hub, authority) = (Namespace::new(), Authority::new("lab"));
-    let (files, gateways) =
-        (authority.issue("relay.lab.example"), [1, 2].map(|n| gateway(&hub, n)));
+    let hub = Namespace::new();
+    let authority = Authority::new("lab");
+    let files = authority.issue("relay.lab.example");
+    let gateways = [1, 2].map(|n| gateway(&hub, n));
     let options = Options {
         origin: Origin::new("pd.policy.example", "policy.example").unwrap(),
         connect: Some("tcp://198.19.1.1:3868".parse().unwrap()),

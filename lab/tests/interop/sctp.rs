@@ -115,7 +115,8 @@ fn cut_the_primary_path(hosts: [[&str; 2]; 2], url: &str) {
     let lost = gateway.lab.gateway.exec("nft list counter inet cut data");
     assert!(lost.contains("packets") && !lost.contains("packets 0 "), "it was not in use: {lost}");
     // SCTP did it alone: Diameter saw no new connection, and repeated nothing.
-    let (status, theirs) = (gateway.json("status"), server.status().peers[0].counters);
+    let status = gateway.json("status");
+    let theirs = server.status().peers[0].counters;
     let ours = &status["peers"][0]["counters"];
     assert_eq!([&ours["connections"], &ours["retransmissions"]], [&json!(1), &json!(0)]);
     assert_eq!((theirs.connections, theirs.retransmissions), (1, 0));

@@ -44,7 +44,8 @@ fn wait_for_reason(gateway: &Gateway, field: &str, reason: &str) {
 
 #[test]
 fn a_calling_agent_says_why_it_refuses_a_certificate_and_then_obeys_the_right_one() {
-    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
+    let ours = Authority::new("ours");
+    let theirs = Authority::new("theirs");
     let mut gateway = gateway(
         &ours,
         &format!("max_reconnect = '250ms'\npeer = [{{ host = '{PD}', connect = '{URL}' }}]"),
@@ -55,14 +56,16 @@ fn a_calling_agent_says_why_it_refuses_a_certificate_and_then_obeys_the_right_on
         gateway.agent().wait_for(reason);
     }
     let options = Options { tls: Some(ours.issue(PD)), ..listening(PD, URL) };
-    let (server, call) = (serve(&gateway.lab.gateway, options), Call::new(&gateway, Ip::V4, 2));
+    let server = serve(&gateway.lab.gateway, options);
+    let call = Call::new(&gateway, Ip::V4, 2);
     assert!(server.send(call.pir()).unwrap().is_success());
     call.passes(EF);
 }
 
 #[test]
 fn a_listening_agent_says_why_it_refuses_a_certificate_or_none_and_then_obeys_the_right_one() {
-    let (ours, theirs) = (Authority::new("ours"), Authority::new("theirs"));
+    let ours = Authority::new("ours");
+    let theirs = Authority::new("theirs");
     let mut gateway = gateway(
         &ours,
         &format!(
@@ -84,7 +87,8 @@ fn a_listening_agent_says_why_it_refuses_a_certificate_or_none_and_then_obeys_th
         gateway.agent().wait_for(reason);
     }
     let options = calling(URL, Options { tls: Some(ours.issue(PD)), ..Options::default() });
-    let (server, call) = (serve(&gateway.lab.gateway, options), Call::new(&gateway, Ip::V4, 2));
+    let server = serve(&gateway.lab.gateway, options);
+    let call = Call::new(&gateway, Ip::V4, 2);
     assert!(server.send(call.pir()).unwrap().is_success());
     call.passes(EF);
 }

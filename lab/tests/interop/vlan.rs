@@ -90,7 +90,8 @@ fn a_path_with_a_tag_leaves_by_the_vlan_device_whatever_the_routes_prefer() {
         let mut gateway = tagged_lab(mode, path);
         gateway.lab.gateway.ip("route add 198.18.0.0/24 dev acc0.7 metric 100");
         gateway.launch();
-        let (wire, call) = (gateway.lab.subscriber.wire("eth0"), Call::new(&gateway, Ip::V4, 2));
+        let wire = gateway.lab.subscriber.wire("eth0");
+        let call = Call::new(&gateway, Ip::V4, 2);
         gateway.push(format!("logical_access = 'line-7'\n{}", call.pir()));
         call.passes(EF);
         call.passes(EF);

@@ -25,7 +25,8 @@ fn generate() -> Result<String, fmt::Error> {
     );
     writeln!(xml, r#"<vendor vendor-id="ITU-T" code="{}" name="ITU-T">"#, vendor::ITU_T)?;
     for avp in definitions().filter(|avp| avp.id.vendor == vendor::ITU_T) {
-        let (name, code) = (avp.name, avp.id.code);
+        let name = avp.name;
+        let code = avp.id.code;
         let mandatory = if avp.mandatory { "must" } else { "may" };
         writeln!(
             xml,

@@ -9,7 +9,8 @@ use rwgate_policy::enforce::{self, Binding, Change, Enforcer, Flow, FlowEnd, Leg
 
 #[test]
 fn translation_gives_the_same_packet_as_full_recomputation() {
-    let (mut rng, rig) = (seeded(), Rig::new(Mode::XDP_DIRECT));
+    let mut rng = seeded();
+    let rig = Rig::new(Mode::XDP_DIRECT);
     let mut dataplane = rig.start([]);
     let programs = [Direction::Uplink, Direction::Downlink]
         .map(|direction| [Hook::Xdp, Hook::Tc].map(|hook| rig.pinned.program(hook, direction)));
@@ -39,7 +40,9 @@ fn translation_gives_the_same_packet_as_full_recomputation() {
         dataplane.commit();
         for _ in 0..20 {
             let way = rng.random_range(0..2);
-            let (near, far, is_tcp) = (legs[way], legs[1 - way], rng.random());
+            let near = legs[way];
+            let far = legs[1 - way];
+            let is_tcp = rng.random();
             let data: Vec<u8> = (0..rng.random_range(0..200)).map(|_| rng.random()).collect();
             let build = |from, to| {
                 if is_tcp {
@@ -48,7 +51,9 @@ fn translation_gives_the_same_packet_as_full_recomputation() {
                     Packet::udp(from, to, &data)
                 }
             };
-            let (tos, ttl, id) = (rng.random(), rng.random_range(2..=255), rng.random());
+            let tos = rng.random();
+            let ttl = rng.random_range(2..=255);
+            let id = rng.random();
             let sent = Packet { tos, ttl, id, ..build(near.endpoint, near.gateway) };
             let [xdp, tc] =
                 programs[way].each_ref().map(|program| program.run(&sent.uplink()).unwrap());

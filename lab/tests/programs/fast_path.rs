@@ -71,7 +71,8 @@ fn rule(rng: &mut StdRng, number: u16) -> EnforcedRule {
         _ => rule.bindings.push(Binding::Pair { access, core }),
     }
     if number % 3 != 2 && one_family {
-        let (near, far) = (end(rng, access.endpoint), end(rng, core.endpoint));
+        let near = end(rng, access.endpoint);
+        let far = end(rng, core.endpoint);
         let protocol = *[None, Some(17)].choose(rng).unwrap();
         let flow = |direction, source, destination| Flow {
             direction,
@@ -227,7 +228,8 @@ fn compare(mode: Mode, configure: fn(&mut rwgate_dataplane::Config), expected: &
         }
         for _ in 0..6000 {
             let direction = *DIRECTIONS.choose(&mut rng).unwrap();
-            let (frame, skip_xdp) = (frame(&mut rng, direction), rng.random());
+            let frame = frame(&mut rng, direction);
+            let skip_xdp = rng.random();
             let mut results = both.each_ref().map(|one| one.treat(&frame, direction, skip_xdp));
             // Once a second, the kernel is left to fill in the MAC addresses.
             if results.iter().flatten().any(|(frame, _)| frame[..6] == [0; 6]) {

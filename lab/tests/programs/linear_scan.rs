@@ -25,7 +25,9 @@ const PORTS: [u16; 10] = [0, 1, 80, 5000, 5001, 5002, 5063, 32767, 32768, 65535]
 fn address(rng: &mut StdRng, v6: bool) -> IpAddr {
     let mut pick = |octets: &[u8]| *octets.choose(rng).unwrap();
     if v6 {
-        let (a, b, c) = (pick(&[0, 1, 128]), pick(&[0, 129]), pick(&[2, 3, 200]));
+        let a = pick(&[0, 1, 128]);
+        let b = pick(&[0, 129]);
+        let c = pick(&[2, 3, 200]);
         IpAddr::from([0x20, 1, 0xd, 0xb8, 0, 0, 0, a, b, 0, 0, 0, 0, 0, 0, c])
     } else {
         IpAddr::from([198, pick(&[18, 19]), pick(&[1, 2, 128]), pick(&[2, 3, 200])])
@@ -39,7 +41,8 @@ fn end(rng: &mut StdRng, v6: bool) -> FlowEnd {
     let network = rng.random_bool(0.9).then(|| IpNetwork::new(network.network(), prefix).unwrap());
     let ports = (0..*[0, 1, 1, 1, 2].choose(rng).unwrap())
         .map(|_| {
-            let (a, b) = (*PORTS.choose(rng).unwrap(), *PORTS.choose(rng).unwrap());
+            let a = *PORTS.choose(rng).unwrap();
+            let b = *PORTS.choose(rng).unwrap();
             if rng.random() {
                 PortRange { first: a, last: a }
             } else {
@@ -77,8 +80,8 @@ fn rule(rng: &mut StdRng, id: RuleId, favourites: &[Flow]) -> EnforcedRule {
     rule.predefined = rng.random_bool(0.2);
     rule.precedence =
         *[None, Some(0), Some(1), Some(2), Some(7), Some(u32::MAX)].choose(rng).unwrap();
-    (rule.lanes.uplink.open, rule.lanes.downlink.open) =
-        (rng.random_bool(0.7), rng.random_bool(0.7));
+    rule.lanes.uplink.open = rng.random_bool(0.7);
+    rule.lanes.downlink.open = rng.random_bool(0.7);
     rule
 }
 
@@ -112,7 +115,8 @@ impl Probe {
             });
             SocketAddr::new(inside.unwrap_or_else(|| address(rng, v6)), port)
         };
-        let (from, to) = (socket(&aim.source), socket(&aim.destination));
+        let from = socket(&aim.source);
+        let to = socket(&aim.destination);
         let tos = *[0, 0xb8, 0xb9].choose(rng).unwrap();
         Self { direction: aim.direction, from, to, protocol: aim.protocol.unwrap_or(17), tos }
     }
@@ -159,7 +163,8 @@ fn compare(
     let mut matched = 0;
     for _ in 0..25 {
         let probe = Probe::new(rng, rules);
-        let (expected, frame) = (scan(rules, &probe), probe.frame());
+        let expected = scan(rules, &probe);
+        let frame = probe.frame();
         let seen = || {
             let traffic = dataplane.usage(expected?.id)?.traffic[probe.direction];
             Some(traffic.packets + traffic.gate_drops)
@@ -193,12 +198,15 @@ fn compare(
 
 #[test]
 fn the_loaded_programs_agree_with_a_linear_scan_through_random_changes() {
-    let (mut rng, rig) = (seeded(), Rig::new(Mode::XDP_DIRECT));
+    let mut rng = seeded();
+    let rig = Rig::new(Mode::XDP_DIRECT);
     // With a route, XDP forwards by itself.
     rig.lab.gateway.ip("route add default via 198.19.0.2\nroute add default via 2001:db8:c::2");
     let favourites: Vec<_> = (0..6).map(|_| flow(&mut rng)).collect();
-    let (mut dataplane, mut committed, mut next_id, mut matched) =
-        (rig.start([]), Rules::new(), 0, 0);
+    let mut dataplane = rig.start([]);
+    let mut committed = Rules::new();
+    let mut next_id = 0;
+    let mut matched = 0;
     let mut loaded = programs(&rig);
     for round in 0..600 {
         // The table grows and shrinks twice, so that shapes run out and are reused.

@@ -68,7 +68,8 @@ fn is_forbidden(frame: &[u8]) -> bool {
 
 #[test]
 fn no_mutated_packet_reaches_a_forbidden_port_or_upsets_a_program() {
-    let (mut rng, rig) = (seeded(), Rig::new(Mode::XDP_DIRECT));
+    let mut rng = seeded();
+    let rig = Rig::new(Mode::XDP_DIRECT);
     let destination =
         FlowEnd { network: None, ports: vec![PortRange { first: PERMITTED, last: PERMITTED }] };
     let flow = Flow {
@@ -89,7 +90,8 @@ fn no_mutated_packet_reaches_a_forbidden_port_or_upsets_a_program() {
     }
     let _dataplane = rig.start(rules);
     let [xdp, tc] = [Hook::Xdp, Hook::Tc].map(|hook| rig.pinned.program(hook, Direction::Uplink));
-    let (seeds, mut forbidden) = (seeds(), 0);
+    let seeds = seeds();
+    let mut forbidden = 0;
     for _ in 0..100_000 {
         let mut frame = seeds.choose(&mut rng).unwrap().clone();
         for _ in 0..rng.random_range(1..4) {
@@ -101,7 +103,8 @@ fn no_mutated_packet_reaches_a_forbidden_port_or_upsets_a_program() {
                 _ => frame[at] ^= 1 << rng.random_range(0..8),
             }
         }
-        let (by_xdp, by_tc) = (xdp.run(&frame), tc.run(&frame));
+        let by_xdp = xdp.run(&frame);
+        let by_tc = tc.run(&frame);
         if is_forbidden(&frame) {
             forbidden += 1;
             assert!(

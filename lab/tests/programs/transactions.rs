@@ -46,11 +46,12 @@ fn a_packet_sees_all_of_a_change_or_none_of_it() {
     };
     let rig = Rig::new(Mode::XDP_KERNEL);
     let mut dataplane = rig.start(version(0));
-    let (program, done) =
-        (rig.pinned.program(Hook::Xdp, Direction::Uplink), AtomicBool::new(false));
+    let program = rig.pinned.program(Hook::Xdp, Direction::Uplink);
+    let done = AtomicBool::new(false);
     thread::scope(|scope| {
         let packets = scope.spawn(|| {
-            let (forbidden, permitted) = (frame_to(7), frame_to(8));
+            let forbidden = frame_to(7);
+            let permitted = frame_to(8);
             let rounds = (0..10_000_000).take_while(|_| !done.load(Ordering::Relaxed));
             let right = |_: &u32| {
                 !program.run(&forbidden).unwrap().passed && program.run(&permitted).unwrap().passed
@@ -111,7 +112,8 @@ fn a_list_that_would_grow_too_long_refuses_the_whole_change() {
 #[test]
 fn a_full_table_can_still_be_modified_without_end() {
     let mut rig = Rig::new(Mode::TC_KERNEL);
-    (rig.config.max_rules, rig.config.max_filters) = (100, 100);
+    rig.config.max_rules = 100;
+    rig.config.max_filters = 100;
     let mut dataplane = rig.start((1..=100).map(|id: u16| to_ports(id.into(), id, id)));
     assert!(
         dataplane

@@ -69,8 +69,8 @@ fn the_sample_configurations_are_valid_also_with_every_setting_turned_on() {
 
 #[test]
 fn the_reference_names_every_configuration_key() {
-    let (gateway, reference) =
-        (Gateway::prepare(Mode::TC_KERNEL, ""), read("docs/configuration.md"));
+    let gateway = Gateway::prepare(Mode::TC_KERNEL, "");
+    let reference = read("docs/configuration.md");
     let tables = [
         "diameter",
         "dataplane",

@@ -110,7 +110,8 @@ fn build_package(gateway: &Gateway) -> PathBuf {
 #[test]
 fn the_package_enforces_as_its_own_user_upgrades_without_loss_and_detaches_when_removed() {
     let gateway = Gateway::prepare(Mode::XDP_DIRECT, "");
-    let (package, system) = (build_package(&gateway), Sandbox::new(&gateway));
+    let package = build_package(&gateway);
+    let system = Sandbox::new(&gateway);
     let listing = output(Command::new("dpkg-deb").arg("--contents").arg(&package), "");
     for file in [
         "man1/rwgate-session-open.1.gz",
@@ -140,8 +141,8 @@ fn the_package_enforces_as_its_own_user_upgrades_without_loss_and_detaches_when_
         "{status}"
     );
 
-    let (permitted, forbidden) =
-        (Ends::new(&gateway, Ip::V4, 5000), Ends::new(&gateway, Ip::V4, 5002));
+    let permitted = Ends::new(&gateway, Ip::V4, 5000);
+    let forbidden = Ends::new(&gateway, Ip::V4, 5002);
     gateway.push(install("s", &format!("{}\nqos = {{ dscp = 46 }}", permitted.filter())));
     assert_eq!(permitted.up().dscp(), 46);
     assert!(

@@ -59,8 +59,9 @@ impl Client {
         let shared = Arc::new(Shared::new(policy));
         let (stop, stopped) = oneshot::channel();
         let serve = {
-            let (node, shared, origin) =
-                (node.clone(), Arc::clone(&shared), options.origin.clone());
+            let node = node.clone();
+            let shared = Arc::clone(&shared);
+            let origin = options.origin.clone();
             async move {
                 tokio::spawn(async move { shared.take_events(events, &origin).await });
                 if stopped.await.is_err() {

@@ -159,8 +159,10 @@ impl Client {
     ) -> Result<(), Error> {
         let window = window.clamp(1, MAX_WINDOW);
         let (done, completions) = mpsc::channel();
-        let (mut requests, mut exhausted) = (requests.fuse(), false);
-        let (mut sent, mut in_flight) = (0, 0);
+        let mut requests = requests.fuse();
+        let mut exhausted = false;
+        let mut sent = 0;
+        let mut in_flight = 0;
         let mut burst = Vec::new();
         while !exhausted || in_flight > 0 {
             // Building all before sending any lets them leave in one write.
@@ -176,7 +178,8 @@ impl Client {
             }
             for request in burst.drain(..) {
                 self.dispatch(&request, sent, &done)?;
-                (sent, in_flight) = (sent + 1, in_flight + 1);
+                sent = sent + 1;
+                in_flight = in_flight + 1;
             }
             let first = match due(sent).filter(|_| !exhausted && in_flight < window) {
                 Some(at) => completions.recv_timeout(at - Instant::now()).ok(),
@@ -224,7 +227,8 @@ impl Client {
             })?;
             // The lock keeps the answer from arriving before its waiter is known.
             let mut state = self.shared.lock();
-            let (token, sent) = (state.next_token, Instant::now());
+            let token = state.next_token;
+            let sent = Instant::now();
             match self.node.send_via(&peer.host, token, request.clone()) {
                 Ok(()) => {
                     state.next_token += 1;

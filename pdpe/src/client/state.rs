@@ -164,7 +164,8 @@ impl State {
         if self.subscribers.len() < MAX_SESSIONS
             && names.map(String::len).sum::<usize>() <= MAX_NAME_OCTETS
         {
-            let (gateway, session_id) = (Origin { host, realm }, &request.session_id);
+            let gateway = Origin { host, realm };
+            let session_id = &request.session_id;
             for &address in &request.subscriber.addresses {
                 let pulled =
                     Pulled { session_id: session_id.clone(), gateway: gateway.clone(), address };

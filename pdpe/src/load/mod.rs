@@ -90,7 +90,8 @@ impl Load<'_> {
         mut answered: impl FnMut(usize, &Message),
     ) -> Result<Report, Error> {
         self.client.wait_for_peer()?;
-        let (mut recorder, start) = (Recorder::new(), Instant::now());
+        let mut recorder = Recorder::new();
+        let start = Instant::now();
         let due =
             |position: usize| Some(start + Duration::from_secs(position as u64) / per_second?);
         self.client.stream(

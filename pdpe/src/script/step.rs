@@ -110,7 +110,8 @@ impl Step {
             return Err("a step needs exactly one of `send`, `sleep` and `wait`");
         }
         if self.send.is_none() {
-            let (note, wait) = (self.note.clone(), self.wait.clone());
+            let note = self.note.clone();
+            let wait = self.wait.clone();
             let bare = *self == Self { note, wait, sleep: self.sleep, ..Self::default() };
             return bare.then_some(()).ok_or("a step that sends nothing takes only `note` besides");
         }

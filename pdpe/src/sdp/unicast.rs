@@ -62,7 +62,8 @@ fn flow(
     described: UpDown<bool>,
     port: Port,
 ) -> Result<Flow, String> {
-    let (access, core) = (end(pair.access, port)?, end(pair.core, port)?);
+    let access = end(pair.access, port)?;
+    let core = end(pair.core, port)?;
     let mut flow = Flow::default();
     for (uplink, wanted, from, to) in
         [(true, described.uplink, access, core), (false, described.downlink, core, access)]

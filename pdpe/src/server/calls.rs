@@ -142,7 +142,8 @@ impl<R> Calls<R> {
                 let reason = format!("{MAX_WAITING} requests of this session wait already");
                 return Err(Fault::new(ResultCode::TOO_BUSY, reason));
             }
-            (session.application, session.via) = (sender, via);
+            session.application = sender;
+            session.via = via;
             return Ok(number);
         }
         if !opens {
@@ -247,8 +248,9 @@ impl<R> Calls<R> {
             return;
         }
         let left = std::mem::take(&mut session.waiting);
-        let (id, sender, via) =
-            (session.id.clone(), session.application.clone(), session.via.clone());
+        let id = session.id.clone();
+        let sender = session.application.clone();
+        let via = session.via.clone();
         if session.is_finished() {
             self.sessions.remove(&number);
         }

@@ -72,7 +72,8 @@ fn the_answer_sets_the_gate_unless_the_offer_is_inactive() {
 
 #[test]
 fn a_hold_keeps_both_filters_and_the_class() {
-    let (offer, answer) = (body(ACCESS, &format!("{NEAR}\na=sendonly")), body(CORE, FAR));
+    let offer = body(ACCESS, &format!("{NEAR}\na=sendonly"));
+    let answer = body(CORE, FAR);
     let call = derive(Exchange { update: true, ..plain(&offer, Some(&answer)) });
     let voice = grant(&call, 1, 1);
     assert_eq!((voice.status, voice.filters.len(), voice.class), (Status::Uplink, 2, Class::A));
@@ -119,7 +120,8 @@ fn an_rtcp_attribute_moves_rtcp_and_a_connecting_tcp_end_has_no_port() {
 
 #[test]
 fn an_ipv6_source_is_its_prefix_unless_it_is_to_be_latched() {
-    let (offer, answer) = (body("2001:db8:a::2", NEAR), body("2001:db8:c::2", FAR));
+    let offer = body("2001:db8:a::2", NEAR);
+    let answer = body("2001:db8:c::2", FAR);
     let exchange = plain(&offer, Some(&answer));
     assert!(filters(&derive(exchange), 1, 1)[0].contains("from 2001:db8:a::/64 to"));
     let latched = derive(Exchange { bind: true, latch: Some(Latch::Latch), ..exchange });

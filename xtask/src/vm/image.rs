@@ -71,7 +71,8 @@ impl Image {
 
         let modules = Path::new("lib/modules").join(&kernel.release).join("kernel");
         for (folder, names) in MODULES {
-            let (from, to) = (kernel.files.join(&modules), image.inside(&modules).join(folder));
+            let from = kernel.files.join(&modules);
+            let to = image.inside(&modules).join(folder);
             fs::create_dir_all(&to)?;
             for entry in fs::read_dir(from.join(folder))? {
                 let entry = entry?;

@@ -30,9 +30,12 @@ const USAGE: &str = "usage: cargo xtask vm [6.1|6.12] [sctp|interop|programs|gat
 const PASSED: &str = "The guest's tests passed";
 
 pub(crate) fn run(arguments: &[String]) -> Result {
-    let (mut kernels, mut suites, mut rest) = (KERNELS.to_vec(), suites::all(), arguments);
+    let mut kernels = KERNELS.to_vec();
+    let mut suites = suites::all();
+    let mut rest = arguments;
     if let Some(kernel) = KERNELS.iter().find(|(name, _)| rest.first().is_some_and(|a| a == name)) {
-        (kernels, rest) = (vec![*kernel], &rest[1..]);
+        kernels = vec![*kernel];
+        rest = &rest[1..];
     }
     if let [target, filters @ ..] = rest {
         suites.retain(|suite| suite.target == target);
@@ -72,7 +75,8 @@ fn test(kernels: &[(&str, &str)], suites: &[Suite], modes: &str, minutes: u32) -
     let tests = build(suites)?;
     let mut failures = Vec::new();
     for (name, series) in kernels {
-        let (kernel, start) = (Kernel::fetch(series)?, Instant::now());
+        let kernel = Kernel::fetch(series)?;
+        let start = Instant::now();
         let image = Image::new(target().join(format!("vm-{}", process::id())), &kernel)?;
         for program in PROGRAMS {
             image.add_program(&built("dev").join(program), program)?;
@@ -139,7 +143,8 @@ fn boot(kernel: &Kernel, initramfs: &Path, minutes: u32) -> Result {
         .stdin(Stdio::null())
         .stdout(Stdio::piped())
         .spawn()?;
-    let (mut passed, mut idle) = (false, false);
+    let mut passed = false;
+    let mut idle = false;
     for line in BufReader::new(qemu.stdout.take().ok_or("it is piped")?).split(b'\n') {
         let line = line?;
         let line = String::from_utf8_lossy(&line);

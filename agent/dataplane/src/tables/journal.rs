@@ -68,8 +68,9 @@ impl Tables {
         if self.journal.is_empty() {
             return;
         }
-        let (mut garbage, mut seen, mut afterwards) =
-            (Garbage::default(), HashSet::default(), Vec::new());
+        let mut garbage = Garbage::default();
+        let mut seen = HashSet::default();
+        let mut afterwards = Vec::new();
         for step in self.journal.drain(..) {
             match step {
                 JournalEntry::Killed { index, .. } => garbage.filters.push(index),

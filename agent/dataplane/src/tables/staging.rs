@@ -107,7 +107,8 @@ impl Tables {
 
     fn put_rule(&mut self, rule: &EnforcedRule) -> Result<(), Refusal> {
         let mut compiled = compile::rule(rule);
-        let (mut action_sets, mut translations) = ([0; 3], vec![Translation::default()]);
+        let mut action_sets = [0; 3];
+        let mut translations = vec![Translation::default()];
         let changed = self
             .store_settings(rule, &compiled, &mut action_sets, &mut translations)
             .and_then(|()| {
@@ -159,7 +160,8 @@ impl Tables {
     }
 
     fn enforces_the_same(&self, index: u32, new: &Filter, translations: &[Translation]) -> bool {
-        let (maps, old) = (&self.maps, self.maps.filters.get(index));
+        let maps = &self.maps;
+        let old = self.maps.filters.get(index);
         let Filter { next, born, dies, counters, action_set, translation, shape, .. } = old;
         old == Filter { next, born, dies, counters, action_set, translation, shape, ..*new }
             && maps.action_sets.get(action_set) == maps.action_sets.get(new.action_set)

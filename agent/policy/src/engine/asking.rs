@@ -133,7 +133,8 @@ impl Engine {
             count => format!("{first} (and {} more failures)", count - 1),
         });
         self.tell_waiting(&draft, ccr.number, ControlResult::Granted, message);
-        let (key, now) = (draft.key, draft.now);
+        let key = draft.key;
+        let now = draft.now;
         self.keep(draft);
         for (token, request) in self.held.remove(&key).into_iter().flatten() {
             self.request(now, token, request, enforcer);
@@ -190,7 +191,8 @@ impl Engine {
         self.batch.outputs.push(Output::Request(Box::new(request)));
         self.batch.requests += 1;
         if let Some(ccr) = draft.session.pending_ccrs.front_mut() {
-            (ccr.attempts, ccr.failed) = (ccr.attempts.saturating_add(1), false);
+            ccr.attempts = ccr.attempts.saturating_add(1);
+            ccr.failed = false;
             let timeout = draft.now.after(self.settings().pull.answer_timeout.0);
             ccr.due = timeout.after_millis(self.back_off(ccr.attempts));
         }

@@ -83,10 +83,12 @@ fn carries_media(rule: &Rule) -> bool {
 
 /// `states` says for each rule, in order, whether its link is lost and whether it is silent.
 fn report_changes(session: &mut Session, states: Vec<(bool, bool)>, now: Timestamp) {
-    let (mut lost, mut recovered) = (Vec::new(), Vec::new());
+    let mut lost = Vec::new();
+    let mut recovered = Vec::new();
     for ((name, rule), (link_lost, silent)) in session.rules.iter_mut().zip(states) {
         let was_lost = rule.link_lost || rule.silent;
-        (rule.link_lost, rule.silent) = (link_lost, silent);
+        rule.link_lost = link_lost;
+        rule.silent = silent;
         if was_lost != (link_lost || silent) {
             let known = (rule.source != Source::DefaultBearer).then(|| name.clone());
             if was_lost { &mut recovered } else { &mut lost }.push(known);

@@ -277,7 +277,8 @@ impl Engine {
         mut access: Access,
         ccr: PendingCcr,
     ) -> CcrId {
-        let (key, now) = (self.new_group_id(), ccr.due);
+        let key = self.new_group_id();
+        let now = ccr.due;
         // RFC 6733 section 8.8. The time keeps it unique even if the store was lost.
         let id = format!("{};{};{key}", self.setup.origin_host, now.0 / 1000);
         let mut session = Session::new(id.as_str().into(), application, mode, Name::default(), now);

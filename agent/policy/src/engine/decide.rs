@@ -150,7 +150,9 @@ impl Engine {
             session.next_number = unsent.number;
         }
         session.pending_ccrs.clear();
-        (session.phase, session.events, session.answered) = (Phase::Closing, 0, None);
+        session.phase = Phase::Closing;
+        session.events = 0;
+        session.answered = None;
         session.queue_ccr(PendingCcr::new(CreditKind::Termination(cause), draft.now));
         self.keep(draft);
         Ok(())

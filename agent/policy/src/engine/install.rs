@@ -175,7 +175,8 @@ impl Engine {
         name: &Name,
         source: Source,
     ) -> Result<Box<Rule>, Refusal> {
-        let (rules, limit) = (&draft.session.rules, self.settings().limits.rules_per_session);
+        let rules = &draft.session.rules;
+        let limit = self.settings().limits.rules_per_session;
         if rules.len() >= limit && !rules.contains_key(name) {
             return Err(Refusal::over_limit(
                 "rules in a session",
@@ -225,7 +226,8 @@ fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
         rule.filters.clone_from(&definition.filters);
     }
     if let Some(status) = definition.status.filter(|&status| status != rule.status) {
-        (rule.status, rule.since) = (status, draft.now);
+        rule.status = status;
+        rule.since = draft.now;
     }
     if let Some(qos) = &definition.qos {
         rule.qos.merge(qos);

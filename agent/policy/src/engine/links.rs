@@ -43,7 +43,8 @@ impl Links {
     }
 
     pub(super) fn sweep_afresh(&mut self, now: Timestamp) {
-        (self.sweep, self.sweep_again) = (Some((now, 0)), false);
+        self.sweep = Some((now, 0));
+        self.sweep_again = false;
     }
 
     pub(super) fn next_sweep(&self) -> Option<Timestamp> {

@@ -208,7 +208,8 @@ impl Engine {
         let message = format!("the gateway cannot store this, so nothing was changed: {reason}");
         let refused = |token| Output::Answer(token, Err(Refusal::new(Cause::Store, &*message)));
         let failed = |token| {
-            let (result, message) = (ControlResult::Failed, Some(message.clone()));
+            let result = ControlResult::Failed;
+            let message = Some(message.clone());
             Output::Control(token, ControlOutcome { id: None, result, message })
         };
         let mut outputs = Vec::new();

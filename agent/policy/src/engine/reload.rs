@@ -69,7 +69,8 @@ impl Engine {
         earlier: &Catalogue,
         enforcer: &mut impl Enforcer,
     ) -> Result<usize, ReloadError> {
-        let (old, new) = (&earlier.settings, self.settings());
+        let old = &earlier.settings;
+        let new = self.settings();
         let touches_all = old.qos != new.qos
             || old.path != new.path
             || old.firewall.payloads != new.firewall.payloads

@@ -82,7 +82,8 @@ impl Engine {
         }
         if counters == KernelCounters::Reset {
             engine.ids.counter_epoch = engine.ids.counter_epoch.wrapping_add(1);
-            (engine.epoch_unsaved, engine.counting_since) = (true, now);
+            engine.epoch_unsaved = true;
+            engine.counting_since = now;
         }
         let sessions = sessions.into_iter();
         let mut loader = Loader::with_capacity(sessions.size_hint().0);
@@ -118,7 +119,8 @@ impl Engine {
 
     /// In the order of the session's rules.
     pub(super) fn compile(&self, key: u64, session: &Session) -> Vec<EnforcedRule> {
-        let (joins, catalogue) = (&Joins::of(session), &*self.catalogue);
+        let joins = &Joins::of(session);
+        let catalogue = &*self.catalogue;
         let compiler = Compiler { key, session, terms: &session.terms, joins, catalogue };
         session.rules.iter().map(|(name, rule)| compiler.rule(name, rule)).collect()
     }
@@ -172,7 +174,8 @@ impl Engine {
             } else {
                 &why
             };
-            let (id, name) = (draft.session.id.abridged(), lost.subject.name().abridged());
+            let id = draft.session.id.abridged();
+            let name = lost.subject.name().abridged();
             restored.notes.push(format!("session `{id}` loses `{name}`: {why}"));
         }
         report(&mut draft, reports);

@@ -44,7 +44,8 @@ impl Engine {
     }
 
     fn awake(&mut self, mut draft: Draft, enforcer: &mut impl Enforcer) {
-        let (key, now) = (draft.key, draft.now);
+        let key = draft.key;
+        let now = draft.now;
         let lease = draft.session.terms.lease;
         let cause = if lease.is_some_and(|lease| lease.expires() <= now) {
             Some(TerminationCause::Expired)

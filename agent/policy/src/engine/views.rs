@@ -74,7 +74,8 @@ impl Engine {
 
     /// Costs the same however many sessions there are.
     pub fn totals(&self) -> Totals {
-        let (census, admission) = (&self.table.census, &self.settings().admission);
+        let census = &self.table.census;
+        let admission = &self.settings().admission;
         let (port_pairs_used, port_pairs) = self.ports.occupancy();
         let capacity = PerDirection { uplink: admission.uplink, downlink: admission.downlink };
         Totals {

@@ -51,7 +51,8 @@ pub(crate) struct Waits {
 
 impl IndexRecord {
     pub(crate) fn of(session: &Session) -> Self {
-        let (terms, rules) = (&session.terms, || session.rules.values());
+        let terms = &session.terms;
+        let rules = || session.rules.values();
         let legs = rules().flat_map(|rule| &rule.bindings).flat_map(legs);
         Self {
             rules: rules().map(|rule| rule.id).collect(),

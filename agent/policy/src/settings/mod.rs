@@ -70,7 +70,8 @@ impl Settings {
     }
 
     fn validate_numbers(&self) -> Result<(), SettingsError> {
-        let (pull, limits) = (&self.pull, &self.limits);
+        let pull = &self.pull;
+        let limits = &self.limits;
         for (key, period) in [
             ("pull.idle_timeout", Some(pull.idle_timeout)),
             ("pull.answer_timeout", Some(pull.answer_timeout)),

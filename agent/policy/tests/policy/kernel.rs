@@ -136,7 +136,8 @@ impl Store {
         now: Timestamp,
         counters: KernelCounters,
     ) -> (Engine, Restored) {
-        let (meta, sessions) = (self.meta.as_deref(), self.sessions.clone());
+        let meta = self.meta.as_deref();
+        let sessions = self.sessions.clone();
         Engine::restore(settings, setup(), now, counters, meta, sessions).unwrap()
     }
 }

@@ -17,7 +17,8 @@ fn metered(name: &str, method: MeteringMethod) -> Definition {
 fn rated(name: &str, level: ReportingLevel, rating_group: u32, service: u32) -> Definition {
     let mut rule = metered(name, MeteringMethod::Volume);
     rule.charging.level = Some(level);
-    (rule.charging.rating_group, rule.charging.service) = (Some(rating_group), Some(service));
+    rule.charging.rating_group = Some(rating_group);
+    rule.charging.service = Some(service);
     rule
 }
 
@@ -73,8 +74,8 @@ fn each_record_has_what_came_since_the_last_and_an_idle_period_writes_nothing() 
 #[test]
 fn the_method_decides_which_figures_a_record_has() {
     let mut fixture = Fixture::new(MINUTE);
-    let (time, volume) =
-        (metered("t", MeteringMethod::Duration), metered("v", MeteringMethod::Volume));
+    let time = metered("t", MeteringMethod::Duration);
+    let volume = metered("v", MeteringMethod::Volume);
     fixture.start("s", vec![time, volume, rule("free")]).unwrap();
     assert!(fixture.kernel.rule("t").metered && !fixture.kernel.rule("free").metered);
     fixture.stop("s");

@@ -204,7 +204,8 @@ impl World {
                 self.fixture.engine.first_packet(now, source);
             }
             36 => {
-                let (link, up) = (self.pick(&["acc0", "acc1"]), self.random.random());
+                let link = self.pick(&["acc0", "acc1"]);
+                let up = self.random.random();
                 self.fixture.engine.link_changed(now, link, up);
             }
             37 => self.state_id += u32::from(self.random.random_ratio(1, 4)),

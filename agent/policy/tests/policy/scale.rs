@@ -74,7 +74,8 @@ fn a_million_sessions_cost_under_700_octets_each() {
     let mut fixture = Fixture::new("");
     let mut log = Vec::with_capacity(256 * COUNT as usize);
     let mut ends = Vec::with_capacity(COUNT as usize);
-    let (before, start) = (resident_octets(), std::time::Instant::now());
+    let before = resident_octets();
+    let start = std::time::Instant::now();
     for n in 0..COUNT {
         fixture.engine.request(fixture.now, Token(0), call(n), &mut fixture.kernel);
         if n % 250 == 249 {

@@ -186,7 +186,8 @@ fn a_store_of_format_1_opens_with_all_that_it_held() {
 }
 
 fn restore(record: Vec<u8>) -> Result<Engine, RestoreError> {
-    let (settings, counters) = (settings(CONFIGURATION), KernelCounters::Kept);
+    let settings = settings(CONFIGURATION);
+    let counters = KernelCounters::Kept;
     Engine::restore(settings, setup(), START, counters, None, [(1, record)])
         .map(|(engine, _)| engine)
 }

@@ -96,7 +96,8 @@ impl Reader {
             decision.priority = decision.priority.or(qos::priority(members)?);
         }
         if self.application == Application::Gx {
-            let (aggregate, earlier) = (qos::aggregate(members)?, &mut decision.aggregate);
+            let aggregate = qos::aggregate(members)?;
+            let earlier = &mut decision.aggregate;
             earlier.uplink = aggregate.uplink.or(earlier.uplink);
             earlier.downlink = aggregate.downlink.or(earlier.downlink);
         }

@@ -23,7 +23,8 @@ fn the_answer_has_one_binding_for_each_bound_rule_in_request_order() {
         endpoint: endpoint.parse().unwrap(),
         gateway: port.parse().unwrap(),
     };
-    let (access, core) = (leg(A, "198.18.0.1:20000"), leg(crossed[1], "[2001:db8:c::1]:20000"));
+    let access = leg(A, "198.18.0.1:20000");
+    let core = leg(crossed[1], "[2001:db8:c::1]:20000");
     assert_eq!(gateway.kernel.rule("z").bindings, [Binding::Pair { access, core }]);
     assert_eq!(gateway.rar("s", &define("a", "Flow-Status=3")).all("Binding-Information"), single);
 }
@@ -74,7 +75,8 @@ fn only_relatch_starts_a_new_latch_round() {
     let mut gateway = Gateway::new(POOLS);
     gateway.start("s", &define("r", &bind(&[A])));
     assert_eq!(gateway.kernel.rule("r").latch_round, None);
-    let (latch, relatch) = ("Latching-Indication=0", "Latching-Indication=1");
+    let latch = "Latching-Indication=0";
+    let relatch = "Latching-Indication=1";
     let moved = bind(&["10.0.0.3:5000"]);
     for (members, round) in
         [(latch, 1), (latch, 1), ("Flow-Status=3", 1), (relatch, 2), (&moved, 2), (latch, 2)]

@@ -20,7 +20,8 @@ fn capture(name: &str) -> Option<Message> {
 
 fn deliver(gateway: &mut Gateway, answer: Message) {
     assert_eq!(answer.validate(), Ok(()));
-    let (token, peer) = (gateway.ccr().token, Arc::new(gateway.peer.clone()));
+    let token = gateway.ccr().token;
+    let peer = Arc::new(gateway.peer.clone());
     gateway.handle(Event::Answer { token, peer, answer });
     gateway.commit();
 }

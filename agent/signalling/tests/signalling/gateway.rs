@@ -160,7 +160,8 @@ impl Gateway {
     }
 
     pub(crate) fn message(&mut self, command: u32, session: &str, avps: &str) -> Message {
-        let (Origin { host, realm }, application) = (&self.server, self.application);
+        let Origin { host, realm } = &self.server;
+        let application = self.application;
         let avps = format!(
             "Session-Id={session} Auth-Application-Id={application} Origin-Host={host} \
              Origin-Realm={realm} Destination-Realm=example Destination-Host=pe.example {avps}"
@@ -239,7 +240,8 @@ impl Gateway {
         let mut answer = Builder::answer(&ccr.message, &self.server);
         write(&mut answer, &ccr.all("Auth-Application-Id CC-Request-Type CC-Request-Number"));
         write(&mut answer, avps);
-        let (token, peer) = (ccr.token, Arc::new(self.peer.clone()));
+        let token = ccr.token;
+        let peer = Arc::new(self.peer.clone());
         self.handle(Event::Answer { token, peer, answer: answer.finish() });
     }
 

@@ -68,7 +68,8 @@ fn a_damaged_answer_always_gives_the_caller_an_outcome() {
         for answer in (0..1000).filter_map(|_| damage(&answer, &mut random)) {
             let mut gateway = Gateway::new("");
             gateway.open(&format!("application = '{name}'\naccess.addresses = ['198.18.0.2']"));
-            let (token, peer) = (gateway.ccr().token, Arc::new(gateway.peer.clone()));
+            let token = gateway.ccr().token;
+            let peer = Arc::new(gateway.peer.clone());
             gateway.handle(Event::Answer { token, peer, answer });
             gateway.commit();
             assert_eq!(gateway.outcomes.len(), 1);

@@ -53,7 +53,8 @@ pub(crate) fn show<'a>(avps: impl Iterator<Item = Avp<'a>>) -> String {
 }
 
 fn show_one(avp: &Avp<'_>) -> String {
-    let (id, data) = (avp.id(), avp.data());
+    let id = avp.id();
+    let data = avp.data();
     let value = match (id, id.definition().unwrap().kind) {
         (_, Type::Grouped) => return format!("{id}{{{}}}", show(avp.members())),
         (avp::FRAMED_IP_ADDRESS, _) if data.len() == 4 => avp.ipv4().unwrap().to_string(),
@@ -141,6 +142,7 @@ pub(crate) fn bind(input: &[&str]) -> String {
 }
 
 pub(crate) fn bound(input: &[&str], output: &[&str]) -> String {
-    let (input, output) = (addresses(input), addresses(output));
+    let input = addresses(input);
+    let output = addresses(output);
     format!("Binding-Information{{Binding-Input-List{{{input}}} Binding-Output-List{{{output}}}}}")
 }

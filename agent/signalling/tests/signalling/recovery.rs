@@ -18,7 +18,8 @@ fn life(state_id: u32, name: &str) -> String {
 fn a_batch_that_cannot_be_stored_refuses_each_request_and_leaves_all_as_it_was() {
     let mut gateway = Gateway::new("napt.core = ['198.19.0.1']");
     gateway.start("live", &(rule("r", "") + "Authorization-Lifetime=60"));
-    let (totals, timer) = (gateway.engine.totals(), gateway.engine.next_timer());
+    let totals = gateway.engine.totals();
+    let timer = gateway.engine.next_timer();
     let greedy = bind(&["10.0.0.2:5000"]) + " QoS-Information{Guaranteed-Bitrate-UL=1}";
     let start =
         gateway.pir_message("new", 1, 0, &(define("n", &greedy) + "Authorization-Lifetime=9"));
@@ -63,7 +64,8 @@ fn a_restart_keeps_rules_reservations_lifetimes_and_unanswered_requests() {
     let mut gateway = Gateway::new(capacity);
     gateway.start("s", &format!("{guaranteed} Authorization-Lifetime=30"));
     gateway.open("access = { addresses = ['198.18.0.2'], user = 'alice' }");
-    let (unanswered, rules) = (gateway.ccr(), gateway.kernel.rules.clone());
+    let unanswered = gateway.ccr();
+    let rules = gateway.kernel.rules.clone();
 
     gateway.restart(capacity);
     assert_eq!(gateway.kernel.rules, rules);

@@ -96,14 +96,15 @@ fn forward(context: &XdpContext) -> Option<u32> {
     let mut route: Route = unsafe { core::mem::zeroed() };
     let bucket = if *at::<u8>(context, 12)? == 8 {
         let key = *at::<[u32; 3]>(context, 26)?;
-        (route.family, route.__bindgen_anon_3.ipv4_src, route.__bindgen_anon_4.ipv4_dst) =
-            (2, key[0], key[1]);
+        route.family = 2;
+        route.__bindgen_anon_3.ipv4_src = key[0];
+        route.__bindgen_anon_4.ipv4_dst = key[1];
         FLOWS_V4.get_ptr_mut(key)?
     } else {
         let key @ [a, b, c, d, e, f, g, h, _] = *at::<[u32; 9]>(context, 22)?;
         route.family = 10;
-        (route.__bindgen_anon_3.ipv6_src, route.__bindgen_anon_4.ipv6_dst) =
-            ([a, b, c, d], [e, f, g, h]);
+        route.__bindgen_anon_3.ipv6_src = [a, b, c, d];
+        route.__bindgen_anon_4.ipv6_dst = [e, f, g, h];
         FLOWS_V6.get_ptr_mut(key)?
     };
     // SAFETY: the bucket is a word of a map, and the route request has its size.

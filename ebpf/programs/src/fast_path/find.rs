@@ -36,7 +36,9 @@ impl Search {
     #[inline(always)]
     fn in_full(&self, table: Table, flow: &Tuple) -> Option<u32> {
         let ctx = maps::packet_context()?;
-        (ctx.flow, ctx.generation, ctx.direction) = (*flow, self.generation, self.direction);
+        ctx.flow = *flow;
+        ctx.generation = self.generation;
+        ctx.direction = self.direction;
         classify::find(ctx, table);
         require(ctx.passed_over == 0)?;
         Some(ctx.found)
@@ -45,7 +47,8 @@ impl Search {
     #[inline(always)]
     fn at_heads(&self, table: Table, flow: &Tuple) -> Option<u32> {
         let set = maps::shape_set(table.shape_set(flow.family)).ok()?;
-        let (in_use, mut best) = (read_once(&set.in_use), (0, (u64::MAX, u64::MAX)));
+        let in_use = read_once(&set.in_use);
+        let mut best = (0, (u64::MAX, u64::MAX));
         macro_rules! probe {
             ($($slot:literal)+) => {$(
                 if in_use & 1 << $slot != 0 {

@@ -78,8 +78,10 @@ pub fn attempt<F: Frame>(frame: F, direction: Direction) -> Option<HookAction> {
 
 #[inline(always)]
 fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<HookAction> {
-    let (settings, runtime) = (maps::current_settings().ok()?, maps::current_runtime().ok()?);
-    let (generation, tuple) = (read_once(&settings.generation), &packet.tuple);
+    let settings = maps::current_settings().ok()?;
+    let runtime = maps::current_runtime().ok()?;
+    let generation = read_once(&settings.generation);
+    let tuple = &packet.tuple;
     require(scope::has_plain_destination(tuple))?;
     // A filter for a gateway port names its address, so a match there proves what the hint only
     // suggests.
@@ -130,7 +132,8 @@ impl<F: Frame> Passage<F> {
         }
         lane.last_packet_ns = self.now_ns;
 
-        let (mut flow, translated) = (self.packet.tuple, filter.translation != 0);
+        let mut flow = self.packet.tuple;
+        let translated = filter.translation != 0;
         if translated {
             self.translate(&mut flow, filter, runtime)?;
         }
@@ -184,7 +187,9 @@ impl<F: Frame> Passage<F> {
         translated: bool,
         runtime: &mut Runtime,
     ) -> Option<&'static Route> {
-        let (frame, packet, ifindex) = (self.frame, &self.packet, self.frame.ifindex());
+        let frame = self.frame;
+        let packet = &self.packet;
+        let ifindex = self.frame.ifindex();
         require(packet.ttl > 1 && !frame.has_trailer(ETHERNET + packet.length))?;
         require(
             translated
@@ -221,7 +226,8 @@ impl<F: Frame> Passage<F> {
     /// Returns the traffic class that the packet leaves with.
     #[inline(always)]
     fn police(&self, filter: &Filter, lane: &mut Lane) -> Result<u8, Verdict> {
-        let (ceiling, demand) = (Atomic::of(&mut lane.ceiling_bucket), self.demand());
+        let ceiling = Atomic::of(&mut lane.ceiling_bucket);
+        let demand = self.demand();
         if !police::take(&filter.ceiling, ceiling, &demand) {
             return Err(Verdict::RuleRate);
         }
@@ -230,7 +236,9 @@ impl<F: Frame> Passage<F> {
             return Ok(tos);
         }
         let ctx = maps::packet_context().ok_or(Verdict::Internal)?;
-        (ctx.demand, ctx.direction, ctx.flow.tos) = (demand, self.direction, tos);
+        ctx.demand = demand;
+        ctx.direction = self.direction;
+        ctx.flow.tos = tos;
         if let Err(verdict) = police::police_further(ctx, self.found) {
             police::refund(&filter.ceiling, ceiling, &demand);
             return Err(verdict);
@@ -240,7 +248,8 @@ impl<F: Frame> Passage<F> {
 
     #[inline(always)]
     fn write(&self, flow: &Tuple, translated: bool, route: Option<&Route>) -> Result<(), Verdict> {
-        let (frame, packet) = (self.frame, &self.packet);
+        let frame = self.frame;
+        let packet = &self.packet;
         let Some(route) = route else {
             if flow.tos == packet.tuple.tos {
                 return Ok(());
@@ -248,7 +257,8 @@ impl<F: Frame> Passage<F> {
             return rewrite::write_ip_fields(frame, ETHERNET, flow, packet.ttl, false);
         };
         let ethernet = frame.header::<Ethernet>(0)?;
-        (ethernet.destination, ethernet.source) = (route.destination_mac, route.source_mac);
+        ethernet.destination = route.destination_mac;
+        ethernet.source = route.source_mac;
         if !translated {
             return rewrite::write_ip_fields(frame, ETHERNET, flow, packet.ttl - 1, false);
         }
@@ -260,10 +270,14 @@ impl<F: Frame> Passage<F> {
     #[inline(always)]
     fn discard(&self, verdict: Verdict) -> HookAction {
         if let Some(ctx) = maps::packet_context() {
-            (ctx.packet.tuple, ctx.arrival) = (self.packet.tuple, self.direction);
-            (ctx.first_filter, ctx.second_filter) = (self.found, 0);
-            (ctx.segments, ctx.demand.octets) = (1, self.packet.length);
-            (ctx.ifindex, ctx.now_ns) = (self.frame.ifindex(), self.now_ns);
+            ctx.packet.tuple = self.packet.tuple;
+            ctx.arrival = self.direction;
+            ctx.first_filter = self.found;
+            ctx.second_filter = 0;
+            ctx.segments = 1;
+            ctx.demand.octets = self.packet.length;
+            ctx.ifindex = self.frame.ifindex();
+            ctx.now_ns = self.now_ns;
             report::verdict(ctx, verdict);
         }
         F::DROP

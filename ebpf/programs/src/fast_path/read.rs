@@ -51,7 +51,9 @@ pub fn ipv6<F: Frame>(frame: F) -> Option<Ordinary> {
 
 #[inline(always)]
 fn tuple(family: Family, [source, destination]: [Address; 2], protocol: u8, tos: u8) -> Tuple {
-    let (source_port, destination_port, has_ports) = (0, 0, true);
+    let source_port = 0;
+    let destination_port = 0;
+    let has_ports = true;
     Tuple { source, destination, source_port, destination_port, family, protocol, tos, has_ports }
 }
 

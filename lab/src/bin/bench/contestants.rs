@@ -202,9 +202,11 @@ impl Contestant {
         let sink = self.sink.as_mut().expect("a baseline delivers nothing");
         // The last contestant has left the caches full of its own tables.
         frames.send([&self.wire], frames.all.len());
-        let (count, before) = (PACKETS.max(frames.all.len()), sink.delivered());
+        let count = PACKETS.max(frames.all.len());
+        let before = sink.delivered();
         let mut times = send(&self.wire, count);
-        let (count, delivered) = (count as u64, sink.delivered() - before);
+        let count = count as u64;
+        let delivered = sink.delivered() - before;
         assert!(
             delivered >= count / 100 * 99,
             "only {delivered} of {count} packets were delivered"

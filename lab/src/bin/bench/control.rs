@@ -97,7 +97,8 @@ pub(crate) fn decisions(options: &Options) -> String {
     const BATCH: u32 = 20_000;
     let mut gateway = prepare_agent(Mode::XDP_DIRECT, TRUNK, (BATCH + 1000) * (options.rounds + 1));
     gateway.launch();
-    let (elsewhere, folder) = (Namespace::new(), gateway.path(""));
+    let elsewhere = Namespace::new();
+    let folder = gateway.path("");
     let (_erlang, other) = erlang(&elsewhere, &folder);
     let next = std::cell::Cell::new(0);
     let fresh = |count| next.get()..next.replace(next.get() + count) + count;
@@ -148,7 +149,8 @@ fn memory(gateway: &mut Gateway) -> [f64; 2] {
     let number = |line: &str, field: &str| {
         line.strip_prefix(field)?.split_whitespace().next()?.parse::<u64>().ok()
     };
-    let (mut resident, mut is_map) = (0, false);
+    let mut resident = 0;
+    let mut is_map = false;
     for line in fs::read_to_string(format!("{process}/smaps")).expect("the agent runs").lines() {
         if line.split(' ').next().is_some_and(|first| first.contains('-')) {
             is_map = line.ends_with("bpf-map");
@@ -203,8 +205,8 @@ pub(crate) fn scale(options: &Options) -> String {
         &format!("{:.2}", restarts.median() / installing),
     ]);
 
-    let (mut small, mut large) =
-        (Contestant::rwgate(Mode::XDP_DIRECT, TRUNK, FLOWS), Contestant::of(gateway));
+    let mut small = Contestant::rwgate(Mode::XDP_DIRECT, TRUNK, FLOWS);
+    let mut large = Contestant::of(gateway);
     let mut growth = Table::new(
         "From 100,000 to 1,000,000 sessions, all of them busy",
         &["Cost", "100,000", "1,000,000", "Growth"],

@@ -37,7 +37,8 @@ impl Samples {
 
 impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (median, spread) = (self.median(), (self.percentile(75) - self.percentile(25)) / 2.0);
+        let median = self.median();
+        let spread = (self.percentile(75) - self.percentile(25)) / 2.0;
         let decimals = if median < 10.0 { 2 } else { 0 };
         write!(f, "{median:.decimals$} ± {spread:.decimals$}")
     }

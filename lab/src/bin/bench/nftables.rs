@@ -80,11 +80,13 @@ pub(crate) fn ruleset(workload: Workload, sessions: u32, translation: Translatio
     } else {
         ("ip", ["198.19.1.1", "198.19.1.8"])
     };
-    let (mut sets, mut rules) = (String::new(), String::new());
+    let mut sets = String::new();
+    let mut rules = String::new();
     for (number, Kind { condition, key, elements }) in
         kinds(workload, sessions, ip).into_iter().enumerate()
     {
-        let (key_type, size) = (key.split(" &").next().unwrap_or_default(), elements.len());
+        let key_type = key.split(" &").next().unwrap_or_default();
+        let size = elements.len();
         let state = "limit rate 500 mbytes/second counter";
         _ = writeln!(
             sets,

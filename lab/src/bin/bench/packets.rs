@@ -73,8 +73,8 @@ pub(crate) fn plain(options: &Options) -> String {
         "nftables ÷ XDP",
         "XDP ÷ no policy",
     ];
-    let (mut table, mut bars) =
-        (Table::new("Gate, police, mark and count: ns a packet", &heading), Vec::new());
+    let mut table = Table::new("Gate, police, mark and count: ns a packet", &heading);
+    let mut bars = Vec::new();
     for (workload, flows) in cases(options) {
         let frames = &Frames::new(workload, flows);
         let ([kernel, nft, tc], [xdp, floor]) = costs(
@@ -124,7 +124,8 @@ pub(crate) fn napt(options: &Options) -> String {
     ];
     let mut table = Table::new("The same with NAPT, at 100,000 flows: ns a packet", &heading);
     for plain in workloads(options, &[Shape::Trunk, Shape::Subscribers]) {
-        let (workload, frames) = (Workload { bindings: true, ..plain }, &Frames::new(plain, FLOWS));
+        let workload = Workload { bindings: true, ..plain };
+        let frames = &Frames::new(plain, FLOWS);
         let ([tracked, stateless, tc], [xdp]) = costs(
             options.rounds,
             [
@@ -154,8 +155,8 @@ pub(crate) fn program(options: &Options) -> String {
     let mut table = Table::new("The XDP program alone: ns a packet", &heading);
     for (workload, flows) in cases(options) {
         let frames = Frames::new(workload, flows);
-        let (mut floor, mut ours) =
-            (Contestant::floor(&frames), Contestant::rwgate(Mode::XDP_DIRECT, workload, flows));
+        let mut floor = Contestant::floor(&frames);
+        let mut ours = Contestant::rwgate(Mode::XDP_DIRECT, workload, flows);
         let mut other = options.against.clone().map(|program| {
             let mut gateway = prepare_agent(Mode::XDP_DIRECT, workload, flows);
             gateway.program = program;
@@ -175,7 +176,8 @@ pub(crate) fn program(options: &Options) -> String {
             );
             nanoseconds
         };
-        let (floor, ours) = (RefCell::new(&mut floor), RefCell::new(&mut ours));
+        let floor = RefCell::new(&mut floor);
+        let ours = RefCell::new(&mut ours);
         let [empty, least, one, two, theirs] = interleave(
             options.rounds,
             [
@@ -186,12 +188,11 @@ pub(crate) fn program(options: &Options) -> String {
                 &mut || other.as_mut().map_or(0.0, |other| timer(other, "", 1)),
             ],
         );
-        let (least, cost) = (least.less(&empty), one.less(&empty));
-        let (ratio, speed_up, change) = (
-            cost.over(&least),
-            one.with(&two, |one, two| 2.0 * one / two),
-            cost.over(&theirs.less(&empty)),
-        );
+        let least = least.less(&empty);
+        let cost = one.less(&empty);
+        let ratio = cost.over(&least);
+        let speed_up = one.with(&two, |one, two| 2.0 * one / two);
+        let change = cost.over(&theirs.less(&empty));
         table.row(
             &[
                 &name(workload) as &dyn std::fmt::Display,

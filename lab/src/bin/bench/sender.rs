@@ -79,7 +79,8 @@ impl Frames {
         let mut messages: [libc::mmsghdr; BATCH] = unsafe { std::mem::zeroed() };
         for ((message, part), frame) in messages.iter_mut().zip(&mut parts).zip(frames) {
             part.iov_base = frame.as_ptr().cast_mut().cast();
-            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+            message.msg_hdr.msg_iov = part;
+            message.msg_hdr.msg_iovlen = 1;
         }
         let start = Instant::now();
         // SAFETY: each message points at one frame, which outlives the call.

@@ -121,8 +121,8 @@ impl Feeder {
             .map::<ProgramArray<_>>("FED")
             .set(0, program, 0)
             .expect("it is an XDP program");
-        let (share, possible) =
-            (self.frames / cpus, aya::util::nr_cpus().expect("they can be counted"));
+        let share = self.frames / cpus;
+        let possible = aya::util::nr_cpus().expect("they can be counted");
         let shares: Vec<_> = (0..)
             .take(possible)
             .map(|cpu| cpu % cpus * share)
@@ -133,7 +133,8 @@ impl Feeder {
             .map::<PerCpuArray<_, [u32; 3]>>("CURSOR")
             .set(0, cursors, 0)
             .expect("it has one entry");
-        let (feed, ifindex) = (&*self.yardsticks.xdp("feed"), gateway.ifindex("acc0"));
+        let feed = &*self.yardsticks.xdp("feed");
+        let ifindex = gateway.ifindex("acc0");
         let context: Vec<u8> =
             [0, 64, 0, ifindex, 0, 0].into_iter().flat_map(u32::to_ne_bytes).collect();
         let run = || {

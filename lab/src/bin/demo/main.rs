@@ -73,7 +73,8 @@ impl Demo {
     }
 
     fn call(&mut self) {
-        let (lab, ip) = (&self.gateway.lab, Ip::V4);
+        let lab = &self.gateway.lab;
+        let ip = Ip::V4;
         let [voice, rtcp] = [5004, 5005].map(|port| lab.subscriber.udp(ip.access(2, port)));
         let [far_voice, far_rtcp] = [6004, 6005].map(|port| lab.core.udp(ip.core(2, port)));
         let uplink = |kbit, seconds| {
@@ -120,10 +121,8 @@ impl Demo {
             serde_json::from_value(session["rules"][0]["bindings"][0][side].clone())
                 .expect("the rule is bound")
         };
-        let (phone, far) = (
-            home.udp(SocketAddr::new(HOME, 5004)),
-            self.gateway.lab.core.udp(Ip::V4.core(2, 6004)),
-        );
+        let phone = home.udp(SocketAddr::new(HOME, 5004));
+        let far = self.gateway.lab.core.udp(Ip::V4.core(2, 6004));
         assert_eq!(stream("voice up", &phone, port("access_gateway"), &far, 80, 1).len(), 50);
         assert_eq!(stream("voice down", &far, port("core_gateway"), &phone, 80, 1).len(), 50);
         let stranger = self.gateway.lab.subscriber.udp(Ip::V4.access(3, 7000));
@@ -135,8 +134,8 @@ impl Demo {
     fn pull(&mut self) {
         println!("\n7. Pull mode: an unknown subscriber's first packet makes the gateway ask");
         let lab = &self.gateway.lab;
-        let (newcomer, far) =
-            (lab.subscriber.udp(Ip::V4.access(3, 4000)), lab.core.udp(Ip::V4.core(2, 4000)));
+        let newcomer = lab.subscriber.udp(Ip::V4.access(3, 4000));
+        let far = lab.core.udp(Ip::V4.core(2, 4000));
         assert!(stream("data up", &newcomer, far.address, &far, 400, 2).len() > 100);
         until("the server has logged the request", || self.server.log().len() > self.shown);
         self.show_server("\0");
@@ -158,9 +157,12 @@ impl Demo {
 
     /// Gives the namespaces names, and leaves all running.
     fn keep(self, home: &Namespace) {
-        let (lab, id, folder) = (&self.gateway.lab, std::process::id(), self.gateway.path(""));
+        let lab = &self.gateway.lab;
+        let id = std::process::id();
+        let folder = self.gateway.path("");
         let agent = self.gateway.agent.as_ref().expect("it runs");
-        let (folder, program) = (folder.to_string_lossy(), self.gateway.program.display());
+        let folder = folder.to_string_lossy();
+        let program = self.gateway.program.display();
         let mut down = vec![format!("kill {} {}", agent.child.id(), self.server.child.id())];
         for (name, namespace) in [
             ("home", home),

@@ -21,7 +21,8 @@ pub(crate) fn stream(
     kbit: u32,
     seconds: u32,
 ) -> Vec<Datagram> {
-    let (start, count) = (Instant::now(), kbit * 1000 * seconds / PACKET_BITS);
+    let start = Instant::now();
+    let count = kbit * 1000 * seconds / PACKET_BITS;
     for sent in 1..=count {
         from.send(to, &PAYLOAD);
         sleep((Duration::from_secs(seconds.into()) * sent / count).saturating_sub(start.elapsed()));

@@ -140,7 +140,8 @@ impl<R> Session<R> {
         outputs: &[SocketAddr],
     ) {
         self.refresh(now);
-        let (id, rules) = (escape(&self.id), self.call.grants().len());
+        let id = escape(&self.id);
+        let rules = self.call.grants().len();
         if let Some(Origin { host, .. }) = &self.gateway {
             tracing::info!(
                 "{id}: {rules} rules at {host} as {}",

@@ -195,7 +195,8 @@ impl<R> Session<R> {
             tracing::info!("{}: {why}", escape(&self.id));
         }
         self.phase = phase;
-        (self.warning, self.expiry) = (None, None);
+        self.warning = None;
+        self.expiry = None;
         self.retry = self.gateway.as_ref().map(|_| now);
     }
 
@@ -265,7 +266,8 @@ impl<R> Session<R> {
     fn notify(&self, context: &mut Context<R>, notice: &Notice<'_>) {
         if self.call.is_started() && notice.action.is_none_or(|action| self.call.wants(action)) {
             let request = notice.write(&self.id, &context.origin, &self.application);
-            let (via, token) = (self.via.clone(), self.number);
+            let via = self.via.clone();
+            let token = self.number;
             context.outputs.push_back(Output::ToApplication { via, token, request });
         }
     }
@@ -278,7 +280,8 @@ impl<R> Session<R> {
     }
 
     fn report_correlation(&self, context: &mut Context<R>) {
-        let (action, correlation) = (Some(Action::ChargingCorrelation), self.correlation.as_ref());
+        let action = Some(Action::ChargingCorrelation);
+        let correlation = self.correlation.as_ref();
         self.notify(context, &Notice { action, correlation, ..Notice::default() });
     }
 
