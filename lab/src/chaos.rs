@@ -304,7 +304,7 @@ pub fn run(mode: Mode, kills: u32, mut random: StdRng) -> Report {
     report.forbidden_passed = forbidden.iter().sum::<u64>()
         + sent.saturating_sub(gateway.pinned.packets(Verdict::WrongSource));
     report.decisions = churn.shield as usize * WINDOW;
-    report.decisions_lost = report.decisions_lost + churn.refused;
+    report.decisions_lost += churn.refused;
 
     let sessions = churn.precedences.keys().map(String::as_str).chain(["plain", "bound"]);
     churn.server.pipeline(sessions.map(abort), WINDOW).expect("the agent runs");

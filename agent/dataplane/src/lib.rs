@@ -5,49 +5,39 @@
 //! takes over the interfaces. After that, changes are staged through [`Enforcer`], and
 //! [`Dataplane::commit`] makes them visible at one instant. Dropping a `Dataplane` stops nothing.
 
-mod adopt;
-mod classifier;
 mod clock;
-mod compile;
 mod config;
-mod connections;
 mod error;
-mod events;
-mod grace;
-mod hash_buckets;
-mod host;
-mod label;
-mod links;
-mod maps;
-mod migrate;
-mod pins;
-mod programs;
-mod rescale;
-mod resources;
-mod sampler;
-mod shared;
-mod slots;
-mod sys;
+mod interfaces;
+mod kernel;
 mod tables;
 
 use std::{net::SocketAddr, path::Path, time::Duration};
 
 pub use clock::Clock;
 pub use config::{Attach, Config, Forward, Unmatched};
-pub use connections::{Sweeper, Swept};
 pub use error::Error;
-pub use events::{Diagnostics, Events};
-pub use host::{Host, Interface};
-pub use links::{Attachment, Hook, planned_hook};
-pub use pins::is_bpffs;
+pub use interfaces::{
+    host::{Host, Interface},
+    links::{Attachment, Hook, planned_hook},
+};
+pub use kernel::{
+    events::{Diagnostics, Events},
+    pins::is_bpffs,
+    sampler::{Activity, Sampler},
+};
 pub use rwgate_layout as layout;
 use rwgate_layout::{Explanation, LAYOUT_VERSION, Tuple, Verdict, VerdictCount};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Usage};
-pub use sampler::{Activity, Sampler};
-pub use tables::Occupancy;
+pub use tables::{
+    Occupancy,
+    connections::{Sweeper, Swept},
+};
 
 use crate::{
-    host::HostMaps, links::Links, maps::Maps, pins::Pins, programs::Programs, tables::Tables,
+    interfaces::{host::HostMaps, links::Links},
+    kernel::{maps::Maps, pins, pins::Pins, programs::Programs},
+    tables::{Tables, connections, migrate},
 };
 
 /// What [`Dataplane::open`] found under `pin_dir`.
@@ -61,6 +51,13 @@ pub enum Found {
     OtherSizes,
     /// The maps have a layout that this version cannot read. Counters start at 0.
     OtherLayout(u32),
+}
+
+impl Found {
+    /// Whether counters, buckets, latches and connections go on from where they were.
+    pub fn keeps_state(self) -> bool {
+        !matches!(self, Self::Nothing | Self::OtherLayout(_))
+    }
 }
 
 pub struct Dataplane {

@@ -86,10 +86,8 @@ impl Daemon {
             Some(collision) => tracing::warn!("{collision}"),
             None => {}
         }
-        let counters = match found {
-            Found::SameMaps | Found::OtherSizes => KernelCounters::Kept,
-            Found::Nothing | Found::OtherLayout(_) => KernelCounters::Reset,
-        };
+        let counters =
+            if found.keeps_state() { KernelCounters::Kept } else { KernelCounters::Reset };
         let meta = contents.meta.as_deref();
         let (engine, restored) = Engine::restore(
             config.settings(),

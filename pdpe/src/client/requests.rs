@@ -178,8 +178,8 @@ impl Client {
             }
             for request in burst.drain(..) {
                 self.dispatch(&request, sent, &done)?;
-                sent = sent + 1;
-                in_flight = in_flight + 1;
+                sent += 1;
+                in_flight += 1;
             }
             let first = match due(sent).filter(|_| !exhausted && in_flight < window) {
                 Some(at) => completions.recv_timeout(at - Instant::now()).ok(),

@@ -7,7 +7,7 @@ use rwgate_layout::{Label, Lane, NEVER, Settings};
 use rwgate_policy::enforce::RuleId;
 
 use super::{Garbage, Installed, Tables};
-use crate::{
+use crate::tables::{
     compile::DIRECTIONS,
     rescale::{Rescale, lane_offset},
 };
@@ -93,7 +93,7 @@ impl Tables {
                 // Each rule of a session names the session's bucket.
                 JournalEntry::Rescale(rescale) if !seen.insert(rescale) => {}
                 JournalEntry::Rescale(rescale) if rescale.lowers_debt() => {
-                    rescale.apply(&self.maps)
+                    rescale.apply(&self.maps);
                 }
                 JournalEntry::Rescale(rescale) => afterwards.push(rescale),
                 JournalEntry::Added(_)

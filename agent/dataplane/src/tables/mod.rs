@@ -4,8 +4,18 @@
 //! it. A packet reads the generation once, so it sees all of a batch or none of it. What has died
 //! is unlinked after one grace period, and freed after a second.
 
+mod adopt;
+mod classifier;
+mod compile;
+pub(crate) mod connections;
 mod garbage;
+mod hash_buckets;
 mod journal;
+mod label;
+pub(crate) mod migrate;
+mod rescale;
+mod resources;
+mod slots;
 mod staging;
 
 use std::{collections::VecDeque, net::SocketAddr};
@@ -18,10 +28,14 @@ pub(crate) use self::garbage::Garbage;
 use self::journal::JournalEntry;
 use crate::{
     Clock, Config, Host,
-    classifier::Classifier,
-    grace::{Grace, Period},
-    maps::Maps,
-    resources::{Resources, latch_owner},
+    kernel::{
+        grace::{Grace, Period},
+        maps::Maps,
+    },
+    tables::{
+        classifier::Classifier,
+        resources::{Resources, latch_owner},
+    },
 };
 
 /// Holds the deny list and the pull prefixes. The engine's ids are far below it.

@@ -8,10 +8,12 @@ use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, RuleId};
 use super::{Installed, JournalEntry, OPERATOR, Tables};
 use crate::{
     Config,
-    classifier::{self, Crowded, MAX_LIST},
-    compile::{self, Compiled, DIRECTIONS, MAX_FILTERS_PER_RULE, direction_of},
-    label, rescale,
-    resources::Exhausted,
+    tables::{
+        classifier::{self, Crowded, MAX_LIST},
+        compile::{self, Compiled, DIRECTIONS, MAX_FILTERS_PER_RULE, direction_of},
+        label, rescale,
+        resources::Exhausted,
+    },
 };
 
 enum Refusal {

@@ -13,7 +13,7 @@ use rwgate_layout::{
     Filter, HashBucket, List, MAX_LIST_WALK, Place, SPILL_LIST, TAGGED_LISTS, Tags,
 };
 
-use crate::maps::Maps;
+use crate::kernel::maps::Maps;
 
 pub(crate) fn next(maps: &Maps, index: u32) -> &AtomicU32 {
     maps.filters.u32_at(index, offset_of!(Filter, next))

@@ -14,7 +14,7 @@ use rwgate_layout::{
 };
 use rwgate_policy::enforce::Direction;
 
-use crate::{clock, maps::Maps};
+use crate::{clock, kernel::maps::Maps};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum BucketWord {

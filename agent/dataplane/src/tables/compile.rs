@@ -13,7 +13,7 @@ use rwgate_policy::enforce::{
     PerDirection, PortRange, is_known,
 };
 
-use crate::{Config, resources::latch_owner};
+use crate::{Config, tables::resources::latch_owner};
 
 /// The filters that one rule may become, with its port lists multiplied out.
 pub(crate) const MAX_FILTERS_PER_RULE: usize = 4096;

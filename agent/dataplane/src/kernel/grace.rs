@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use crate::{Error, error::During, sys};
+use crate::{Error, error::During, kernel::sys};
 
 #[derive(Default)]
 struct Periods {

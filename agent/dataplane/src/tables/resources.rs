@@ -11,9 +11,11 @@ use rwgate_policy::enforce::{EnforcedRule, GroupId, Path, RuleId};
 
 use crate::{
     Host,
-    label::text,
-    maps::Maps,
-    slots::{Kind, Slots},
+    kernel::maps::Maps,
+    tables::{
+        label::text,
+        slots::{Kind, Slots},
+    },
 };
 
 /// The name of the map that has no free slot.

@@ -7,11 +7,9 @@ use rwgate_policy::enforce::RuleId;
 
 use crate::{
     Error,
-    compile::DIRECTIONS,
     error::During,
-    maps::{self, Maps},
-    rescale::lane_offset,
-    tables::Tables,
+    kernel::maps::{self, Maps},
+    tables::{Tables, compile::DIRECTIONS, rescale::lane_offset},
 };
 
 /// The state as it was copied, before the programs were swapped.

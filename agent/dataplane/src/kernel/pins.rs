@@ -17,9 +17,11 @@ use rwgate_layout::LAYOUT_VERSION;
 use crate::{
     Config, Error, Found,
     error::During,
-    maps::{LINKED, STANDALONE},
-    programs::{self, Programs},
-    sys,
+    kernel::{
+        maps::{LINKED, STANDALONE},
+        programs::{self, Programs},
+        sys,
+    },
 };
 
 pub(crate) struct Pins {

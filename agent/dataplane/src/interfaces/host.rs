@@ -8,8 +8,10 @@ use rwgate_layout::{HostAddress, LOCAL_HINTS, Local, Runtime, XDP_PORTS, XdpPort
 use crate::{
     Attachment, Config, Error, Hook,
     error::During,
-    maps::{self, Maps},
-    shared::SharedArray,
+    kernel::{
+        maps::{self, Maps},
+        shared::SharedArray,
+    },
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

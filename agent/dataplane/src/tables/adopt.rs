@@ -11,13 +11,10 @@ use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Path, RuleId};
 
 use crate::{
     Clock, Config, Error,
-    grace::Grace,
-    hash_buckets,
-    maps::Maps,
-    resources::Resources,
-    shared::SharedArray,
-    slots::Slots,
-    tables::{Garbage, Installed, OPERATOR, Tables},
+    kernel::{grace::Grace, maps::Maps, shared::SharedArray},
+    tables::{
+        Garbage, Installed, OPERATOR, Tables, hash_buckets, resources::Resources, slots::Slots,
+    },
 };
 
 /// Empties the slots that the earlier run filled and never linked, or unlinked and never freed.

@@ -6,7 +6,11 @@ use aya::maps::{HashMap, MapData};
 use foldhash::HashSet;
 use rwgate_layout::{Connection, ConnectionKey, Group};
 
-use crate::{Error, clock, maps, sys, tables::Tables};
+use crate::{
+    Error, clock,
+    kernel::{maps, sys},
+    tables::Tables,
+};
 
 /// An entry goes only this long after it expired, so that no packet is still writing to it.
 const MARGIN_NS: u64 = 100_000_000;

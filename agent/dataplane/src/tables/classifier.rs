@@ -12,7 +12,10 @@ use rwgate_layout::{
     Table, Tuple,
 };
 
-use crate::{hash_buckets::FilterList, maps::Maps, slots::Kind};
+use crate::{
+    kernel::maps::Maps,
+    tables::{hash_buckets::FilterList, slots::Kind},
+};
 
 /// With this many filters under one key, a finer shape is worth a further probe.
 const CROWDED: usize = 4;

@@ -6,7 +6,7 @@ use aya::maps::MapData;
 use rwgate_layout::Counters;
 use rwgate_policy::enforce::{PerDirection, RuleId};
 
-use crate::{Error, error::During, shared::SharedArray};
+use crate::{Error, error::During, kernel::shared::SharedArray};
 
 pub struct Sampler(SharedArray<Counters>);
 

@@ -21,9 +21,11 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Attach, Error, Interface,
     error::During,
-    pins::Pins,
-    programs::{self, Programs},
-    sys,
+    kernel::{
+        pins::Pins,
+        programs::{self, Programs},
+        sys,
+    },
 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -12,8 +12,10 @@ use rwgate_layout::{Direction, Explanation};
 use crate::{
     Config, Diagnostics, Error, Found,
     error::During,
-    maps::{self, LINKED, STANDALONE},
-    pins::Pins,
+    kernel::{
+        maps::{self, LINKED, STANDALONE},
+        pins::Pins,
+    },
 };
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));

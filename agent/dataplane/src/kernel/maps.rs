@@ -11,7 +11,7 @@ use rwgate_layout::{
     ShapeSet, Translation, Verdict, VerdictCount, XdpPort,
 };
 
-use crate::{Error, error::During, shared::SharedArray};
+use crate::{Error, error::During, kernel::shared::SharedArray};
 
 /// The maps whose entries point into one another by index. They are replaced together.
 pub(crate) const LINKED: [&str; 11] = [

@@ -1,0 +1,10 @@
+//! What lives in the kernel: the maps, the programs, and their pins.
+
+pub(crate) mod events;
+pub(crate) mod grace;
+pub(crate) mod maps;
+pub(crate) mod pins;
+pub(crate) mod programs;
+pub(crate) mod sampler;
+pub(crate) mod shared;
+pub(crate) mod sys;
