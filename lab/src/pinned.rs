@@ -87,7 +87,7 @@ impl Pinned {
     }
 
     pub fn hash_buckets(&self) -> Vec<HashBucket> {
-        self.array("shelves")
+        self.array("hash_buckets")
     }
 
     /// The entries of all the maps that rules fill, as the kernel has them.
@@ -98,7 +98,7 @@ impl Pinned {
         used(&self.array::<Filter>("filters"))
             + self.hash_buckets().iter().map(|hash_bucket| used(&hash_bucket.lists)).sum::<usize>()
             + used(&self.array::<Counters>("counters"))
-            + used(&self.array::<ActionSet>("treatments"))
+            + used(&self.array::<ActionSet>("action_sets"))
             + used(&self.array::<Translation>("translations"))
             + used(&self.array::<Group>("groups"))
             + used(&self.array::<Latch>("latches"))

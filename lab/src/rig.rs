@@ -90,6 +90,7 @@ impl Rig {
                 std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
             panic!("{error}: {cause}");
         }
+        dataplane.trust_routing_for(Duration::from_hours(1));
         dataplane
     }
 }

@@ -62,6 +62,9 @@ pub struct Config {
 /// With every filter in use and each under a key of its own, a quarter of them spill.
 const FILTERS_PER_HASH_BUCKET: u32 = 8;
 
+/// This table is allocated whole, at about 130 octets an entry.
+const MAX_MASQUERADED: u32 = 65536;
+
 /// Adds room for the old versions that packets in flight still read, so that a full table can
 /// still be modified.
 fn with_slack(entries: u32) -> u32 {
@@ -70,19 +73,27 @@ fn with_slack(entries: u32) -> u32 {
 
 impl Config {
     /// The maps whose size is configured.
-    pub(crate) fn sizes(&self) -> [(&'static str, u32); 9] {
+    pub(crate) fn sizes(&self) -> [(&'static str, u32); 10] {
         let for_bindings =
             |entries| if self.pool_addresses.is_empty() { 1 } else { with_slack(entries) };
         [
             ("filters", with_slack(self.max_filters)),
-            ("shelves", with_slack(self.max_filters) / FILTERS_PER_HASH_BUCKET),
+            ("hash_buckets", with_slack(self.max_filters) / FILTERS_PER_HASH_BUCKET),
             ("counters", with_slack(self.max_rules)),
             ("rules", with_slack(self.max_rules)),
-            ("treatments", with_slack(2 * self.max_rules)),
+            ("action_sets", with_slack(2 * self.max_rules)),
             ("groups", with_slack(2 * self.max_rules)),
             ("translations", for_bindings(self.max_filters)),
             ("latches", for_bindings(self.max_rules)),
             ("connections", self.max_connections),
+            (
+                "masqueraded",
+                if self.pool_addresses.is_empty() {
+                    1
+                } else {
+                    self.max_connections.min(MAX_MASQUERADED)
+                },
+            ),
         ]
     }
 

@@ -10,6 +10,7 @@ mod config;
 mod error;
 mod interfaces;
 mod kernel;
+pub mod routing;
 mod tables;
 
 use std::{net::SocketAddr, path::Path, time::Duration};
@@ -36,7 +37,12 @@ pub use tables::{
 
 use crate::{
     interfaces::{host::HostMaps, links::Links},
-    kernel::{maps::Maps, pins, pins::Pins, programs::Programs},
+    kernel::{
+        maps::{Maps, State},
+        pins,
+        pins::Pins,
+        programs::Programs,
+    },
     tables::{Tables, connections, migrate},
 };
 
@@ -49,6 +55,8 @@ pub enum Found {
     SameMaps,
     /// The maps have other sizes. Their state is carried over into new ones.
     OtherSizes,
+    /// The maps have an earlier release's layout. Their state is migrated into new ones.
+    OlderLayout(u32),
     /// The maps have a layout that this version cannot read. Counters start at 0.
     OtherLayout(u32),
 }
@@ -79,6 +87,7 @@ impl Dataplane {
         if found != Found::SameMaps {
             maps.settings.set(0, config.new_settings(maps.hash_buckets.len()));
         }
+        routing::choose_note_key(&maps)?;
         let host_maps = HostMaps::new(&maps)?;
         let tables = Tables::adopt(maps, &config, clock)?;
         Ok(Self {
@@ -115,9 +124,7 @@ impl Dataplane {
             self.tables.configure(|settings| self.config.apply(settings));
         } else {
             self.tables.reconcile(rules, &self.config)?;
-            let old =
-                (self.found == Found::OtherSizes).then(|| Maps::open(|name| self.pins.map(name)));
-            let migration = old.map(|old| migrate::begin(old?, &self.tables)).transpose()?;
+            let migration = self.found.keeps_state().then(|| self.begin_migration()).transpose()?;
             let swapped = self.swap(&wanted, host);
             if let Some(migration) = migration {
                 migration.finish(&self.tables, swapped.is_ok());
@@ -128,6 +135,12 @@ impl Dataplane {
         connections::recount(&mut self.tables)
     }
 
+    fn begin_migration(&self) -> Result<migrate::Migration, Error> {
+        let old = State::open(|name| self.pins.map(name))?;
+        let new = State::open(|name| self.programs.map(name))?;
+        migrate::begin(old, new, &self.tables)
+    }
+
     fn swap(
         &mut self,
         wanted: &[(&Interface, layout::Direction)],
@@ -136,7 +149,7 @@ impl Dataplane {
         let publish =
             |programs: &Programs| self.pins.publish(programs, self.found != Found::SameMaps);
         self.links.swap(wanted, self.config.attach, &mut self.programs, &self.pins, publish)?;
-        self.host_maps.follow_xdp_ports(self.links.attachments(), host);
+        self.host_maps.follow_ports(self.links.attachments(), host);
         Ok(())
     }
 
@@ -149,7 +162,7 @@ impl Dataplane {
         errors.extend(conflicts);
         errors.extend(self.links.follow(&wanted, self.config.attach, &mut self.programs));
         errors.extend(self.pins.pin_new_programs(&self.programs).err());
-        self.host_maps.follow_xdp_ports(self.links.attachments(), host);
+        self.host_maps.follow_ports(self.links.attachments(), host);
         errors
     }
 
@@ -270,5 +283,6 @@ pub fn detach(pin_dir: &Path) -> Result<bool, Error> {
 
 /// The layout version of the maps under `pin_dir`, and whether this version can read it.
 pub fn pinned_layout(pin_dir: &Path) -> Result<Option<(u32, bool)>, Error> {
-    Ok(pins::layout_version(pin_dir)?.map(|version| (version, version == LAYOUT_VERSION)))
+    Ok(pins::layout_version(pin_dir)?
+        .map(|version| (version, (1..=LAYOUT_VERSION).contains(&version))))
 }

@@ -32,6 +32,7 @@ impl Daemon {
             EventKind::FirstPacket => {
                 self.engine.first_packet(self.clock.now(), event.tuple.sender().ip());
             }
+            EventKind::NeighbourUsed => {}
             EventKind::Latched => {
                 if let Some(owner) = owner() {
                     tracing::info!(session = %owner.session, rule = %owner.rule, endpoint = %event.tuple.sender(), "latched");

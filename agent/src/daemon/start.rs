@@ -185,6 +185,7 @@ impl Daemon {
             Found::Nothing => "new",
             Found::SameMaps => "adopted",
             Found::OtherSizes => "resized",
+            Found::OlderLayout(_) => "migrated",
             Found::OtherLayout(_) => "rebuilt from another layout",
         };
         tracing::info!(

@@ -25,11 +25,17 @@ pub enum Table {
     Joins,
     /// Sources whose first packet asks the PD-PE.
     Pull,
+    /// Packets that an IPsec policy covers as they leave.
+    IpsecOut,
+    /// Packets that an IPsec policy covers as they arrive. The gate is open where they may be clear.
+    IpsecIn,
+    /// Destinations whose route has an MTU of its own, which is the filter's precedence.
+    RouteMtu,
 }
 
 impl Table {
     /// One entry of the `shapes` map for each table and family.
-    pub const SHAPE_SETS: usize = 16;
+    pub const SHAPE_SETS: usize = 22;
 
     #[inline(always)]
     pub fn rules(direction: Direction) -> Self {

@@ -11,6 +11,8 @@ pub enum EventKind {
     FirstPacket,
     /// A sampled drop.
     Dropped,
+    /// XDP sent a packet to the tuple's destination on `ifindex`, unseen by the neighbour code.
+    NeighbourUsed,
 }
 
 record! {

@@ -34,7 +34,13 @@ record! {
         pub pull_bucket: u64,
         pub trace_bucket: u64,
         pub next_datagram_id: u64,
-        pub reserved: [u64; 4],
+        /// The secret part of the notes that the ingress hooks leave for the egress hooks.
+        pub note_key: u16,
+        /// Another TC filter overwrites those notes, so they are also put in the firewall mark.
+        pub notes_are_lost: bool,
+        /// Netfilter has given a connection a port of the NAPT pool.
+        pub shares_ports: bool,
+        pub reserved: [u8; 28],
         /// False proves that an address is not in `local_addresses`, without a hash look-up.
         pub maybe_local: [bool; LOCAL_HINTS],
         /// Twice the last second in which a neighbour in this slot was shown to the kernel.
@@ -79,14 +85,3 @@ record! {
 }
 
 pub const MAX_LOCAL_ADDRESSES: u32 = 16384;
-pub const XDP_PORTS: u32 = 1024;
-
-record! {
-    /// An interface that runs our XDP program, at index `ifindex % XDP_PORTS`. XDP leaves the
-    /// packets of any other interface to TC.
-    pub struct XdpPort {
-        pub ifindex: u32,
-        pub mac: [u16; 3],
-        pub reserved: [u16; 3],
-    }
-}

@@ -40,6 +40,8 @@ mod classifier;
 mod event;
 mod hash_bucket;
 mod host;
+mod interface;
+mod routing;
 mod rule;
 mod state;
 mod tuple;
@@ -49,10 +51,12 @@ pub use classifier::*;
 pub use event::*;
 pub use hash_bucket::*;
 pub use host::*;
+pub use interface::*;
+pub use routing::*;
 pub use rule::*;
 pub use state::*;
 pub use tuple::*;
 pub use verdict::*;
 
 /// Changes whenever a record, or the meaning of one, does.
-pub const LAYOUT_VERSION: u32 = 1;
+pub const LAYOUT_VERSION: u32 = 2;

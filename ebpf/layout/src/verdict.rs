@@ -57,6 +57,7 @@ verdicts! {
     Payload = 29, "payload", "its payload does not fit the rule's profile";
     JoinRefused = 30, "join_refused", "it joins a multicast group outside the session's list";
     Internal = 31, "internal", "the kernel refused a map look-up or a change to the packet";
+    IpsecPolicy = 32, "ipsec_policy", "it came in clear, and an IPsec policy forbids that";
 }
 
 /// Entries in the `verdicts` map: room to add reasons without a new layout.

@@ -4,18 +4,40 @@ use std::fmt::Write;
 
 use rwgate_layout::*;
 
+/// A line for each record, with its size and its fields.
+macro_rules! describe {
+    ($($record:ty),+) => {[$({
+        let fields = format!("{:?}", <$record>::default()).replace("false, ", "").replace("0, ", "");
+        format!("{} {fields}\n", size_of::<$record>())
+    }),+].concat()};
+}
+
 #[test]
-fn the_records_and_the_digest_are_those_of_layout_1() {
-    let mut described = String::new();
-    macro_rules! describe {
-        ($($record:ty),+) => {$(
-            let fields = format!("{:?}", <$record>::default()).replace("false, ", "").replace("0, ", "");
-            writeln!(described, "{} {fields}", size_of::<$record>()).unwrap();
-        )+};
+fn the_records_that_the_migration_reads_or_keeps_are_those_of_layout_1() {
+    let kept = describe!(
+        Counters,
+        Group,
+        Latch,
+        ConnectionKey,
+        Connection,
+        HostAddress,
+        Local,
+        DatagramKey,
+        Datagram,
+        Event
+    );
+    for record in kept.lines() {
+        assert!(include_str!("layout-1.txt").lines().any(|line| line == record), "{record}");
     }
-    describe!(
+    assert_eq!((size_of::<Runtime>(), size_of::<VerdictCount>()), (24640, 24));
+}
+
+#[test]
+fn the_records_and_the_digest_are_those_of_layout_2() {
+    let mut described = describe!(
         Settings,
         Runtime,
+        Routing,
         Shape,
         HashBucket,
         Filter,
@@ -27,8 +49,11 @@ fn the_records_and_the_digest_are_those_of_layout_1() {
         Path,
         Label
     );
-    describe!(
-        XdpPort,
+    described += &describe!(
+        Port,
+        InterfaceInfo,
+        ReceiverKey,
+        Receiver,
         HostAddress,
         Local,
         ConnectionKey,
@@ -52,19 +77,8 @@ fn the_records_and_the_digest_are_those_of_layout_1() {
     }
     writeln!(described, "{} {} {}", size_of::<ShapeSet>(), local_hint(&all), bucket::TICKS_PER_NS)
         .unwrap();
-    let released_names = [
-        ("HashBucket", "Shelf"),
-        ("hash_buckets", "shelves"),
-        ("hash_bucket", "shelf"),
-        ("ActionSet", "Treatment"),
-        ("action_set", "treatment"),
-        ("VerdictCount", "Tally"),
-    ];
-    let described =
-        released_names.iter().fold(described, |text, (now, then)| text.replace(now, then));
-    assert_eq!(
-        (LAYOUT_VERSION, &*described),
-        (1, include_str!("layout-1.txt")),
-        "a new layout needs a new number"
+    assert!(
+        (LAYOUT_VERSION, &*described) == (2, include_str!("layout-2.txt")),
+        "a released layout keeps its records, and a new one needs a new number. They are now:\n{described}"
     );
 }

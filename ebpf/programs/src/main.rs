@@ -79,6 +79,16 @@ pub fn rwgate_ip_down(context: TcContext) -> i32 {
     pipeline::tc(Tc(context.skb.skb), Direction::Downlink, Link::Ip)
 }
 
+#[classifier]
+pub fn rwgate_out_up(_: TcContext) -> i32 {
+    -1
+}
+
+#[classifier]
+pub fn rwgate_out_down(_: TcContext) -> i32 {
+    -1
+}
+
 /// Never attached: the agent runs it on a question.
 #[classifier]
 pub fn rwgate_explain(context: TcContext) -> i32 {

@@ -12,9 +12,9 @@ use aya_ebpf::{
 };
 use rwgate_layout::{
     ActionSet, Connection, ConnectionKey, Counters, Datagram, DatagramKey, Event, Filter, Group,
-    HashBucket, HostAddress, Label, Latch, Local, MAX_LOCAL_ADDRESSES, MAX_PATHS, Path, Runtime,
-    Settings, ShapeSet, Table, Translation, VERDICT_SLOTS, Verdict, VerdictCount, XDP_PORTS,
-    XdpPort,
+    HashBucket, HostAddress, InterfaceInfo, Label, Latch, Local, MAX_INTERFACES,
+    MAX_LOCAL_ADDRESSES, MAX_PATHS, PORTS, Path, Port, Receiver, ReceiverKey, Routing, Runtime,
+    SLOW_FLOWS, Settings, ShapeSet, Table, Translation, VERDICT_SLOTS, Verdict, VerdictCount,
 };
 
 use crate::context::PacketContext;
@@ -39,15 +39,29 @@ macro_rules! shared_array {
 shared_array!(settings: [Settings; 1], settings_at);
 shared_array!(runtime: [Runtime; 1], runtime_at);
 shared_array!(shapes: [ShapeSet; Table::SHAPE_SETS], shape_set);
-shared_array!(shelves: [HashBucket; 1], hash_bucket);
+shared_array!(hash_buckets: [HashBucket; 1], hash_bucket);
 shared_array!(filters: [Filter; 1], filter);
-shared_array!(treatments: [ActionSet; 1], action_set);
+shared_array!(action_sets: [ActionSet; 1], action_set);
 shared_array!(translations: [Translation; 1], translation);
 shared_array!(counters: [Counters; 1], rule_counters);
 shared_array!(groups: [Group; 1], group);
 shared_array!(latches: [Latch; 1], latch);
 shared_array!(paths: [Path; MAX_PATHS], path);
-shared_array!(xdp_ports: [XdpPort; XDP_PORTS], xdp_port);
+shared_array!(ports: [Port; PORTS], port);
+shared_array!(routing: [Routing; 1], routing_at);
+shared_array!(slow_flows: [u64; SLOW_FLOWS], slow_until_ns);
+
+#[btf_map]
+pub static interfaces: HashMap<u32, InterfaceInfo, { MAX_INTERFACES as usize }, ON_DEMAND> =
+    HashMap::new();
+
+#[btf_map]
+pub static receivers: HashMap<ReceiverKey, Receiver, { MAX_INTERFACES as usize }, ON_DEMAND> =
+    HashMap::new();
+
+/// The connections to which netfilter gave a port of the NAPT pool, and when each is forgotten.
+#[btf_map]
+pub static masqueraded: LruHashMap<ConnectionKey, u64, 1> = LruHashMap::new();
 
 #[btf_map]
 static rules: HashMap<u32, Label, 1, ON_DEMAND> = HashMap::new();

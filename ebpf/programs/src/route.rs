@@ -8,7 +8,7 @@ use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH,
     BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LOOKUP_OUTPUT,
 };
-use rwgate_layout::{Family, NEIGHBOUR_SLOTS, Runtime, Tuple, Verdict, XDP_PORTS, XdpPort, stir};
+use rwgate_layout::{Family, NEIGHBOUR_SLOTS, PORTS, Port, Runtime, Tuple, Verdict, stir};
 
 use crate::{
     atomic::read_once,
@@ -64,11 +64,11 @@ pub fn choose<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcom
 }
 
 #[inline(always)]
-pub fn xdp_port(ifindex: u32) -> Option<&'static XdpPort> {
-    maps::xdp_port(ifindex % XDP_PORTS)
+pub fn xdp_port(ifindex: u32) -> Option<&'static Port> {
+    maps::port(ifindex % PORTS)
         .ok()
         .map(|port| &*port)
-        .filter(|port| read_once(&port.ifindex) == ifindex)
+        .filter(|port| read_once(&port.ifindex) == ifindex && port.sends_xdp)
 }
 
 #[inline(always)]

@@ -182,7 +182,7 @@ fn maps_of_another_layout_are_replaced_without_a_lost_packet() {
         let (sent, arrived) = under_traffic(&streams, || gateway.launch());
         assert_eq!(arrived, [sent, sent]);
         assert!(gateway.agent().log().contains("another layout"));
-        assert_eq!(gateway.pinned.lookup("settings", 0)["layout_version"], 1);
+        assert_eq!(gateway.pinned.lookup("settings", 0)["layout_version"], 2);
     }
 }
 

@@ -3,7 +3,7 @@
 use std::{mem::offset_of, net::IpAddr, sync::atomic::Ordering};
 
 use aya::maps::{HashMap, MapData};
-use rwgate_layout::{HostAddress, LOCAL_HINTS, Local, Runtime, XDP_PORTS, XdpPort, local_hint};
+use rwgate_layout::{HostAddress, LOCAL_HINTS, Local, PORTS, Port, Runtime, local_hint};
 
 use crate::{
     Attachment, Config, Error, Hook,
@@ -46,13 +46,13 @@ impl Host {
 pub(crate) struct HostMaps {
     local_addresses: HashMap<MapData, HostAddress, Local>,
     runtime: SharedArray<Runtime>,
-    xdp_ports: SharedArray<XdpPort>,
+    ports: SharedArray<Port>,
 }
 
 impl HostMaps {
     pub(crate) fn new(maps: &Maps) -> Result<Self, Error> {
         let local_addresses = maps::hash(&maps.local_addresses)?;
-        Ok(Self { local_addresses, runtime: maps.runtime()?, xdp_ports: maps.xdp_ports()? })
+        Ok(Self { local_addresses, runtime: maps.runtime()?, ports: maps.ports()? })
     }
 
     pub(crate) fn follow_addresses(&mut self, config: &Config, host: &Host) -> Result<(), Error> {
@@ -89,19 +89,30 @@ impl HostMaps {
     }
 
     /// Of two interfaces that fall on one entry, TC does the other's redirects.
-    pub(crate) fn follow_xdp_ports(&self, attachments: &[Attachment], host: &Host) {
-        let mut ports = vec![XdpPort::default(); XDP_PORTS as usize];
+    pub(crate) fn follow_ports(&self, attachments: &[Attachment], host: &Host) {
+        let mut ports = vec![Port::default(); PORTS as usize];
         for attachment in attachments.iter().filter(|attachment| attachment.hook == Hook::Xdp) {
             let Some(mac) = host.interface(&attachment.name).and_then(|interface| interface.mac)
             else {
                 continue;
             };
             let mac = [0, 2, 4].map(|at| u16::from_ne_bytes([mac[at], mac[at + 1]]));
-            ports[(attachment.index % XDP_PORTS) as usize] =
-                XdpPort { ifindex: attachment.index, mac, reserved: [0; 3] };
+            ports[(attachment.index % PORTS) as usize] = Port {
+                ifindex: attachment.index,
+                receiver: attachment.index,
+                mac,
+                side: if attachment.direction == rwgate_layout::Direction::Uplink {
+                    rwgate_layout::Side::Access
+                } else {
+                    rwgate_layout::Side::Core
+                },
+                sends_xdp: true,
+                sends_xdp_buffers: true,
+                ..Port::default()
+            };
         }
         for (index, port) in (0..).zip(ports) {
-            self.xdp_ports.set(index, port);
+            self.ports.set(index, port);
         }
     }
 }

@@ -7,8 +7,8 @@ use aya::{
     maps::{HashMap, Map, MapData, PerCpuArray},
 };
 use rwgate_layout::{
-    ActionSet, Counters, Filter, Group, HashBucket, Label, Latch, Path, Runtime, Settings,
-    ShapeSet, Translation, Verdict, VerdictCount, XdpPort,
+    ActionSet, Counters, Filter, Group, HashBucket, Label, Latch, Path, Port, Routing, Runtime,
+    Settings, ShapeSet, Translation, Verdict, VerdictCount,
 };
 
 use crate::{Error, error::During, kernel::shared::SharedArray};
@@ -17,9 +17,9 @@ use crate::{Error, error::During, kernel::shared::SharedArray};
 pub(crate) const LINKED: [&str; 11] = [
     "settings",
     "shapes",
-    "shelves",
+    "hash_buckets",
     "filters",
-    "treatments",
+    "action_sets",
     "translations",
     "counters",
     "groups",
@@ -29,9 +29,13 @@ pub(crate) const LINKED: [&str; 11] = [
 ];
 
 /// The maps that stand alone, and so serve old and new programs alike when sizes change.
-pub(crate) const STANDALONE: [&str; 8] = [
+pub(crate) const STANDALONE: [&str; 12] = [
     "runtime",
-    "xdp_ports",
+    "routing",
+    "ports",
+    "interfaces",
+    "receivers",
+    "masqueraded",
     "local_addresses",
     "connections",
     "datagrams",
@@ -39,6 +43,28 @@ pub(crate) const STANDALONE: [&str; 8] = [
     "verdicts",
     "events",
 ];
+
+/// The maps that only layout 1 had.
+pub(crate) const RETIRED: [&str; 3] = ["shelves", "treatments", "xdp_ports"];
+
+/// What packets have written. These maps are the same in layouts 1 and 2.
+pub(crate) struct State {
+    pub(crate) counters: SharedArray<Counters>,
+    pub(crate) groups: SharedArray<Group>,
+    pub(crate) latches: SharedArray<Latch>,
+    pub(crate) connections: MapData,
+}
+
+impl State {
+    pub(crate) fn open(map: impl Fn(&str) -> Result<MapData, Error>) -> Result<Self, Error> {
+        Ok(Self {
+            counters: shared(&map("counters")?, "counters")?,
+            groups: shared(&map("groups")?, "groups")?,
+            latches: shared(&map("latches")?, "latches")?,
+            connections: map("connections")?,
+        })
+    }
+}
 
 pub(crate) struct Maps {
     pub(crate) settings: SharedArray<Settings>,
@@ -54,8 +80,11 @@ pub(crate) struct Maps {
     pub(crate) rules: HashMap<MapData, u32, Label>,
     pub(crate) connections: MapData,
     pub(crate) local_addresses: MapData,
+    pub(crate) interfaces: MapData,
+    pub(crate) receivers: MapData,
+    pub(crate) routing: SharedArray<Routing>,
     runtime: MapData,
-    xdp_ports: MapData,
+    ports: MapData,
     verdicts: PerCpuArray<MapData, VerdictCount>,
 }
 
@@ -83,9 +112,9 @@ impl Maps {
         Ok(Self {
             settings: array!("settings"),
             shapes: array!("shapes"),
-            hash_buckets: array!("shelves"),
+            hash_buckets: array!("hash_buckets"),
             filters: array!("filters"),
-            action_sets: array!("treatments"),
+            action_sets: array!("action_sets"),
             translations: array!("translations"),
             counters: array!("counters"),
             groups: array!("groups"),
@@ -94,8 +123,11 @@ impl Maps {
             rules: hash(&map("rules")?)?,
             connections: map("connections")?,
             local_addresses: map("local_addresses")?,
+            interfaces: map("interfaces")?,
+            receivers: map("receivers")?,
+            routing: array!("routing"),
             runtime: map("runtime")?,
-            xdp_ports: map("xdp_ports")?,
+            ports: map("ports")?,
             verdicts: Map::PerCpuArray(map("verdicts")?).try_into().during("open `verdicts`")?,
         })
     }
@@ -104,8 +136,8 @@ impl Maps {
         shared(&self.runtime, "runtime")
     }
 
-    pub(crate) fn xdp_ports(&self) -> Result<SharedArray<XdpPort>, Error> {
-        shared(&self.xdp_ports, "xdp_ports")
+    pub(crate) fn ports(&self) -> Result<SharedArray<Port>, Error> {
+        shared(&self.ports, "ports")
     }
 
     pub(crate) fn verdict_count(&self, verdict: Verdict) -> Result<VerdictCount, Error> {

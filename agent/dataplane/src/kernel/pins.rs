@@ -18,7 +18,7 @@ use crate::{
     Config, Error, Found,
     error::During,
     kernel::{
-        maps::{LINKED, STANDALONE},
+        maps::{LINKED, RETIRED, STANDALONE},
         programs::{self, Programs},
         sys,
     },
@@ -91,6 +91,13 @@ impl Pins {
 
     pub(crate) fn survey(&self, config: &Config) -> Result<Found, Error> {
         let Some(version) = layout_version(&self.folder)? else { return Ok(Found::Nothing) };
+        if version == 1
+            && ["counters", "groups", "latches", "connections"]
+                .iter()
+                .all(|name| self.path(name).exists())
+        {
+            return Ok(Found::OlderLayout(version));
+        }
         let names = || LINKED.into_iter().chain(STANDALONE);
         if version != LAYOUT_VERSION || names().any(|name| !self.path(name).exists()) {
             return Ok(Found::OtherLayout(version));
@@ -119,7 +126,7 @@ impl Pins {
         };
         pin_all().inspect_err(|_| drop(fs::remove_dir_all(&next)))?;
         // An old program that has no successor would keep the old maps alive.
-        for name in programs::NAMES {
+        for name in programs::NAMES.into_iter().chain(RETIRED) {
             unless_absent(fs::remove_file(self.path(name))).during(&action)?;
         }
         self.move_ready().during(&action)
@@ -147,7 +154,7 @@ impl Pins {
     /// Removes our pins, and no one else's. Tells whether there were any.
     pub(crate) fn remove(self) -> Result<bool, Error> {
         let mut any = false;
-        for name in LINKED.into_iter().chain(STANDALONE).chain(programs::NAMES) {
+        for name in LINKED.into_iter().chain(STANDALONE).chain(RETIRED).chain(programs::NAMES) {
             any |= unless_absent(fs::remove_file(self.path(name)))
                 .during(format_args!("unpin `{name}`"))?;
         }

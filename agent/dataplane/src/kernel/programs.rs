@@ -21,13 +21,15 @@ use crate::{
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 const EXPLAIN: &str = "rwgate_explain";
-pub(crate) const NAMES: [&str; 7] = [
+pub(crate) const NAMES: [&str; 9] = [
     "rwgate_xdp_up",
     "rwgate_xdp_down",
     "rwgate_tc_up",
     "rwgate_tc_down",
     "rwgate_ip_up",
     "rwgate_ip_down",
+    "rwgate_out_up",
+    "rwgate_out_down",
     EXPLAIN,
 ];
 
@@ -62,11 +64,11 @@ impl Programs {
         }
         let reusable = match found {
             Found::SameMaps => [&LINKED[..], &STANDALONE].concat(),
-            Found::OtherSizes => STANDALONE.to_vec(),
+            Found::OtherSizes | Found::OlderLayout(_) => STANDALONE.to_vec(),
             Found::Nothing | Found::OtherLayout(_) => Vec::new(),
         };
         for name in reusable {
-            if pins.fits(name, config)? {
+            if pins.path(name).exists() && pins.fits(name, config)? {
                 loader.map_pin_path(name, pins.path(name));
             }
         }

@@ -42,7 +42,7 @@ pub(crate) fn direction_of(filter: &Filter) -> Option<Direction> {
     match filter.pattern.table {
         Table::Uplink | Table::UplinkPorts => Some(Direction::Uplink),
         Table::Downlink | Table::DownlinkPorts => Some(Direction::Downlink),
-        Table::UplinkDeny | Table::DownlinkDeny | Table::Joins | Table::Pull => None,
+        _ => None,
     }
 }
 

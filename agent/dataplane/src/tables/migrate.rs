@@ -1,4 +1,4 @@
-//! Migrates counters, buckets, latches and connections into maps of another size.
+//! Migrates counters, buckets, latches and connections into maps of another size or layout.
 
 use std::{mem::offset_of, sync::atomic::Ordering};
 
@@ -8,20 +8,20 @@ use rwgate_policy::enforce::RuleId;
 use crate::{
     Error,
     error::During,
-    kernel::maps::{self, Maps},
+    kernel::maps::{self, State},
     tables::{Tables, compile::DIRECTIONS, rescale::lane_offset},
 };
 
 /// The state as it was copied, before the programs were swapped.
 pub(crate) struct Migration {
-    old: Maps,
+    old: State,
+    new: State,
     /// The old slot, the new slot and what was copied.
     counters: Vec<(u32, u32, Counters)>,
     latches: Vec<(u32, u32, Latch)>,
 }
 
-pub(crate) fn begin(old: Maps, tables: &Tables) -> Result<Migration, Error> {
-    let new = &tables.maps;
+pub(crate) fn begin(old: State, new: State, tables: &Tables) -> Result<Migration, Error> {
     let mut counters = Vec::new();
     for slot in 1..old.counters.len() {
         let mut state = old.counters.get(slot);
@@ -45,8 +45,8 @@ pub(crate) fn begin(old: Maps, tables: &Tables) -> Result<Migration, Error> {
             latches.push((slot, new_slot, latch));
         }
     }
-    copy_connections(&old, new)?;
-    Ok(Migration { old, counters, latches })
+    copy_connections(&old, &new)?;
+    Ok(Migration { old, new, counters, latches })
 }
 
 /// The CPU that is moving a latch will finish in the old map only.
@@ -55,8 +55,8 @@ fn settled(mut latch: Latch) -> Latch {
     latch
 }
 
-fn copy_connections(old: &Maps, new: &Maps) -> Result<(), Error> {
-    let id = |maps: &Maps| maps.connections.info().map(|info| info.id()).during("read a map's id");
+fn copy_connections(old: &State, new: &State) -> Result<(), Error> {
+    let id = |maps: &State| maps.connections.info().map(|info| info.id()).during("read a map's id");
     if id(old)? != id(new)? {
         let mut to = maps::hash::<ConnectionKey, Connection>(&new.connections)?;
         for (key, connection) in
@@ -73,8 +73,7 @@ impl Migration {
     /// Adds to the maps that stay in use what packets did in the others since the copy. After a
     /// swap that failed and was undone, it is the old maps that stay.
     pub(crate) fn finish(self, tables: &Tables, swapped: bool) {
-        let (left, kept) =
-            if swapped { (&self.old, &tables.maps) } else { (&tables.maps, &self.old) };
+        let (left, kept) = if swapped { (&self.old, &self.new) } else { (&self.new, &self.old) };
         let slots = |old, new| if swapped { (old, new) } else { (new, old) };
         tables.grace.wait();
         for &(old, new, copied) in &self.counters {
@@ -107,7 +106,7 @@ impl Migration {
 }
 
 /// Moves a latch as a program would, since programs now use it.
-fn move_latch(maps: &Maps, slot: u32, from: Latch, to: &Latch) {
+fn move_latch(maps: &State, slot: u32, from: Latch, to: &Latch) {
     let Some(&endpoint) = to.endpoint(to.state) else { return };
     // SAFETY: the state is 8 bytes without padding.
     let word = |state| unsafe { std::mem::transmute::<rwgate_layout::LatchState, u64>(state) };

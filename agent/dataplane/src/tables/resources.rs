@@ -121,7 +121,7 @@ impl Resources {
         mut action_set: ActionSet,
         rule: &EnforcedRule,
     ) -> Result<u32, Exhausted> {
-        let slot = self.action_sets.take().ok_or(Exhausted("treatments"))?;
+        let slot = self.action_sets.take().ok_or(Exhausted("action_sets"))?;
         let filled = self.fill_action_set(maps, &mut action_set, rule);
         maps.action_sets.set(slot, action_set);
         filled.map(|()| slot).inspect_err(|_| self.release_action_set(maps, slot))
