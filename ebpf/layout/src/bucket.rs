@@ -32,6 +32,7 @@ pub struct Demand {
     /// The octets that must be in the bucket. For a merged frame that is one segment, and the
     /// rest becomes debt: the frame may be larger than the burst.
     pub needed: u32,
+    pub is_tcp: bool,
 }
 
 /// The time in which `bits_per_second` carries `octets`.
@@ -152,7 +153,7 @@ mod tests {
     const START_NS: u64 = 1_000_000_000;
 
     fn demand(now_ns: u64, octets: u32, needed: u32) -> Demand {
-        Demand { now_ticks: now_ns * TICKS_PER_NS, octets, needed }
+        Demand { now_ticks: now_ns * TICKS_PER_NS, octets, needed, is_tcp: false }
     }
 
     /// Offers 100,000 frames at `overload` times the rate, and returns the share of the rate that

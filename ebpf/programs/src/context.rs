@@ -189,7 +189,7 @@ impl PacketContext {
     /// One event, for a rate of events.
     #[inline(always)]
     pub fn one_event(&self) -> Demand {
-        Demand { now_ticks: self.now_ns * TICKS_PER_NS, octets: 1, needed: 1 }
+        Demand { now_ticks: self.now_ns * TICKS_PER_NS, octets: 1, needed: 1, is_tcp: false }
     }
 
     /// The hop's direction as an index.

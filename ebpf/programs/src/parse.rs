@@ -233,6 +233,7 @@ fn weigh<F: Frame>(frame: F, ctx: &mut PacketContext, transport_header: u32) -> 
     ctx.payload_length = length.checked_sub(headers).ok_or(Verdict::Malformed)?;
     ctx.demand.octets = length;
     ctx.demand.needed = length;
+    ctx.demand.is_tcp = ctx.packet.tuple.protocol == protocol::TCP;
     if let Ok(tc) = frame.tc()
         && let (size @ 1.., count) = tc.segments()
     {

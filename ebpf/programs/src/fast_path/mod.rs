@@ -15,6 +15,7 @@ use aya_ebpf::bindings::BPF_FIB_LKUP_RET_SUCCESS;
 use rwgate_layout::{
     Direction, Family, Filter, Firewall, Gate, Lane, Runtime, Settings, Table, Tuple, Verdict,
     bucket::{Demand, TICKS_PER_NS},
+    protocol,
 };
 
 use self::{find::Search, read::Ordinary};
@@ -208,7 +209,8 @@ impl<F: Frame> Passage<F> {
     #[inline(always)]
     fn demand(&self) -> Demand {
         let octets = self.packet.length;
-        Demand { now_ticks: self.now_ns * TICKS_PER_NS, octets, needed: octets }
+        let is_tcp = self.packet.tuple.protocol == protocol::TCP;
+        Demand { now_ticks: self.now_ns * TICKS_PER_NS, octets, needed: octets, is_tcp }
     }
 
     /// As [`police::shed`].
