@@ -5,6 +5,7 @@ mod cli;
 mod config;
 mod daemon;
 mod exit;
+mod guard;
 mod heap;
 mod host_ports;
 mod logging;

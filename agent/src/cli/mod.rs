@@ -24,6 +24,7 @@ use crate::{
     config::{DEFAULT_PATH, Places},
     daemon,
     exit::Exit,
+    guard::{self, Salvaged},
     host_ports,
     store::Folder,
 };
@@ -56,7 +57,7 @@ const EXIT_STATUSES: &str = "Exit status:
 enum Command {
     /// Run the agent. When it stops, the kernel goes on enforcing
     Run,
-    /// Remove the programs and maps from this host. Packets then pass unchecked
+    /// Remove the programs, the maps and the boot guard from this host. Packets then pass unchecked
     Detach,
     /// Check the configuration and the host, and change nothing
     Check,
@@ -73,6 +74,9 @@ enum Command {
     Top,
     /// Stream samples of the dropped packets
     Trace(trace::Arguments),
+    /// Forward nothing on the listed interfaces until the agent enforces, for a boot
+    #[command(hide = true)]
+    Guard,
     /// Write the manual pages and shell completions, for a package
     #[command(hide = true)]
     Manuals { folder: PathBuf },
@@ -143,6 +147,7 @@ impl Arguments {
             Command::Explain(question) => return explain::run(&agent()?, &question, style),
             Command::Top => top::run(agent()?, style)?,
             Command::Trace(arguments) => trace::run(&agent()?, &arguments, style)?,
+            Command::Guard => writeln!(std::io::stdout(), "{}", guard::close(&self.config)?)?,
             Command::Manuals { folder } => manuals(&folder)?,
         }
         Ok(Exit::Success)
@@ -151,10 +156,20 @@ impl Arguments {
 
 /// The store stays, so the next start enforces the same sessions again.
 fn detach(config: &Path, style: Style) -> Result<()> {
-    let places = Places::read(config)?;
-    let _no_agent_runs = Folder::lock(&places.state_dir)?;
-    let detached = rwgate_dataplane::detach(&places.pin_dir)?;
-    host_ports::reserve(&places.state_dir, None)?;
+    let (pin_dir, state_dir) = match Places::read(config) {
+        Ok(places) => (places.pin_dir, places.state_dir),
+        // A mistyped path must not detach the gateway that has the default places.
+        Err(error) if !config.is_file() => return Err(error),
+        Err(error) => {
+            let places = Salvaged::read(config);
+            eprintln!("warning: {error:#}; looking for programs in {}", places.pin_dir.display());
+            (places.pin_dir, places.state_dir)
+        }
+    };
+    let _no_agent_runs = Folder::lock(&state_dir)?;
+    let was_guarded = guard::open(config, &state_dir)?;
+    let detached = rwgate_dataplane::detach(&pin_dir)? || was_guarded;
+    host_ports::reserve(&state_dir, None)?;
     style.print(&serde_json::json!({ "detached": detached }), |_| {
         if detached { "Detached. Packets now pass unchecked." } else { "Nothing was attached." }
             .into()

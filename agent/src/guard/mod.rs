@@ -1,0 +1,188 @@
+//! Keeps a listed interface from forwarding while our programs are not on it: from power-on until
+//! the agent has started, and from an interface's coming until the agent has taken it up.
+//!
+//! The nftables tables `inet rwgate` and `bridge rwgate` drop what is forwarded from or to a listed
+//! name, unless the interface's index is in their set `enforced`. They outlive the agent, as the
+//! programs do. At boot, `rwgate-guard.service` writes them with an empty set.
+//!
+//! The daemon makes these calls. None fails, and each logs what it must.
+//!
+//! | When | Call |
+//! |---|---|
+//! | At the start, before attaching | None. So a failed start leaves the host as it was, open or closed |
+//! | At the start, just after attaching | [`Guard::start`] |
+//! | After an interface is attached | [`Guard::admit`] |
+//! | When one is gone, or no longer enforced | [`Guard::revoke`] |
+//! | After a reload | [`Guard::reload`] |
+//! | Once a second | [`Guard::tick`] |
+//! | For `status` | [`Guard::warnings`] |
+//!
+//! Every listed interface whose packets meet the policy must be admitted, **also one that has no
+//! program because another's covers it**, as with a bridge and its port. Otherwise it forwards nothing.
+
+mod commands;
+mod nfnetlink;
+mod record;
+mod rules;
+mod salvage;
+mod table;
+
+use std::{
+    collections::HashSet,
+    io,
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+use rwgate_dataplane::{Config, Unmatched};
+
+pub(crate) use self::{
+    commands::{close, open},
+    salvage::Salvaged,
+};
+use self::{
+    nfnetlink::{Family, Message},
+    record::Record,
+    rules::Scope,
+    table::{FAMILIES, Table},
+};
+
+/// Each attempt on a kernel without nf_tables makes it run `modprobe`.
+const RETRY: Duration = Duration::from_secs(10);
+
+pub(crate) struct Guard {
+    settings: Record,
+    state_dir: PathBuf,
+    enforced: HashSet<u32>,
+    states: [(Family, State); 2],
+}
+
+enum State {
+    /// Unmatched packets pass, so there is no table.
+    Open,
+    Guarding(Table),
+    Failed {
+        warning: String,
+        at: Instant,
+    },
+}
+
+impl Guard {
+    /// Writes the tables anew, each at one instant. `enforced` has the indexes to admit.
+    pub(crate) fn start(
+        plane: &Config,
+        state_dir: &Path,
+        enforced: impl IntoIterator<Item = u32>,
+    ) -> Self {
+        let mut guard = Self {
+            settings: Record::of(plane),
+            state_dir: state_dir.into(),
+            enforced: enforced.into_iter().collect(),
+            states: FAMILIES.map(|family| (family, State::Open)),
+        };
+        guard.apply_settings();
+        guard
+    }
+
+    /// Lets an interface forward. It costs nothing if the interface was admitted already.
+    pub(crate) fn admit(&mut self, index: u32) {
+        if self.enforced.insert(index) {
+            self.change(|| rules::add_interfaces(&[index]));
+        }
+    }
+
+    /// Undoes [`Self::admit`]. It costs nothing if the interface was not admitted.
+    pub(crate) fn revoke(&mut self, index: u32) {
+        if self.enforced.remove(&index) {
+            self.change(|| rules::delete_interface(index));
+        }
+    }
+
+    /// Follows a change of `unmatched`.
+    pub(crate) fn reload(&mut self, plane: &Config) {
+        let settings = Record::of(plane);
+        if settings != self.settings {
+            self.settings = settings;
+            self.apply_settings();
+        }
+    }
+
+    /// Restores a table that something has removed or changed, as `nft flush ruleset` does.
+    pub(crate) fn tick(&mut self) {
+        self.rewrite_if(|family, state| match state {
+            State::Open => false,
+            State::Guarding(table) if table.is_as_written() => false,
+            State::Guarding(_) => {
+                let packets = table::packets(family);
+                tracing::warn!("restoring the nftables table that guards {packets}");
+                true
+            }
+            State::Failed { at, .. } => at.elapsed() >= RETRY,
+        });
+    }
+
+    /// What is not guarded, and the remedy. Interfaces that have the programs are not affected.
+    pub(crate) fn warnings(&self) -> impl Iterator<Item = &str> {
+        self.states.iter().filter_map(|(_, state)| match state {
+            State::Failed { warning, .. } => Some(warning.as_str()),
+            State::Open | State::Guarding(_) => None,
+        })
+    }
+
+    fn apply_settings(&mut self) {
+        self.rewrite_if(|_, _| true);
+        if let Err(error) = self.settings.write(&self.state_dir) {
+            tracing::warn!(%error, "cannot record the interfaces for a boot with a broken file");
+        }
+    }
+
+    /// A table that refuses the change is not as we left it.
+    fn change(&mut self, change: impl Fn() -> Message) {
+        self.rewrite_if(|_, state| match state {
+            State::Guarding(table) => table.change(change()).is_err(),
+            State::Open | State::Failed { .. } => false,
+        });
+    }
+
+    fn rewrite_if(&mut self, is_due: impl Fn(Family, &State) -> bool) {
+        for (family, state) in &mut self.states {
+            if !is_due(*family, state) {
+                continue;
+            }
+            let had_failed = matches!(state, State::Failed { .. });
+            *state = write(*family, &self.settings, &self.enforced).unwrap_or_else(|error| {
+                let warning = warning(*family, self.settings.unmatched, &error);
+                if !had_failed {
+                    tracing::warn!("{warning}");
+                }
+                State::Failed { warning, at: Instant::now() }
+            });
+        }
+    }
+}
+
+fn write(family: Family, settings: &Record, enforced: &HashSet<u32>) -> io::Result<State> {
+    if settings.unmatched == Unmatched::Pass {
+        table::remove(family)?;
+        return Ok(State::Open);
+    }
+    let enforced: Vec<_> = enforced.iter().copied().collect();
+    let mut table = Table::open(family)?;
+    table.write(&Scope::Listed(settings.interfaces.clone()), &enforced)?;
+    Ok(State::Guarding(table))
+}
+
+fn warning(family: Family, unmatched: Unmatched, error: &io::Error) -> String {
+    let packets = table::packets(family);
+    match unmatched {
+        Unmatched::Drop => format!(
+            "{packets} are not guarded at boot or on a new interface, since the nftables table \
+             `rwgate` cannot be written: {error}; load the module nf_tables, and let no other \
+             program own that table"
+        ),
+        Unmatched::Pass => format!(
+            "{packets} of a new interface may be dropped, since the nftables table `rwgate` \
+             cannot be removed: {error}; delete it with `nft`"
+        ),
+    }
+}

@@ -1,0 +1,249 @@
+//! What the guard's table holds, as nf_tables messages. In `nft`'s words:
+//!
+//! ```text
+//! set enforced { type iface_index; }
+//! chain forward {
+//!     type filter hook forward priority -400;
+//!     iif != @enforced jump unenforced_in
+//!     oif != @enforced jump unenforced_out
+//! }
+//! chain unenforced_in { iifname "acc0" drop; iifname "ppp*" drop; }
+//! chain unenforced_out { oifname "acc0" drop; oifname "ppp*" drop; }
+//! ```
+//!
+//! A packet between two enforced interfaces costs two hash look-ups, however long the lists are.
+//! The numbers are those of `linux/netfilter/nf_tables.h`.
+
+use super::nfnetlink::{APPEND, Attributes, CREATE, DUMP, Message, NO_FLAGS, Operation};
+
+const TABLE: &str = "rwgate";
+const SET: &str = "enforced";
+const BASE_CHAIN: &str = "forward";
+/// Ahead of the operator's chains, which may hand a flow to a flowtable.
+const PRIORITY: i32 = -400;
+/// So many fit into one attribute.
+const ELEMENTS_PER_MESSAGE: usize = 2048;
+
+/// The forward hook sees one of these in place of the listed interface that it is stacked on.
+const STACKED_KINDS: [&str; 10] =
+    ["vlan", "bridge", "bond", "team", "macvlan", "macvtap", "ipvlan", "vrf", "dsa", "openvswitch"];
+
+/// The interfaces that forward nothing while they are not enforced.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) enum Scope {
+    /// By name, or by the start of one before `*`.
+    Listed(Vec<String>),
+    /// Also every device that could be stacked on those, for when no agent has looked yet.
+    ListedAndStacked(Vec<String>),
+    All,
+}
+
+/// A packet's way in or way out, with its `NFT_META_*` keys.
+struct Way {
+    chain: &'static str,
+    index: u32,
+    name: u32,
+    kind: u32,
+}
+
+const WAYS: [Way; 2] = [
+    Way { chain: "unenforced_in", index: 4, name: 6, kind: 26 },
+    Way { chain: "unenforced_out", index: 5, name: 7, kind: 27 },
+];
+
+/// In every message, the first attribute names the table.
+fn in_table() -> Attributes {
+    Attributes::default().text(1, TABLE)
+}
+
+pub(super) fn get_table() -> Message {
+    Message { operation: Operation::GetTable, flags: NO_FLAGS, attributes: in_table() }
+}
+
+pub(super) fn get_rules() -> Message {
+    Message { operation: Operation::GetRules, flags: DUMP, attributes: in_table() }
+}
+
+pub(super) fn delete_table() -> Message {
+    Message { operation: Operation::DeleteTable, flags: NO_FLAGS, attributes: in_table() }
+}
+
+/// Makes the table, or empties and refills it. Its hook stays in place meanwhile, so that no
+/// packet slips between an old one and a new one.
+pub(super) fn fill_table(scope: &Scope, enforced: &[u32]) -> Vec<Message> {
+    let mut messages = vec![new_table(), new_base_chain(), new_set()];
+    messages.extend(WAYS.iter().map(|way| new_chain(way.chain)));
+    messages.push(Message {
+        operation: Operation::DeleteRules,
+        flags: NO_FLAGS,
+        attributes: in_table(),
+    });
+    messages.push(Message {
+        operation: Operation::DeleteElements,
+        flags: NO_FLAGS,
+        attributes: in_set(),
+    });
+    messages.extend(enforced.chunks(ELEMENTS_PER_MESSAGE).map(add_interfaces));
+    for way in &WAYS {
+        messages.push(new_rule(BASE_CHAIN, [load(way.index), is_not_in_set(), jump(way.chain)]));
+        messages.extend(drop_rules(scope, way));
+    }
+    messages
+}
+
+fn drop_rules(scope: &Scope, way: &Way) -> Vec<Message> {
+    let (names, kinds) = match scope {
+        Scope::Listed(names) => (names, &[][..]),
+        Scope::ListedAndStacked(names) => (names, &STACKED_KINDS[..]),
+        Scope::All => return vec![new_rule(way.chain, [discard()])],
+    };
+    let names = names.iter().map(|name| (way.name, name.as_str()));
+    let kinds = kinds.iter().map(|&kind| (way.kind, kind));
+    let rule = |(key, entry)| Some(new_rule(way.chain, [load(key), is_named(entry)?, discard()]));
+    names.chain(kinds).filter_map(rule).collect()
+}
+
+fn new_table() -> Message {
+    const FLAGS: u16 = 2;
+    Message {
+        operation: Operation::NewTable,
+        flags: CREATE,
+        attributes: in_table().number(FLAGS, 0),
+    }
+}
+
+fn new_chain(name: &str) -> Message {
+    const NAME: u16 = 3;
+    Message {
+        operation: Operation::NewChain,
+        flags: CREATE,
+        attributes: in_table().text(NAME, name),
+    }
+}
+
+fn new_base_chain() -> Message {
+    const HOOK: u16 = 4;
+    const TYPE: u16 = 7;
+    const HOOK_NUMBER: u16 = 1;
+    const HOOK_PRIORITY: u16 = 2;
+    /// It has this number in both families.
+    const FORWARD: u32 = 2;
+    let hook = Attributes::default()
+        .number(HOOK_NUMBER, FORWARD)
+        .number(HOOK_PRIORITY, PRIORITY.cast_unsigned());
+    let chain = new_chain(BASE_CHAIN);
+    Message { attributes: chain.attributes.nested(HOOK, &hook).text(TYPE, "filter"), ..chain }
+}
+
+fn in_set() -> Attributes {
+    const NAME: u16 = 2;
+    in_table().text(NAME, SET)
+}
+
+fn new_set() -> Message {
+    const KEY_TYPE: u16 = 4;
+    const KEY_LENGTH: u16 = 5;
+    const ID: u16 = 10;
+    const USER_DATA: u16 = 13;
+    // These two are only for `nft list`: the keys are interfaces, in the host's byte order.
+    const IFACE_INDEX: u32 = 20;
+    let host_order = [&[0, 4][..], &1_u32.to_ne_bytes()].concat();
+    let attributes = in_set()
+        .number(KEY_TYPE, IFACE_INDEX)
+        .number(KEY_LENGTH, 4)
+        .number(ID, 1)
+        .octets(USER_DATA, &host_order);
+    Message { operation: Operation::NewSet, flags: CREATE, attributes }
+}
+
+fn elements(indexes: &[u32]) -> Attributes {
+    const ELEMENTS: u16 = 3;
+    const KEY: u16 = 1;
+    let element = |index: &u32| Attributes::default().nested(KEY, &value(&index.to_ne_bytes()));
+    in_set().list(ELEMENTS, indexes.iter().map(element))
+}
+
+pub(super) fn add_interfaces(indexes: &[u32]) -> Message {
+    Message { operation: Operation::NewElements, flags: CREATE, attributes: elements(indexes) }
+}
+
+pub(super) fn delete_interface(index: u32) -> Message {
+    let attributes = elements(&[index]);
+    Message { operation: Operation::DeleteElements, flags: NO_FLAGS, attributes }
+}
+
+fn new_rule(chain: &str, expressions: impl IntoIterator<Item = Attributes>) -> Message {
+    const CHAIN: u16 = 2;
+    const EXPRESSIONS: u16 = 4;
+    let attributes = in_table().text(CHAIN, chain).list(EXPRESSIONS, expressions);
+    Message { operation: Operation::NewRule, flags: CREATE | APPEND, attributes }
+}
+
+/// The register through which a rule's expressions pass a value on.
+const REGISTER: u32 = 1;
+
+fn expression(name: &str, data: &Attributes) -> Attributes {
+    const NAME: u16 = 1;
+    const DATA: u16 = 2;
+    Attributes::default().text(NAME, name).nested(DATA, data)
+}
+
+fn value(octets: &[u8]) -> Attributes {
+    const VALUE: u16 = 1;
+    Attributes::default().octets(VALUE, octets)
+}
+
+fn load(key: u32) -> Attributes {
+    const DESTINATION: u16 = 1;
+    const KEY: u16 = 2;
+    expression("meta", &Attributes::default().number(DESTINATION, REGISTER).number(KEY, key))
+}
+
+fn is_not_in_set() -> Attributes {
+    const NAME: u16 = 1;
+    const SOURCE: u16 = 2;
+    const FLAGS: u16 = 5;
+    const INVERTED: u32 = 1;
+    let data = Attributes::default().text(NAME, SET).number(SOURCE, REGISTER);
+    expression("lookup", &data.number(FLAGS, INVERTED))
+}
+
+/// `None` for an entry that no interface's name can match.
+fn is_named(entry: &str) -> Option<Attributes> {
+    const SOURCE: u16 = 1;
+    const OPERATOR: u16 = 2;
+    const DATA: u16 = 3;
+    const EQUAL: u32 = 0;
+    let start = entry.strip_suffix('*');
+    let mut octets = start.unwrap_or(entry).as_bytes().to_vec();
+    if !(1..libc::IFNAMSIZ).contains(&octets.len()) {
+        return None;
+    }
+    if start.is_none() {
+        octets.resize(libc::IFNAMSIZ, 0);
+    }
+    let data = Attributes::default().number(SOURCE, REGISTER).number(OPERATOR, EQUAL);
+    Some(expression("cmp", &data.nested(DATA, &value(&octets))))
+}
+
+const VERDICT_CODE: u16 = 1;
+
+fn discard() -> Attributes {
+    verdict(&Attributes::default().number(VERDICT_CODE, libc::NF_DROP.cast_unsigned()))
+}
+
+fn jump(chain: &str) -> Attributes {
+    const CHAIN: u16 = 2;
+    let code = Attributes::default().number(VERDICT_CODE, libc::NFT_JUMP.cast_unsigned());
+    verdict(&code.text(CHAIN, chain))
+}
+
+fn verdict(verdict: &Attributes) -> Attributes {
+    const DESTINATION: u16 = 1;
+    const DATA: u16 = 2;
+    const VERDICT: u16 = 2;
+    const VERDICT_REGISTER: u32 = 0;
+    let data = Attributes::default().nested(VERDICT, verdict);
+    let destination = Attributes::default().number(DESTINATION, VERDICT_REGISTER);
+    expression("immediate", &destination.nested(DATA, &data))
+}

@@ -1,0 +1,89 @@
+//! What can still be learnt of the settings when the configuration file may be broken.
+
+use std::path::{Path, PathBuf};
+
+use rwgate_dataplane::Unmatched;
+use serde::de::DeserializeOwned;
+use toml::Table;
+
+use super::record::Record;
+use crate::config::StateSection;
+
+const DEFAULT_PIN_DIR: &str = "/sys/fs/bpf/rwgate";
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Salvaged {
+    /// The entries of both sides, unless one side is unknown.
+    pub(super) interfaces: Option<Vec<String>>,
+    pub(super) unmatched: Unmatched,
+    pub(crate) pin_dir: PathBuf,
+    pub(crate) state_dir: PathBuf,
+}
+
+impl Salvaged {
+    /// The file's word counts first. If it lacks a list, the last agent's record fills the gaps.
+    pub(crate) fn read(file: &Path) -> Self {
+        let text = rwgate_text::read_text(file).unwrap_or_else(|_| {
+            // One octet that is no UTF-8 need not cost the other lines.
+            let octets = file.is_file().then(|| std::fs::read(file).ok()).flatten();
+            String::from_utf8_lossy(&octets.unwrap_or_default()).into()
+        });
+        let place = |section, key| {
+            let path: PathBuf = setting(&text, section, key)?;
+            Some(file.parent().unwrap_or(file).join(path))
+        };
+        let side = |key| setting(&text, "dataplane", key).filter(|side: &Vec<_>| is_usable(side));
+        let listed = side("access").zip(side("core")).map(|(access, core)| [access, core].concat());
+        let state_dir = place("state", "dir").unwrap_or_else(|| StateSection::default().dir);
+        let record = Record::read(&state_dir);
+        let is_toml = text.parse::<Table>().is_ok();
+        // In a sound file, a key that is left out means its default.
+        let record = record.filter(|_| listed.is_none() || !is_toml);
+        let last_unmatched = record.as_ref().filter(|_| listed.is_none()).map(|it| it.unmatched);
+        Self {
+            unmatched: setting(&text, "dataplane", "unmatched")
+                .or(last_unmatched)
+                .unwrap_or_default(),
+            pin_dir: place("dataplane", "pin_dir")
+                .or(record.as_ref().map(|record| record.pin_dir.clone()))
+                .unwrap_or_else(|| DEFAULT_PIN_DIR.into()),
+            interfaces: listed.or(record.map(|record| record.interfaces)),
+            state_dir,
+        }
+    }
+}
+
+/// A list that cannot name any interface is a mistake, and must not pass for "guard nothing".
+fn is_usable(side: &[String]) -> bool {
+    let is_name = |entry: &String| {
+        let name = entry.strip_suffix('*').unwrap_or(entry);
+        (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains([' ', '*'])
+    };
+    !side.is_empty() && side.iter().all(is_name)
+}
+
+fn setting<T: DeserializeOwned>(text: &str, section: &str, key: &str) -> Option<T> {
+    let value = match text.parse::<Table>() {
+        Ok(file) => file.get(section)?.get(key)?.clone(),
+        Err(_) => lone_value(text, section, key)?,
+    };
+    value.try_into().ok()
+}
+
+/// Parses only the lines of one key. A key that is given twice has no value.
+fn lone_value(text: &str, section: &str, key: &str) -> Option<toml::Value> {
+    let lines: Vec<_> = text.lines().map(str::trim).collect();
+    let mut is_in_section = false;
+    let mut starts = Vec::new();
+    for (number, line) in lines.iter().enumerate() {
+        if let Some(heading) = line.strip_prefix('[') {
+            is_in_section = heading.split(']').next().map(str::trim) == Some(section);
+        } else if is_in_section && line.split('=').next().map(str::trim) == Some(key) {
+            starts.push(number);
+        }
+    }
+    let [start] = starts[..] else { return None };
+    // A list goes on to a line with its closing bracket.
+    let ends = (start..lines.len()).filter(|&end| end == start || lines[end].contains(']'));
+    ends.take(8).find_map(|end| lines[start..=end].join("\n").parse::<Table>().ok()?.remove(key))
+}
