@@ -3,6 +3,7 @@
 mod fuzz;
 mod package;
 mod python;
+mod qemu;
 mod setup;
 mod shell;
 #[expect(dead_code, reason = "the build scripts use the rest")]

@@ -1,55 +1,31 @@
 //! The guest's only file system: BusyBox, the lab's tools, kernel modules and our programs.
 
 use std::{
-    env,
-    fs::{self, File},
-    os::unix::fs::{PermissionsExt, symlink},
+    fs,
+    os::unix::fs::symlink,
     path::{Path, PathBuf},
-    process::{Command, Stdio},
+    process::Command,
 };
 
 use crate::{
-    setup,
-    shell::{Result, read, run},
+    qemu::{self, Kernel, installed},
+    shell::{Result, run},
 };
 
-const TOOLS: &[&str] = &["ip", "tc", "ethtool", "nft", "bpftool"];
+const TOOLS: &[&str] = &["ip", "tc", "bridge", "ethtool", "nft", "bpftool"];
 /// What the names of the modules' files and folders start with. The guest loads them on demand.
 const MODULES: &[(&str, &[&str])] = &[
-    ("net", &["802", "bridge", "ipv4", "ipv6", "llc", "netfilter", "sched", "sctp"]),
-    ("drivers/net", &["dummy.", "tun.", "veth."]),
+    ("net", &["802", "bridge", "ipv4", "ipv6", "llc", "netfilter", "sched", "sctp", "xfrm"]),
+    (
+        "drivers/net",
+        &["bonding", "dummy.", "ifb.", "ipvlan", "macvlan.", "tun.", "veth.", "vrf.", "vxlan"],
+    ),
+    // Bonds need it.
+    ("net", &["tls"]),
     ("lib", &["crc", "libcrc32c."]),
-    ("crypto", &["crc32c"]),
+    // ESP builds its ciphers from many parts.
+    ("crypto", &[""]),
 ];
-
-/// One of Debian's kernels, unpacked in the cache.
-pub(super) struct Kernel {
-    files: PathBuf,
-    pub(super) release: String,
-}
-
-impl Kernel {
-    /// `series` is the package that depends on the newest kernel of a series.
-    pub(super) fn fetch(series: &str) -> Result<Self> {
-        let link = setup::unpacked(series)?.join("kernel");
-        if !link.exists() {
-            let depends = read(Command::new("apt-cache").args(["depends", series]))?;
-            let package = depends
-                .lines()
-                .find_map(|line| line.trim().strip_prefix("Depends: "))
-                .ok_or(format!("apt knows no kernel behind {series}"))?;
-            drop(fs::remove_file(&link));
-            symlink(setup::unpacked(package)?, &link)?;
-        }
-        let modules = fs::read_dir(link.join("lib/modules"))?.next();
-        let release = modules.ok_or("the kernel has no modules")??.file_name();
-        Ok(Self { files: link, release: release.to_string_lossy().into() })
-    }
-
-    pub(super) fn path(&self) -> PathBuf {
-        self.files.join(format!("boot/vmlinuz-{}", self.release))
-    }
-}
 
 /// A folder that is removed when this is dropped.
 pub(super) struct Image(PathBuf);
@@ -108,14 +84,8 @@ impl Image {
 
     /// Packs it as an initramfs whose first process runs the script `init`.
     pub(super) fn pack(&self, init: &str) -> Result<PathBuf> {
-        fs::write(self.inside("init"), init)?;
-        fs::set_permissions(self.inside("init"), fs::Permissions::from_mode(0o755))?;
         let archive = self.0.join("initramfs");
-        run(Command::new("sh")
-            .args(["-c", "find . | busybox cpio -o -H newc -R 0:0"])
-            .current_dir(self.inside(""))
-            .stdout(File::create(&archive)?)
-            .stderr(Stdio::null()))?;
+        qemu::pack(&self.inside(""), init, &archive)?;
         Ok(archive)
     }
 }
@@ -124,11 +94,4 @@ impl Drop for Image {
     fn drop(&mut self) {
         drop(fs::remove_dir_all(&self.0));
     }
-}
-
-fn installed(name: &str) -> Result<PathBuf> {
-    let path = env::var_os("PATH").unwrap_or_default();
-    let folders = env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
-    let found = folders.map(|folder| folder.join(name)).find(|file| file.is_file());
-    Ok(found.ok_or(format!("the VM needs `{name}`, which is not installed"))?)
 }

@@ -4,7 +4,6 @@ mod image;
 mod suites;
 
 use std::{
-    env,
     fmt::Write,
     fs,
     io::{BufRead, BufReader},
@@ -13,11 +12,11 @@ use std::{
     time::Instant,
 };
 
-use image::{Image, Kernel};
+use image::Image;
 use suites::{BRIEF_MODES, MODES, Suite};
 
 use crate::{
-    setup,
+    qemu::{self, Kernel},
     shell::{Result, built, cargo, read, target},
 };
 
@@ -25,7 +24,8 @@ use crate::{
 const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
 const PROGRAMS: [&str; 2] = ["rwgate", "rwgate-pdpe"];
-const USAGE: &str = "usage: cargo xtask vm [6.1|6.12] [sctp|interop|programs|gateway [FILTER]...]";
+const USAGE: &str =
+    "usage: cargo xtask vm [6.1|6.12] [sctp|interop|programs|gateway|interfaces|hosts [FILTER]...]";
 /// What the guest prints last, if every suite passed.
 const PASSED: &str = "The guest's tests passed";
 
@@ -67,11 +67,7 @@ pub(crate) fn run_oldest() -> Result {
 }
 
 fn test(kernels: &[(&str, &str)], suites: &[Suite], modes: &str, minutes: u32) -> Result {
-    if env::consts::ARCH != "x86_64" {
-        return Err("the VM runs this host's programs, so it needs an x86-64 host".into());
-    }
-    setup::lab()?;
-    setup::packages(&["qemu-system-x86", "busybox-static"])?;
+    qemu::install()?;
     let tests = build(suites)?;
     let mut failures = Vec::new();
     for (name, series) in kernels {
@@ -116,6 +112,12 @@ fn init(suites: &[Suite], modes: &str) -> Result<String> {
          mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
          # Of two tests that ask for a module at once, BusyBox would fail one.
          modprobe -qa sctp veth tun 8021q sch_ingress cls_bpf nft_chain_nat nft_nat nft_masq nft_ct
+         modprobe -qa bridge macvlan dummy sch_htb cls_u32 xfrm_user xfrm_interface esp4 esp6
+         modprobe -qa authenc echainiv seqiv gcm ctr ghash-generic jitterentropy_rng drbg
+         modprobe -q bonding max_bonds=0
+         # Otherwise each tunnel module would put a device of its own into every namespace.
+         echo 2 > /proc/sys/net/core/fb_tunnels_only_for_init_net
+         modprobe -qa ipip ip_gre ip_vti
          failed=\n",
     );
     for Suite { target, filters } in suites {
@@ -133,10 +135,9 @@ fn init(suites: &[Suite], modes: &str) -> Result<String> {
 fn boot(kernel: &Kernel, initramfs: &Path, minutes: u32) -> Result {
     let mut qemu = Command::new("timeout")
         .args(["--foreground", &format!("{minutes}m"), "qemu-system-x86_64"])
-        .args(["-accel", "tcg", "-cpu", "max", "-smp", "2", "-m", "2048", "-nic", "none"])
+        .args(["-accel", "tcg", "-cpu", qemu::CPU, "-smp", "2", "-m", "2048", "-nic", "none"])
         .args(["-display", "none", "-monitor", "none", "-serial", "stdio", "-no-reboot"])
-        // Emulating these defences is slow, and the guest runs only our tests.
-        .args(["-append", "console=ttyS0 loglevel=3 panic=-1 mitigations=off", "-kernel"])
+        .args(["-append", qemu::KERNEL_OPTIONS, "-kernel"])
         .arg(kernel.path())
         .arg("-initrd")
         .arg(initramfs)

@@ -24,7 +24,15 @@ pub(super) fn all() -> Vec<Suite> {
         suite("programs", ""),
         // These need the speed of a real CPU.
         suite("gateway", "--skip a_hundred_thousand --skip gigabit"),
+        suite("interfaces", "guest::"),
+        suite("hosts", ""),
     ]
+    .into_iter()
+    .filter(|suite| {
+        !matches!(suite.target, "interfaces" | "hosts")
+            || crate::shell::root().join("lab/tests").join(suite.target).exists()
+    })
+    .collect()
 }
 
 /// What the host cannot run, and what most depends on the kernel's version.
