@@ -6,11 +6,11 @@ use std::net::SocketAddr;
 use crate::binding::crosses_families;
 use crate::catalogue::Catalogue;
 use crate::enforce::{
-    Binding, Direction, EnforcedRule, Firewall, Flow, Group, GroupId, Join, Lane, MaskedTos,
-    PerDirection, PortRange, RuleId, is_known,
+    Binding, Direction, EnforcedRule, Firewall, Flow, Group, GroupId, Guarantee, Join, Lane,
+    MaskedTos, PerDirection, PortRange, RuleId, TcpBursts, is_known,
 };
 use crate::filter::{Address, Filter, FilterDirection};
-use crate::qos::bucket;
+use crate::qos::Rates;
 use crate::session::{Bearer, Lease, Rule, Session, Terms};
 use crate::settings::Dscp;
 use crate::{Application, FirewallMode, Name, Prefix, Qos, Source};
@@ -88,6 +88,8 @@ impl Compiler<'_> {
                 open: reachable && rule.is_open(direction),
                 ceiling: rule.qos.rates[direction].ceiling(),
                 committed: rule.qos.rates[direction].committed(),
+                tcp_bursts: self.tcp_bursts(rule, bearer, direction),
+                guarantee: guarantee(rule, bearer, direction),
             }),
             session: self.session_group(rule),
             bearer: bearer.map(|bearer| Group {
@@ -152,12 +154,26 @@ impl Compiler<'_> {
     }
 
     fn session_group(&self, rule: &Rule) -> Group {
-        let ceiling = each(|direction| match self.terms.aggregate[direction] {
-            Some(_) if rule.qos.has_guarantee() && !rule.downgraded => None,
-            Some(rate) => Some(bucket(rate, None)),
-            None => self.terms.qos.as_ref()?.rates[direction].shared_ceiling(),
-        });
+        let ceiling = each(|direction| self.session_rates(rule, direction)?.shared_ceiling());
         Group { id: GroupId(self.key), ceiling }
+    }
+
+    /// The session's rates, if they cover the rule.
+    fn session_rates(&self, rule: &Rule, direction: Direction) -> Option<Rates> {
+        match self.terms.aggregate[direction] {
+            Some(_) if rule.qos.has_guarantee() && !rule.downgraded => None,
+            Some(rate) => Some(Rates { maximum: Some(rate), ..Rates::default() }),
+            None => Some(self.terms.qos.as_ref()?.rates[direction]),
+        }
+    }
+
+    fn tcp_bursts(&self, rule: &Rule, bearer: Option<&Bearer>, direction: Direction) -> TcpBursts {
+        TcpBursts {
+            ceiling: rule.qos.rates[direction].ceiling_tcp_burst(),
+            committed: rule.qos.rates[direction].committed_tcp_burst(),
+            bearer: bearer.and_then(|bearer| bearer.qos.rates[direction].shared_tcp_burst()),
+            session: self.session_rates(rule, direction).and_then(|rates| rates.shared_tcp_burst()),
+        }
     }
 
     /// The nearest level that has a mark or a class decides.
@@ -173,6 +189,18 @@ impl Compiler<'_> {
             .into_iter()
             .find_map(|qos| of(qos?))
     }
+}
+
+/// The rule's own, or else its bearer's. A session's would favour none of its rules.
+fn guarantee(rule: &Rule, bearer: Option<&Bearer>, direction: Direction) -> Option<Guarantee> {
+    if rule.downgraded {
+        return None;
+    }
+    if let Some(bucket) = rule.qos.rates[direction].guarantee() {
+        return Some(Guarantee { bucket, bearer: None });
+    }
+    let bearer = bearer?;
+    Some(Guarantee { bucket: bearer.qos.rates[direction].guarantee()?, bearer: Some(bearer.id) })
 }
 
 fn access_endpoint(binding: &Binding) -> SocketAddr {

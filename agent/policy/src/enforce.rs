@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct RuleId(pub u64);
 
-/// Names a session or a bearer: something whose rules share buckets. Never 0, never reused.
+/// Names a session or a bearer: something whose rules share buckets. Never 0, never reused, and
+/// below 2^56.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct GroupId(pub u64);
 
@@ -119,6 +120,25 @@ pub struct Committed {
     pub excess: Excess,
 }
 
+/// How much TCP may draw from each bucket that a rule is charged to. `None` is the bucket's own
+/// burst, as it is wherever a size was stated.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TcpBursts {
+    pub ceiling: Option<Octets>,
+    pub committed: Option<Octets>,
+    pub bearer: Option<Octets>,
+    pub session: Option<Octets>,
+}
+
+/// Traffic that the bucket holds counts against the ceilings of its bearer and session, but other
+/// traffic yields to it there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Guarantee {
+    pub bucket: Bucket,
+    /// The bearer whose rules share the guarantee. `None` if it is the rule's own.
+    pub bearer: Option<GroupId>,
+}
+
 /// A rule's gate and rates in one direction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Lane {
@@ -126,6 +146,8 @@ pub struct Lane {
     pub open: bool,
     pub ceiling: Option<Bucket>,
     pub committed: Option<Committed>,
+    pub tcp_bursts: TcpBursts,
+    pub guarantee: Option<Guarantee>,
 }
 
 /// The ceilings that a rule shares with the other rules of its session or bearer.

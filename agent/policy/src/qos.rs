@@ -62,6 +62,27 @@ impl Rates {
             Some(Bucket { rate, burst: Octets(burst.0.saturating_add(excess)) })
         })
     }
+
+    pub(crate) fn ceiling_tcp_burst(&self) -> Option<Octets> {
+        self.maximum.filter(|_| self.maximum_burst.is_none()).map(tcp_burst)
+    }
+
+    /// Under a ceiling the committed bucket drops nothing, unless an excess burst was stated.
+    pub(crate) fn committed_tcp_burst(&self) -> Option<Octets> {
+        let is_stated = self.committed_burst.or(self.excess_burst).is_some();
+        self.committed.filter(|_| !is_stated && self.maximum.is_none()).map(tcp_burst)
+    }
+
+    pub(crate) fn shared_tcp_burst(&self) -> Option<Octets> {
+        self.ceiling_tcp_burst().or(self.committed_tcp_burst())
+    }
+
+    /// The bucket is as deep as TCP's for all traffic, so that media which the network has bunched
+    /// up keeps its guarantee. It lets nothing past a ceiling.
+    pub(crate) fn guarantee(&self) -> Option<Bucket> {
+        let rate = self.guaranteed.filter(|rate| rate.0 > 0)?;
+        Some(Bucket { rate, burst: tcp_burst(rate) })
+    }
 }
 
 impl Qos {
@@ -84,6 +105,13 @@ impl Qos {
 }
 
 /// Without a size, a bucket holds 100 ms of its rate, and at least two full-sized packets.
-pub(crate) fn bucket(rate: BitsPerSecond, burst: Option<Octets>) -> Bucket {
+fn bucket(rate: BitsPerSecond, burst: Option<Octets>) -> Bucket {
     Bucket { rate, burst: burst.unwrap_or(Octets((rate.0 / 80).max(3000))) }
+}
+
+/// TCP answers a policer's losses with a retransmission timeout, which lasts 200 ms and a round
+/// trip. A bucket that fills sooner spills what the sender could have made up afterwards. So this
+/// one holds 400 ms of its rate.
+fn tcp_burst(rate: BitsPerSecond) -> Octets {
+    Octets((rate.0 / 20).max(12_000))
 }

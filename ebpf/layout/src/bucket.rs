@@ -1,10 +1,16 @@
 //! Virtual-time token buckets. A bucket is one word: the time at which it is full again.
+//!
+//! A bucket may be deeper for TCP than for other traffic. Were that all, a download would hold the
+//! debt beyond the reach of every other packet. So the word also has a flag, [`DEEPENED`].
 
 /// Ticks are sixteenths of a nanosecond, so the smallest packet at 100 Gbit/s still costs 35.
 pub const TICKS_PER_NS: u64 = 16;
 const BIT_TICKS_PER_OCTET: u64 = 8 * 1_000_000_000 * TICKS_PER_NS;
 /// Keeps every sum of ticks far from overflow.
 const LONGEST_BURST_TICKS: u64 = 1 << 58;
+/// Set in a bucket once TCP has drawn more than the plain burst, and until it is full again.
+/// Meanwhile it has TCP's depth for all traffic. The clock reaches this bit after 18 years.
+pub const DEEPENED: u64 = 1 << 63;
 
 record! {
     /// All zeros is no limit.
@@ -12,6 +18,8 @@ record! {
         pub bits_per_second: u64,
         /// The time that the bucket takes to fill.
         pub burst_ticks: u64,
+        /// The same for TCP, and never less.
+        pub tcp_burst_ticks: u64,
     }
 }
 
@@ -47,7 +55,13 @@ pub const fn ticks(bits_per_second: u64, octets: u64) -> u64 {
 impl Rate {
     pub const fn new(bits_per_second: u64, burst_octets: u64) -> Self {
         let burst_ticks = ticks(bits_per_second, burst_octets);
-        Self { bits_per_second, burst_ticks: if burst_ticks == 0 { 1 } else { burst_ticks } }
+        let burst_ticks = if burst_ticks == 0 { 1 } else { burst_ticks };
+        Self { bits_per_second, burst_ticks, tcp_burst_ticks: burst_ticks }
+    }
+
+    #[must_use]
+    pub fn with_tcp_burst(self, octets: u64) -> Self {
+        Self { tcp_burst_ticks: ticks(self.bits_per_second, octets).max(self.burst_ticks), ..self }
     }
 
     pub const fn of_events(per_second: u64, burst: u64) -> Self {
@@ -73,19 +87,48 @@ impl Rate {
         (cost, burst_ticks.saturating_sub(needed))
     }
 
+    /// The burst that applies to the frame, in a bucket whose word is `seen`.
+    #[inline(always)]
+    fn depth(&self, seen: u64, demand: &Demand) -> u64 {
+        if demand.is_tcp || seen & DEEPENED != 0 { self.tcp_burst_ticks } else { self.burst_ticks }
+    }
+
     /// Whether `take` would succeed.
     #[inline(always)]
     pub fn holds(&self, bucket: impl Word, demand: &Demand) -> bool {
+        let seen = bucket.load();
         self.bits_per_second != 0
-            && bucket.load() <= demand.now_ticks + self.terms(self.burst_ticks, demand).1
+            && full_at(seen) <= demand.now_ticks + self.terms(self.depth(seen, demand), demand).1
     }
 
     /// Charges the bucket if it holds the frame. No CPU waits for another.
     #[inline(always)]
     pub fn take(&self, bucket: impl Word, demand: &Demand) -> bool {
-        let (cost, allowed_debt) = self.terms(self.burst_ticks, demand);
-        self.bits_per_second != 0
-            && charge(bucket, demand.now_ticks, cost, demand.now_ticks + allowed_debt)
+        let (cost, allowed_debt) = self.terms(self.depth(bucket.load(), demand), demand);
+        let taken = self.bits_per_second != 0
+            && charge(bucket, demand.now_ticks, cost, demand.now_ticks + allowed_debt);
+        if taken {
+            self.note_depth(bucket, demand);
+        }
+        taken
+    }
+
+    /// Charges the bucket whatever it holds, so that other traffic pays the debt.
+    #[inline(always)]
+    pub fn overdraw(&self, bucket: impl Word, demand: &Demand) {
+        charge(bucket, demand.now_ticks, self.cost(demand.octets), u64::MAX);
+        self.note_depth(bucket, demand);
+    }
+
+    /// If another CPU gets in between, the next TCP frame sets the flag.
+    #[inline(always)]
+    fn note_depth(&self, bucket: impl Word, demand: &Demand) {
+        if demand.is_tcp && self.tcp_burst_ticks != self.burst_ticks {
+            let seen = bucket.load();
+            if seen & DEEPENED == 0 && seen > demand.now_ticks + self.burst_ticks {
+                bucket.replace_if(seen, seen | DEEPENED);
+            }
+        }
     }
 
     /// Undoes `take`, when a later bucket refuses the frame.
@@ -106,9 +149,15 @@ impl Rate {
     #[inline(always)]
     pub fn take_excess<W: Word>(&self, committed: W, both: W, burst: u64, demand: &Demand) -> bool {
         let (cost, allowed_debt) = self.terms(burst, demand);
-        let limit = committed.load().max(demand.now_ticks) + allowed_debt;
+        let limit = full_at(committed.load()).max(demand.now_ticks) + allowed_debt;
         self.bits_per_second != 0 && charge(both, demand.now_ticks, cost, limit)
     }
+}
+
+/// The time at which a bucket with this word is full.
+#[inline(always)]
+pub const fn full_at(word: u64) -> u64 {
+    word & !DEEPENED
 }
 
 /// Adds `cost` to the bucket unless it is already past `limit`.
@@ -116,13 +165,13 @@ impl Rate {
 fn charge(bucket: impl Word, now: u64, cost: u64, limit: u64) -> bool {
     let seen = bucket.load();
     // A flood leaves here, without a write that could disturb the packets within the rate.
-    if seen > limit {
+    if full_at(seen) > limit {
         return false;
     }
-    if seen < now && bucket.replace_if(seen, now + cost) {
+    if full_at(seen) < now && bucket.replace_if(seen, now + cost) {
         return true;
     }
-    if bucket.fetch_add(cost) <= limit {
+    if full_at(bucket.fetch_add(cost)) <= limit {
         return true;
     }
     bucket.fetch_add(cost.wrapping_neg());
@@ -199,6 +248,36 @@ mod tests {
         let bucket = Cell::new(0);
         let passed = (0..100).filter(|_| rate.take(&bucket, &demand(START_NS, 100, 100))).count();
         assert_eq!(passed, 30);
+    }
+
+    /// How many of 100 packets of 100 octets pass at one instant.
+    fn passed(rate: &Rate, bucket: &Cell<u64>, seconds: u64, is_tcp: bool) -> usize {
+        let packet = Demand { is_tcp, ..demand(START_NS + seconds * 1_000_000_000, 100, 100) };
+        let take = |_: &u32| {
+            let held = rate.holds(bucket, &packet);
+            assert_eq!(rate.take(bucket, &packet), held);
+            held
+        };
+        (0..100).filter(take).count()
+    }
+
+    #[test]
+    fn only_tcp_opens_the_deeper_burst_and_it_closes_when_the_bucket_is_full() {
+        let rate = Rate::new(8000, 1000).with_tcp_burst(4000);
+        let bucket = Cell::new(0);
+        assert_eq!(passed(&rate, &bucket, 0, false), 10);
+        assert_eq!(passed(&rate, &bucket, 0, true), 30);
+        assert_eq!(passed(&rate, &bucket, 1, false), 10, "TCP's debt shuts nothing else out");
+        assert_eq!(passed(&rate, &bucket, 60, false), 10);
+    }
+
+    #[test]
+    fn an_overdraft_is_paid_by_the_packets_that_follow() {
+        let rate = Rate::new(8000, 1000);
+        let bucket = Cell::new(0);
+        rate.overdraw(&bucket, &demand(START_NS, 1500, 1500));
+        assert_eq!(passed(&rate, &bucket, 0, false), 0);
+        assert_eq!(passed(&rate, &bucket, 1, false), 5);
     }
 
     #[test]

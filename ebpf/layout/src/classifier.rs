@@ -182,7 +182,6 @@ record! {
         pub mark: u8,
         pub mark_mask: u8,
         pub shape: u8,
-        pub reserved: u64,
     }
 }
 

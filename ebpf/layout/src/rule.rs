@@ -36,15 +36,37 @@ record! {
         pub excess_burst_ticks: u64,
         pub session_ceiling: Rate,
         pub bearer_ceiling: Rate,
+        /// Traffic within this rate is charged to the two ceilings above, but not refused for what
+        /// other traffic has taken from them.
+        pub guarantee: Rate,
         /// Indexes into `groups`.
         pub session: u32,
         pub bearer: u32,
+        /// The index in `groups` of the guarantee's bucket.
+        pub guarantee_holder: u32,
+        /// Those of a second bucket for each ceiling, which only guaranteed traffic is charged to.
+        /// They keep the ceilings where the guarantees add up to more.
+        pub session_guaranteed: u32,
+        pub bearer_guaranteed: u32,
         /// An index into `paths`.
         pub path: u32,
         pub excess: Excess,
         pub firewall: Firewall,
         pub payloads: u8,
-        pub reserved: u8,
+        pub reserved: [u8; 5],
+    }
+}
+
+impl ActionSet {
+    /// Every index into `groups`. Those not in use are 0.
+    pub fn groups(&self) -> [u32; 5] {
+        [
+            self.session,
+            self.bearer,
+            self.guarantee_holder,
+            self.session_guaranteed,
+            self.bearer_guaranteed,
+        ]
     }
 }
 

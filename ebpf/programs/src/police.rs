@@ -119,7 +119,12 @@ subprogram!(
         let action_set = &*maps::action_set(filter.action_set)?;
         let counters = maps::rule_counters(filter.counters)?;
         let colour = colour(ctx, action_set, counters)?;
-        let verdict = charge_groups(ctx, filter.action_set);
+        let verdict =
+            if action_set.guarantee.is_limit() && take_guarantee(ctx, filter.action_set).is_ok() {
+                overdraw_groups(ctx, filter.action_set)
+            } else {
+                charge_groups(ctx, filter.action_set)
+            };
         if verdict.is_err() {
             let rate = &action_set.committed;
             if colour == Colour::Green {
@@ -162,21 +167,69 @@ fn colour(
     if yellow { Ok(Colour::Yellow) } else { Err(Verdict::RuleRate) }
 }
 
+#[inline(always)]
+fn group_bucket(ctx: &PacketContext, group: u32) -> Result<Atomic, Verdict> {
+    Ok(Atomic::of(&mut maps::group(group)?.bucket[ctx.side()]))
+}
+
 subprogram!(
-    fn charge_groups(ctx: &mut PacketContext, action_set: u32) -> Outcome {
+    /// Succeeds if the packet is within its guarantee, and all guaranteed traffic is within the
+    /// shared ceilings. Otherwise it charges nothing, and the packet competes like any other.
+    fn take_guarantee(ctx: &mut PacketContext, action_set: u32) -> Outcome {
         let action_set = maps::action_set(action_set)?;
-        let bearer = Atomic::of(&mut maps::group(action_set.bearer)?.bucket[ctx.side()]);
-        let session = Atomic::of(&mut maps::group(action_set.session)?.bucket[ctx.side()]);
-        if !take(&action_set.bearer_ceiling, bearer, &ctx.demand) {
-            return Err(Verdict::BearerRate);
+        let own = group_bucket(ctx, action_set.guarantee_holder)?;
+        if !action_set.guarantee.take(own, &ctx.demand) {
+            return Err(Verdict::RuleRate);
         }
-        if !take(&action_set.session_ceiling, session, &ctx.demand) {
-            refund(&action_set.bearer_ceiling, bearer, &ctx.demand);
-            return Err(Verdict::SessionRate);
+        let groups = [action_set.bearer_guaranteed, action_set.session_guaranteed];
+        let verdict = take_shared(ctx, action_set, groups);
+        if verdict.is_err() {
+            action_set.guarantee.refund(own, &ctx.demand);
+        }
+        verdict
+    }
+);
+
+subprogram!(
+    fn overdraw_groups(ctx: &mut PacketContext, action_set: u32) -> Outcome {
+        let action_set = maps::action_set(action_set)?;
+        if action_set.bearer_ceiling.is_limit() {
+            action_set.bearer_ceiling.overdraw(group_bucket(ctx, action_set.bearer)?, &ctx.demand);
+        }
+        if action_set.session_ceiling.is_limit() {
+            action_set
+                .session_ceiling
+                .overdraw(group_bucket(ctx, action_set.session)?, &ctx.demand);
         }
         Ok(())
     }
 );
+
+subprogram!(
+    fn charge_groups(ctx: &mut PacketContext, action_set: u32) -> Outcome {
+        let action_set = maps::action_set(action_set)?;
+        take_shared(ctx, action_set, [action_set.bearer, action_set.session])
+    }
+);
+
+/// Charges a bucket with the bearer's ceiling and one with the session's, or neither.
+#[inline(always)]
+fn take_shared(
+    ctx: &PacketContext,
+    action_set: &ActionSet,
+    [bearer, session]: [u32; 2],
+) -> Outcome {
+    let bearer = group_bucket(ctx, bearer)?;
+    let session = group_bucket(ctx, session)?;
+    if !take(&action_set.bearer_ceiling, bearer, &ctx.demand) {
+        return Err(Verdict::BearerRate);
+    }
+    if !take(&action_set.session_ceiling, session, &ctx.demand) {
+        refund(&action_set.bearer_ceiling, bearer, &ctx.demand);
+        return Err(Verdict::SessionRate);
+    }
+    Ok(())
+}
 
 /// AFx1 becomes AFx2, and AFx2 becomes AFx3 (RFC 2597). Other code points stay.
 #[inline(always)]

@@ -265,8 +265,10 @@ fn bulk_tcp_keeps_to_its_rate_with_frames_larger_than_the_burst() {
         let gateway = Gateway::start(mode);
         let lab = &gateway.lab;
         streams::verify_checksums_and_merge(lab);
-        gateway
-            .push(install("s", &format!("{EVERYTHING}\nqos = {{ max = '4 Mbit/s', dscp = 10 }}")));
+        gateway.push(install(
+            "s",
+            &format!("{EVERYTHING}\nqos = {{ max = '4 Mbit/s', burst = 50_000, dscp = 10 }}"),
+        ));
         for ip in Ip::BOTH {
             let listener = streams::listen(&lab.core, ip.core(2, 80));
             let [client, server] =

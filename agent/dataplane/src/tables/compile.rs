@@ -9,8 +9,8 @@ use rwgate_layout::{
     payload, protocol,
 };
 use rwgate_policy::enforce::{
-    Binding, Bucket, Direction, EnforcedRule, Excess, Firewall, Flow, FlowEnd, Join, Payload,
-    PerDirection, PortRange, is_known,
+    Binding, Bucket, Direction, EnforcedRule, Excess, Firewall, Flow, FlowEnd, Join, Octets,
+    Payload, PerDirection, PortRange, is_known,
 };
 
 use crate::{Config, tables::resources::latch_owner};
@@ -46,8 +46,9 @@ pub(crate) fn direction_of(filter: &Filter) -> Option<Direction> {
     }
 }
 
-fn rate(bucket: Option<Bucket>) -> Rate {
-    bucket.map_or_else(Rate::default, |bucket| Rate::new(bucket.rate.0, bucket.burst.0))
+fn rate(bucket: Option<Bucket>, tcp_burst: Option<Octets>) -> Rate {
+    let Some(Bucket { rate, burst }) = bucket else { return Rate::default() };
+    Rate::new(rate.0, burst.0).with_tcp_burst(tcp_burst.unwrap_or(burst).0)
 }
 
 fn gate(open: bool) -> Gate {
@@ -110,14 +111,14 @@ pub(crate) fn operator(config: &Config, id: u64) -> Compiled {
     compiled
 }
 
-/// `None` where the filter's own fields say it all.
+/// `None` where the filter's own fields say it all. `guarantee_holder` is 1 for the bearer and 0
+/// for the rule.
 fn action_set(rule: &EnforcedRule, direction: Direction) -> Option<ActionSet> {
-    let committed = rule.lanes[direction].committed;
+    let lane = rule.lanes[direction];
+    let committed = lane.committed;
     let (excess, excess_burst_ticks) =
         match committed.map(|committed| (committed.excess, committed.bucket)) {
-            None | Some((Excess::Drop | Excess::Burst(rwgate_policy::enforce::Octets(0)), _)) => {
-                (layout::Excess::Drop, 0)
-            }
+            None | Some((Excess::Drop | Excess::Burst(Octets(0)), _)) => (layout::Excess::Drop, 0),
             Some((Excess::UpToCeiling, _)) => (layout::Excess::UpToCeiling, 0),
             Some((Excess::Burst(size), bucket)) => {
                 (layout::Excess::Burst, bucket::ticks(bucket.rate.0, size.0))
@@ -131,11 +132,17 @@ fn action_set(rule: &EnforcedRule, direction: Direction) -> Option<ActionSet> {
             kinds.iter().fold(0, |bits, &kind| bits | payload_bit(kind)),
         ),
     };
+    let session = rule.session.ceiling[direction];
+    let bearer = rule.bearer.and_then(|bearer| bearer.ceiling[direction]);
+    // A guarantee matters only where a ceiling is shared.
+    let guarantee = lane.guarantee.filter(|_| session.or(bearer).is_some());
     let action_set = ActionSet {
-        committed: rate(committed.map(|committed| committed.bucket)),
+        committed: rate(committed.map(|committed| committed.bucket), lane.tcp_bursts.committed),
         excess_burst_ticks,
-        session_ceiling: rate(rule.session.ceiling[direction]),
-        bearer_ceiling: rate(rule.bearer.and_then(|bearer| bearer.ceiling[direction])),
+        session_ceiling: rate(session, lane.tcp_bursts.session),
+        bearer_ceiling: rate(bearer, lane.tcp_bursts.bearer),
+        guarantee: rate(guarantee.map(|guarantee| guarantee.bucket), None),
+        guarantee_holder: guarantee.is_some_and(|guarantee| guarantee.bearer.is_some()).into(),
         path: (rule.path.is_some() && direction == Direction::Downlink).into(),
         excess,
         firewall,
@@ -243,7 +250,7 @@ impl Compiled {
         Filter {
             precedence: rule.precedence.unwrap_or(0),
             rule: rule.id.0,
-            ceiling: rate(lane.ceiling),
+            ceiling: rate(lane.ceiling, lane.tcp_bursts.ceiling),
             action_set: self.action_sets[direction as usize].map_or(0, |_| direction as u32 + 1),
             tier: match (rule.predefined, rule.precedence) {
                 (false, Some(_)) => Tier::Dynamic,

@@ -10,7 +10,7 @@ use std::{
 
 use rwgate_layout::{
     Counters, Filter, Group, Lane,
-    bucket::{Rate, TICKS_PER_NS},
+    bucket::{DEEPENED, Rate, TICKS_PER_NS, full_at},
 };
 use rwgate_policy::enforce::Direction;
 
@@ -36,10 +36,11 @@ pub(crate) fn lane_offset(direction: Direction) -> usize {
     }
 }
 
-fn buckets(maps: &Maps, filter: &Filter, direction: Direction) -> [(BucketWord, Rate); 5] {
+fn buckets(maps: &Maps, filter: &Filter, direction: Direction) -> [(BucketWord, Rate); 8] {
     let action_set = maps.action_sets.get(filter.action_set);
     let own = |offset| BucketWord::Counters(filter.counters, offset);
     let word = direction as usize * 8;
+    let group = |slot| BucketWord::Group(slot, offset_of!(Group, bucket) + word);
     let burst_ticks = action_set.committed.burst_ticks + action_set.excess_burst_ticks;
     [
         (own(lane_offset(direction) + offset_of!(Lane, ceiling_bucket)), filter.ceiling),
@@ -48,14 +49,11 @@ fn buckets(maps: &Maps, filter: &Filter, direction: Direction) -> [(BucketWord, 
             own(offset_of!(Counters, excess_bucket) + word),
             Rate { burst_ticks, ..action_set.committed },
         ),
-        (
-            BucketWord::Group(action_set.session, offset_of!(Group, bucket) + word),
-            action_set.session_ceiling,
-        ),
-        (
-            BucketWord::Group(action_set.bearer, offset_of!(Group, bucket) + word),
-            action_set.bearer_ceiling,
-        ),
+        (group(action_set.session), action_set.session_ceiling),
+        (group(action_set.bearer), action_set.bearer_ceiling),
+        (group(action_set.guarantee_holder), action_set.guarantee),
+        (group(action_set.session_guaranteed), action_set.session_ceiling),
+        (group(action_set.bearer_guaranteed), action_set.bearer_ceiling),
     ]
 }
 
@@ -89,11 +87,14 @@ impl Rescale {
             BucketWord::Group(slot, offset) => maps.groups.u64_at(slot, offset),
         };
         let now = clock::monotonic_ns() * TICKS_PER_NS;
-        let rescaled = |full_at: u64| {
-            let debt = u128::from(full_at.checked_sub(now)?) * u128::from(self.old.bits_per_second);
+        let rescaled = |word: u64| {
+            let debt =
+                u128::from(full_at(word).checked_sub(now)?) * u128::from(self.old.bits_per_second);
             let debt =
                 u64::try_from(debt / u128::from(self.new.bits_per_second)).unwrap_or(u64::MAX);
-            Some(now + debt.min(self.new.burst_ticks))
+            let flag = word & DEEPENED;
+            let depth = if flag == 0 { self.new.burst_ticks } else { self.new.tcp_burst_ticks };
+            Some((now + debt.min(depth)) | flag)
         };
         // An error means that the bucket is full, and so has no debt.
         _ = bucket.fetch_update(Ordering::SeqCst, Ordering::SeqCst, rescaled);

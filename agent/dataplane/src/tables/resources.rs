@@ -26,6 +26,27 @@ pub(crate) fn latch_owner(RuleId(rule): RuleId, binding: usize, access: SocketAd
     rule << 8 | (binding as u64) << 1 | u64::from(access.is_ipv6())
 }
 
+/// What a slot of `groups` stands for. Its id has the kind in the top octet.
+#[derive(Clone, Copy)]
+enum GroupOwner {
+    Ceiling(GroupId),
+    /// The guaranteed traffic under a ceiling.
+    Guaranteed(GroupId),
+    RuleGuarantee(RuleId),
+    BearerGuarantee(GroupId),
+}
+
+impl GroupOwner {
+    fn id(self) -> u64 {
+        match self {
+            Self::Ceiling(GroupId(id)) => id,
+            Self::Guaranteed(GroupId(id)) => 1 << 56 | id,
+            Self::RuleGuarantee(RuleId(id)) => 2 << 56 | id,
+            Self::BearerGuarantee(GroupId(id)) => 3 << 56 | id,
+        }
+    }
+}
+
 pub(crate) struct Resources {
     pub(crate) filters: Slots,
     pub(crate) counters: Slots,
@@ -98,7 +119,8 @@ impl Resources {
         }
     }
 
-    fn group(&mut self, maps: &Maps, GroupId(id): GroupId) -> Result<u32, Exhausted> {
+    fn group(&mut self, maps: &Maps, owner: GroupOwner) -> Result<u32, Exhausted> {
+        let id = owner.id();
         let fill = |slot| maps.groups.set(slot, Group { id, ..Group::default() });
         owned((&mut self.groups, &mut self.group_slots), id, "groups", fill)
     }
@@ -133,12 +155,29 @@ impl Resources {
         action_set: &mut ActionSet,
         rule: &EnforcedRule,
     ) -> Result<(), Exhausted> {
+        // Taken first, since after a failure the action set's indexes are released.
+        let is_bearers_guarantee = std::mem::take(&mut action_set.guarantee_holder) != 0;
         if action_set.session_ceiling.is_limit() || action_set.firewall != layout::Firewall::Filter
         {
-            action_set.session = self.group(maps, rule.session.id)?;
+            action_set.session = self.group(maps, GroupOwner::Ceiling(rule.session.id))?;
         }
         if let Some(bearer) = rule.bearer.filter(|_| action_set.bearer_ceiling.is_limit()) {
-            action_set.bearer = self.group(maps, bearer.id)?;
+            action_set.bearer = self.group(maps, GroupOwner::Ceiling(bearer.id))?;
+        }
+        if action_set.guarantee.is_limit() {
+            let holder = match rule.bearer {
+                Some(bearer) if is_bearers_guarantee => GroupOwner::BearerGuarantee(bearer.id),
+                _ => GroupOwner::RuleGuarantee(rule.id),
+            };
+            action_set.guarantee_holder = self.group(maps, holder)?;
+            if action_set.session_ceiling.is_limit() {
+                action_set.session_guaranteed =
+                    self.group(maps, GroupOwner::Guaranteed(rule.session.id))?;
+            }
+            if let Some(bearer) = rule.bearer.filter(|_| action_set.bearer_ceiling.is_limit()) {
+                action_set.bearer_guaranteed =
+                    self.group(maps, GroupOwner::Guaranteed(bearer.id))?;
+            }
         }
         if let Some(path) = rule.path.as_ref().filter(|_| action_set.path != 0) {
             action_set.path = self.path(maps, path)?;
@@ -148,9 +187,9 @@ impl Resources {
 
     pub(crate) fn release_action_set(&mut self, maps: &Maps, slot: u32) {
         if self.action_sets.release(slot) {
-            let action_set = maps.action_sets.get(slot);
-            self.release_group(maps, action_set.session);
-            self.release_group(maps, action_set.bearer);
+            for group in maps.action_sets.get(slot).groups() {
+                self.release_group(maps, group);
+            }
             maps.action_sets.set(slot, ActionSet::default());
         }
     }
@@ -181,8 +220,7 @@ impl Resources {
     pub(crate) fn retain_for(&mut self, maps: &Maps, filter: &Filter) {
         self.counters.retain(filter.counters);
         if self.action_sets.retain(filter.action_set) {
-            let action_set = maps.action_sets.get(filter.action_set);
-            for group in [action_set.session, action_set.bearer] {
+            for group in maps.action_sets.get(filter.action_set).groups() {
                 if self.groups.retain(group) {
                     self.group_slots.insert(maps.groups.get(group).id, group);
                 }

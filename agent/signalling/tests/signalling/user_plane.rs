@@ -61,6 +61,24 @@ fn rates_become_buckets_with_a_default_burst_of_100_ms_and_at_least_3000_octets(
 }
 
 #[test]
+fn tcp_may_burst_for_400_ms_wherever_a_bucket_of_no_stated_size_would_drop_it() {
+    let max = "Max-Requested-Bandwidth-UL=20000000";
+    let committed = "Traffic-Descriptor-UL{Committed-Data-Rate=1000}";
+    for (members, expected) in [
+        (max.into(), (Some(Octets(1_000_000)), None)),
+        (format!("{max} Traffic-Descriptor-UL{{Maximum-Burst-Size=250000}}"), (None, None)),
+        (committed.into(), (None, Some(Octets(12_000)))),
+        (format!("{max} {committed}"), (Some(Octets(1_000_000)), None)),
+    ] {
+        let mut gateway = Gateway::new("");
+        gateway.start("s", &(rule("r", &qos(&members)) + &qos(&members)));
+        let bursts = gateway.kernel.rule("r").lanes.uplink.tcp_bursts;
+        assert_eq!((bursts.ceiling, bursts.committed), expected, "{members}");
+        assert_eq!(bursts.session, expected.0.or(expected.1), "{members}");
+    }
+}
+
+#[test]
 fn a_mark_wins_over_the_class_table_and_never_covers_the_ecn_bits() {
     let mark = |value, mask| Some(MaskedTos { value, mask });
     for (members, expected) in [
