@@ -291,6 +291,7 @@ impl Config {
         diameter::Config {
             origin_state_id,
             listen: section.listen.clone(),
+            awaits_addresses: true,
             peers: section.peer.iter().map(peer).collect(),
             commands: rwgate_signalling::COMMANDS.into(),
             tls: section.tls.clone(),

@@ -5,11 +5,11 @@ mod cli;
 mod config;
 mod daemon;
 mod exit;
+mod findings;
 mod guard;
 mod heap;
 mod host_ports;
 mod logging;
-mod netlink;
 mod store;
 mod usage_file;
 

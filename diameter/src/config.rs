@@ -17,6 +17,8 @@ pub struct Config {
     pub origin_state_id: u32,
     pub product_name: String,
     pub listen: Vec<Endpoint>,
+    /// Whether an address of `listen` may be one that the host gets only later.
+    pub awaits_addresses: bool,
     /// In order of preference. No one else is served.
     pub peers: Vec<PeerConfig>,
     /// The applications and commands whose requests reach the application. Others get 3001.
@@ -34,6 +36,7 @@ impl Config {
             origin_state_id: 0,
             product_name: "rwgate".to_owned(),
             listen: Vec::new(),
+            awaits_addresses: false,
             peers: Vec::new(),
             commands: vec![
                 (application::RW, command::POLICY_INSTALL),

@@ -2,16 +2,13 @@
 
 use std::time::Duration;
 
-use rwgate_dataplane::{Clock, Config, Dataplane, Host, Interface, Unmatched};
+use rwgate_dataplane::{Clock, Config, Dataplane, Host, Interface, Unmatched, XdpSupport};
 use rwgate_policy::enforce::{
     EnforcedRule, Firewall, Flow, Group, GroupId, Lane, PerDirection, RuleId,
 };
 use tempfile::TempDir;
 
-use crate::{
-    ACCESS_PORT_MAC, Bpffs, CORE_MAC, CORE_PORT_MAC, Ip, Lab, Mode, Pinned, SUBSCRIBER_MAC,
-    mac_text,
-};
+use crate::{Bpffs, CORE_MAC, Ip, Lab, Mode, Pinned, SUBSCRIBER_MAC, mac_text};
 
 pub struct Rig {
     pub config: Config,
@@ -40,13 +37,6 @@ impl Rig {
                 ));
             }
         }
-        let interface = |name: &str, mac| Interface {
-            name: name.into(),
-            index: lab.gateway.ifindex(name),
-            mac: Some(mac),
-            kind: Some("veth".into()),
-            ..Interface::default()
-        };
         let addresses: Vec<_> =
             Ip::BOTH.iter().flat_map(|ip| [ip.access(1, 0).ip(), ip.core(1, 0).ip()]).collect();
         let config = Config {
@@ -59,7 +49,7 @@ impl Rig {
             max_rules: 4096,
             max_filters: 16384,
             max_connections: 1024,
-            pool_addresses: addresses.clone(),
+            pool_addresses: addresses,
             pool_ports: 20000..=29999,
             deny: Vec::new(),
             pull: Vec::new(),
@@ -69,16 +59,21 @@ impl Rig {
             diagnostics: false,
             fast_path: true,
         };
-        let interfaces =
-            vec![interface("acc0", ACCESS_PORT_MAC), interface("core0", CORE_PORT_MAC)];
         lab.gateway.enter();
-        Self {
-            config,
-            pinned,
-            host: Host { interfaces, addresses },
-            _bpffs: bpffs,
-            _folder: folder,
-            lab,
+        let mut rig =
+            Self { config, pinned, host: Host::default(), _bpffs: bpffs, _folder: folder, lab };
+        rig.look();
+        rig
+    }
+
+    /// Reads the gateway's interfaces anew. Its veths count as able to send XDP's frames, which
+    /// kernels before 6.3 cannot tell.
+    pub fn look(&mut self) {
+        self.host = Host::look().expect("the interfaces can be listed");
+        let veths = self.host.interfaces.iter().filter(|interface| interface.is("veth"));
+        for veth in veths.cloned().collect::<Vec<_>>() {
+            let xdp = XdpSupport { sends: true, sends_buffers: true, ..veth.xdp };
+            self.host.interfaces.insert(Interface { xdp, ..veth });
         }
     }
 

@@ -3,11 +3,11 @@
 use std::{net::IpAddr, ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use ipnetwork::IpNetwork;
-use rwgate_layout::{Direction, LAYOUT_VERSION, Settings};
-use rwgate_policy::{enforce::Flow, settings::names};
+use rwgate_layout::{LAYOUT_VERSION, Settings};
+use rwgate_policy::enforce::Flow;
 use serde::{Deserialize, Serialize};
 
-use crate::{Error, Host, Interface, clock::nanoseconds};
+use crate::{Host, clock::nanoseconds};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -120,46 +120,14 @@ impl Config {
         settings.udp_timeout_ns = nanoseconds(self.udp_timeout);
     }
 
-    /// The interfaces to enforce on, each with the direction of the packets that arrive there.
-    pub fn interfaces<'a>(&self, host: &'a Host) -> Result<Wanted<'a>, Error> {
-        let mut entries =
-            self.access.iter().chain(&self.core).filter(|entry| !entry.ends_with('*'));
-        if let Some(missing) = entries.find(|entry| host.interface(entry).is_none()) {
-            return Err(Error::NoInterface(missing.clone()));
-        }
-        let (wanted, conflicts) = self.usable_interfaces(host);
-        conflicts.into_iter().next().map_or(Ok(wanted), Err)
+    /// The names without a wildcard that no interface has.
+    pub fn missing_interfaces(&self, host: &Host) -> impl Iterator<Item = &String> {
+        let entries = self.access.iter().chain(&self.core);
+        entries.filter(|entry| !entry.ends_with('*') && host.interface(entry).is_none())
     }
 
-    /// Those of them that exist and are in no conflict, and the conflicts.
-    pub fn usable_interfaces<'a>(&self, host: &'a Host) -> (Wanted<'a>, Vec<Error>) {
-        let is_in = |entries: &[String], interface: &Interface| {
-            entries.iter().any(|entry| names(entry, &interface.name))
-        };
-        let mut wanted = Vec::new();
-        let mut conflicts = Vec::new();
-        for interface in &host.interfaces {
-            let direction = match (is_in(&self.access, interface), is_in(&self.core, interface)) {
-                (false, false) => continue,
-                (true, false) => Direction::Uplink,
-                (false, true) => Direction::Downlink,
-                (true, true) => {
-                    conflicts.push(Error::BothSides(interface.name.clone()));
-                    continue;
-                }
-            };
-            let parent = interface
-                .vlan
-                .and_then(|(parent, _)| host.interfaces.iter().find(|other| other.index == parent));
-            match parent.filter(|parent| is_in(&self.access, parent) || is_in(&self.core, parent)) {
-                Some(parent) => {
-                    conflicts.push(Error::Stacked(parent.name.clone(), interface.name.clone()));
-                }
-                None => wanted.push((interface, direction)),
-            }
-        }
-        (wanted, conflicts)
+    /// Whether the programs send packets out themselves, past the stack.
+    pub fn redirects(&self) -> bool {
+        self.forward == Forward::Direct || !self.pool_addresses.is_empty()
     }
 }
-
-type Wanted<'a> = Vec<(&'a Interface, Direction)>;

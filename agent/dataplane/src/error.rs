@@ -6,14 +6,27 @@ use rwgate_policy::enforce::EnforceError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("there is no interface {0:?}; `ip link` lists them")]
-    NoInterface(String),
     #[error("interface {0:?} is listed as both access and core")]
     BothSides(String),
     #[error(
         "interfaces {0:?} and {1:?} are both listed, so the VLAN's packets would be judged twice"
     )]
     Stacked(String, String),
+    #[error(
+        "interface {1:?} is stacked on {0:?}, which is on the other side, so its packets would be \
+         judged as both uplink and downlink"
+    )]
+    StackedAcrossSides(String, String),
+    #[error(
+        "{other} runs before rwgate on {interface:?}, and can let packets past it; give that \
+         filter a priority of 2 or more"
+    )]
+    Behind { interface: String, other: String },
+    #[error(
+        "the XDP program is still on {interface:?}, whose driver does not give it up at MTU {mtu}; \
+         lower the MTU to 1500 with `ip link set`, try again, and then raise it"
+    )]
+    XdpStuck { interface: String, mtu: u32 },
     #[error("{0} is not on a BPF file system; mount one with `mount -t bpf bpf /sys/fs/bpf`")]
     NotBpffs(PathBuf),
     #[error("another rwgate is using {0}")]
@@ -30,6 +43,39 @@ pub enum Error {
     DoesNotFit(#[from] EnforceError),
     #[error("cannot {action}")]
     Kernel { action: String, source: Box<dyn StdError + Send + Sync> },
+}
+
+impl Error {
+    fn causes(&self) -> impl Iterator<Item = &(dyn StdError + 'static)> {
+        std::iter::successors(Some(self as &dyn StdError), |&error| error.source())
+    }
+
+    pub(crate) fn with_causes(&self) -> String {
+        self.causes().map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    }
+
+    fn io(&self) -> Option<&io::Error> {
+        match self {
+            Self::NoXdp { reason, .. } => Some(reason),
+            _ => self.causes().find_map(|cause| cause.downcast_ref()),
+        }
+    }
+
+    pub(crate) fn is_interface_gone(&self) -> bool {
+        self.io().is_some_and(|error| error.raw_os_error() == Some(libc::ENODEV))
+    }
+
+    /// Someone else's filter or qdisc has the place. That is no reason to leave the other
+    /// interfaces without programs.
+    pub(crate) fn is_in_the_way(&self) -> bool {
+        match self {
+            Self::Behind { .. } => true,
+            Self::Kernel { .. } => {
+                self.io().is_some_and(|error| error.kind() == io::ErrorKind::ResourceBusy)
+            }
+            _ => false,
+        }
+    }
 }
 
 /// Says what was being done when the kernel refused.

@@ -8,6 +8,7 @@
 mod clock;
 mod config;
 mod error;
+mod following;
 mod interfaces;
 mod kernel;
 pub mod routing;
@@ -19,8 +20,11 @@ pub use clock::Clock;
 pub use config::{Attach, Config, Forward, Unmatched};
 pub use error::Error;
 pub use interfaces::{
-    host::{Host, Interface},
-    links::{Attachment, Hook, planned_hook},
+    follow::News,
+    hooks::{Attachment, Audit, Hook},
+    host::{Address, Change as HostChange, Host, Interface, Interfaces, Offloads, XdpSupport},
+    look::Watcher,
+    roles::{Role, Roles},
 };
 pub use kernel::{
     events::{Diagnostics, Events},
@@ -36,7 +40,7 @@ pub use tables::{
 };
 
 use crate::{
-    interfaces::{host::HostMaps, links::Links},
+    interfaces::{follow::Follower, hooks::Hooks},
     kernel::{
         maps::{Maps, State},
         pins,
@@ -74,8 +78,7 @@ pub struct Dataplane {
     pins: Pins,
     programs: Programs,
     tables: Tables,
-    host_maps: HostMaps,
-    links: Links,
+    follower: Follower,
 }
 
 impl Dataplane {
@@ -88,17 +91,9 @@ impl Dataplane {
             maps.settings.set(0, config.new_settings(maps.hash_buckets.len()));
         }
         routing::choose_note_key(&maps)?;
-        let host_maps = HostMaps::new(&maps)?;
+        let follower = Follower::new(&maps, &pins)?;
         let tables = Tables::adopt(maps, &config, clock)?;
-        Ok(Self {
-            links: Links::new(pins.links()),
-            config,
-            found,
-            pins,
-            programs,
-            tables,
-            host_maps,
-        })
+        Ok(Self { config, found, pins, programs, tables, follower })
     }
 
     pub fn found(&self) -> Found {
@@ -112,26 +107,25 @@ impl Dataplane {
         rules: impl Iterator<Item = EnforcedRule>,
         host: &Host,
     ) -> Result<(), Error> {
-        let wanted = self.config.interfaces(host)?;
+        self.follower.begin(&self.config, host)?;
         self.tables.follow_paths(host);
         // Packets already use adopted maps, so those are changed only once the swap has worked.
         if matches!(self.found, Found::Nothing | Found::OtherLayout(_)) {
-            self.host_maps.follow_addresses(&self.config, host)?;
+            self.follower.maps.addresses.write();
         }
         if self.found == Found::SameMaps {
-            self.swap(&wanted, host)?;
+            self.swap()?;
             self.tables.reconcile(rules, &self.config)?;
             self.tables.configure(|settings| self.config.apply(settings));
         } else {
             self.tables.reconcile(rules, &self.config)?;
             let migration = self.found.keeps_state().then(|| self.begin_migration()).transpose()?;
-            let swapped = self.swap(&wanted, host);
+            let swapped = self.swap();
             if let Some(migration) = migration {
                 migration.finish(&self.tables, swapped.is_ok());
             }
             swapped?;
         }
-        self.host_maps.follow_addresses(&self.config, host)?;
         connections::recount(&mut self.tables)
     }
 
@@ -141,29 +135,9 @@ impl Dataplane {
         migrate::begin(old, new, &self.tables)
     }
 
-    fn swap(
-        &mut self,
-        wanted: &[(&Interface, layout::Direction)],
-        host: &Host,
-    ) -> Result<(), Error> {
-        let publish =
-            |programs: &Programs| self.pins.publish(programs, self.found != Found::SameMaps);
-        self.links.swap(wanted, self.config.attach, &mut self.programs, &self.pins, publish)?;
-        self.host_maps.follow_ports(self.links.attachments(), host);
-        Ok(())
-    }
-
-    /// Follows interfaces and addresses that came or went. It does all that it can, and returns
-    /// what it could not do.
-    pub fn follow(&mut self, host: &Host) -> Vec<Error> {
-        let mut errors = Vec::from_iter(self.host_maps.follow_addresses(&self.config, host).err());
-        self.tables.follow_paths(host);
-        let (wanted, conflicts) = self.config.usable_interfaces(host);
-        errors.extend(conflicts);
-        errors.extend(self.links.follow(&wanted, self.config.attach, &mut self.programs));
-        errors.extend(self.pins.pin_new_programs(&self.programs).err());
-        self.host_maps.follow_ports(self.links.attachments(), host);
-        errors
+    fn swap(&mut self) -> Result<(), Error> {
+        let has_new_maps = self.found != Found::SameMaps;
+        self.follower.swap(&self.config, &mut self.programs, &self.pins, has_new_maps)
     }
 
     /// Stages the deny list and the pull prefixes of a reloaded configuration.
@@ -205,10 +179,6 @@ impl Dataplane {
 
     pub fn occupancy(&self) -> Occupancy {
         self.tables.occupancy()
-    }
-
-    pub fn attachments(&self) -> &[Attachment] {
-        self.links.attachments()
     }
 
     /// What a rule's binding has latched to, in place of the signalled endpoint `access`.
@@ -277,8 +247,13 @@ pub fn detach(pin_dir: &Path) -> Result<bool, Error> {
         return Ok(false);
     }
     let pins = Pins::open(pin_dir)?;
-    Links::new(pins.links()).retain(|_, _| false)?;
+    Hooks::new(pins.links()).release_all()?;
     pins.remove()
+}
+
+/// The ids of the programs under `pin_dir`.
+pub fn pinned_programs(pin_dir: &Path) -> Vec<u32> {
+    pins::pinned_programs(pin_dir).iter().map(|program| program.id).collect()
 }
 
 /// The layout version of the maps under `pin_dir`, and whether this version can read it.

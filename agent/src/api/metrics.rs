@@ -15,6 +15,7 @@ use prometheus_client::{
 use rwgate_diameter::PeerState;
 
 use super::types::{Side, Status, word};
+use crate::findings::Level;
 
 pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -76,6 +77,16 @@ impl Metrics {
         let gauge = Gauge::<u64, AtomicU64>::default();
         gauge.set(value.into());
         self.0.register(name, help, gauge);
+    }
+
+    fn findings(&mut self, status: &Status) {
+        for (level, name, help) in [
+            (Level::Problem, "problems", "What keeps the gateway from being ready"),
+            (Level::Warning, "warnings", "What the gateway cannot enforce in full"),
+        ] {
+            let counts = status.finding_counts.iter().filter(|((at, _), _)| *at == level);
+            self.gauges(name, help, counts.map(|((_, kind), &count)| (by("kind", kind), count)));
+        }
     }
 
     fn packets(&mut self, status: &Status) {
@@ -232,6 +243,7 @@ pub(crate) fn render(status: &Status, timings: Timings) -> anyhow::Result<String
         "The time that a durable write takes",
         timings.commit,
     );
+    metrics.findings(status);
     metrics.packets(status);
     metrics.sessions(status);
     metrics.peers(status);

@@ -7,6 +7,7 @@ pub(crate) mod types;
 
 use std::{
     fs,
+    net::SocketAddr,
     os::unix::fs::{FileTypeExt, PermissionsExt},
     path::{Path, PathBuf},
     sync::Arc,
@@ -19,6 +20,7 @@ use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
 };
+use socket2::{Domain, Socket, Type};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, UnixListener},
@@ -29,6 +31,7 @@ use crate::{config::ControlSection, daemon::Handle};
 
 /// On each listener. Further connections wait in the kernel's backlog.
 const MAX_CONNECTIONS: usize = 256;
+const BACKLOG: i32 = 128;
 /// An idle connection is closed after this long.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -50,14 +53,21 @@ fn remove_stale(socket: &Path) -> Result<()> {
     Ok(fs::remove_file(socket)?)
 }
 
+/// The address need not be the host's yet.
+fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    socket.set_reuse_address(true)?;
+    // The kernel applies this option to IPv6 too.
+    socket.set_freebind_v4(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
 impl Listeners {
     pub(crate) fn bind(section: &ControlSection) -> Result<Self> {
         let metrics = section.metrics.map(|address| {
-            let listener = std::net::TcpListener::bind(address).and_then(|listener| {
-                listener.set_nonblocking(true)?;
-                TcpListener::from_std(listener)
-            });
-            listener.with_context(|| format!("cannot serve metrics on {address}"))
+            listen(address).with_context(|| format!("cannot serve metrics on {address}"))
         });
         let group = section.group.as_deref().map(|name| {
             let group = nix::unistd::Group::from_name(name).ok().flatten();

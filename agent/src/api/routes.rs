@@ -97,10 +97,14 @@ async fn health(State(daemon): State<Handle>) -> (StatusCode, &'static str) {
 }
 
 async fn readiness(daemon: State<Handle>) -> Answer<(StatusCode, String)> {
-    Ok(match &status(daemon).await?.problems[..] {
-        [] => (StatusCode::OK, "ok\n".into()),
-        problems => (StatusCode::SERVICE_UNAVAILABLE, problems.join("\n") + "\n"),
-    })
+    let Json(types::Status { problems, warnings, .. }) = status(daemon).await?;
+    let (code, mut lines) = if problems.is_empty() {
+        (StatusCode::OK, vec!["ok".into()])
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, problems)
+    };
+    lines.extend(warnings.iter().map(|warning| format!("warning: {warning}")));
+    Ok((code, lines.join("\n") + "\n"))
 }
 
 async fn list(State(daemon): State<Handle>, raw: RawQuery) -> Answer<Json<types::Page>> {

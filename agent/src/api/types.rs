@@ -15,6 +15,8 @@ use rwgate_policy::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::findings::Level;
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
     pub(crate) version: String,
@@ -23,6 +25,12 @@ pub(crate) struct Status {
     pub(crate) started_ms: Timestamp,
     /// What keeps the gateway from being ready.
     pub(crate) problems: Vec<String>,
+    /// What it cannot enforce in full, though it is ready. An earlier release sends none.
+    #[serde(default)]
+    pub(crate) warnings: Vec<String>,
+    /// Both of those by kind, for the metrics.
+    #[serde(skip)]
+    pub(crate) finding_counts: BTreeMap<(Level, &'static str), u64>,
     pub(crate) forward: Forward,
     pub(crate) unmatched: Unmatched,
     pub(crate) peers: Vec<Peer>,

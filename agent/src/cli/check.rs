@@ -1,69 +1,31 @@
 //! `rwgate check`: what would keep the agent from working here, and the remedy for each.
 
-use std::{fmt, fs, net::UdpSocket, os::fd::AsRawFd, path::Path};
+use std::{fs, path::Path};
 
 use anyhow::Result;
-use rwgate_dataplane::{self as dataplane, Attach, Hook, Host, Interface, layout::Direction};
+use rwgate_dataplane::{self as dataplane, Attach, Hook, Host, Roles, layout::Direction};
 use rwgate_diameter::{Node, Transport};
-use serde::Serialize;
 
 use super::{Style, table::Table};
-use crate::{api::types::word, config::Config, exit::Exit, host_ports, netlink, store};
+use crate::{
+    api::types::word,
+    config::Config,
+    exit::Exit,
+    findings::{self, Finding, Level, interfaces::Subject},
+    host_ports, store,
+};
 
 const OLDEST_KERNEL: [u32; 2] = [6, 1];
 
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Level {
-    Ok,
-    Warning,
-    Error,
-}
-
-#[derive(Serialize)]
-pub(crate) struct Finding {
-    subject: String,
-    level: Level,
-    detail: String,
-    remedy: Option<String>,
-}
-
-impl Finding {
-    fn ok(subject: &str, detail: impl fmt::Display) -> Self {
-        Self {
-            subject: subject.into(),
-            level: Level::Ok,
-            detail: format!("{detail:#}"),
-            remedy: None,
-        }
-    }
-
-    fn error(subject: &str, detail: impl fmt::Display) -> Self {
-        Self { level: Level::Error, ..Self::ok(subject, detail) }
-    }
-
-    fn unless(self, holds: bool, level: Level, remedy: impl Into<String>) -> Self {
-        if holds { self } else { Self { level, remedy: Some(remedy.into()), ..self } }
-    }
-
-    pub(crate) fn is_trouble(&self) -> bool {
-        self.level != Level::Ok
-    }
-}
-
-impl fmt::Display for Finding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.detail)?;
-        self.remedy.iter().try_for_each(|remedy| write!(f, "; {remedy}"))
-    }
+/// What keeps the agent from starting, and so never reaches its metrics.
+fn refusal(subject: &str, detail: impl std::fmt::Display) -> Finding {
+    Finding::problem("start", subject, detail)
 }
 
 pub(super) fn run(file: &Path, style: Style) -> Result<Exit> {
     let (findings, failure) = match Config::read(file) {
         Ok(config) => (examine(file, &config)?, Exit::Failure),
-        Err(error) if style == Style::Json => {
-            (vec![Finding::error("configuration", error)], Exit::Usage)
-        }
+        Err(error) if style == Style::Json => (vec![refusal("configuration", error)], Exit::Usage),
         Err(error) => return Err(error),
     };
     style.print(&findings, |findings| {
@@ -73,7 +35,7 @@ pub(super) fn run(file: &Path, style: Style) -> Result<Exit> {
         }
         table.take()
     })?;
-    Ok(if findings.iter().any(|finding| finding.level == Level::Error) {
+    Ok(if findings.iter().any(|finding| finding.level == Level::Problem) {
         failure
     } else {
         Exit::Success
@@ -81,10 +43,7 @@ pub(super) fn run(file: &Path, style: Style) -> Result<Exit> {
 }
 
 fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
-    let host = tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?
-        .block_on(netlink::look())?;
+    let host = Host::look()?;
     let plane = config.plane();
     let mut findings = vec![
         Finding::ok("configuration", file.display()),
@@ -95,22 +54,32 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
     findings.push(match store::examine(&config.state.dir) {
         Ok(true) => Finding::ok("store", format!("in {}", config.state.dir.display())),
         Ok(false) => Finding::ok("store", format!("none yet in {}", config.state.dir.display())),
-        Err(error) => Finding::error("store", error),
+        Err(error) => refusal("store", error),
     });
     findings.extend(diameter(config));
-    match plane.interfaces(&host) {
-        Ok(wanted) => findings.extend(
-            wanted
-                .into_iter()
-                .flat_map(|(link, direction)| interface(plane.attach, link, direction)),
-        ),
-        Err(error) => findings.push(Finding::error("interfaces", error)),
+    findings.extend(findings::listeners::missing(config));
+    findings.extend(findings::interfaces::missing(&plane, &host));
+    let roles = Roles::of(&plane, &host);
+    let own_programs = dataplane::pinned_programs(&plane.pin_dir);
+    for interface in host.interfaces.iter() {
+        let role = roles.get(interface.index);
+        let hook = role.planned_hook(plane.attach, interface);
+        let subject = Subject {
+            config: &plane,
+            host: &host,
+            interface,
+            role,
+            hook,
+            own_programs: &own_programs,
+        };
+        findings.extend(role.hooked.into_iter().flat_map(|direction| plan(&subject, direction)));
+        findings.extend(subject.findings());
     }
-    findings.extend(forwarding(&plane, &host));
+    findings.extend(forwarding(&plane, &host, &roles));
     let port_faults = [host_ports::starvation(&plane), host_ports::collision(&plane)];
-    findings.extend(port_faults.into_iter().flatten().map(|fault| Finding::error("napt", fault)));
+    findings.extend(port_faults.into_iter().flatten().map(|fault| refusal("napt", fault)));
     for address in &plane.pool_addresses {
-        let assigned = host.addresses.contains(address);
+        let assigned = host.has_destination(*address);
         let finding = Finding::ok(
             "napt",
             format!("{address} is {}an address of this host", if assigned { "" } else { "not " }),
@@ -138,7 +107,7 @@ fn kernel() -> Result<Finding> {
         release.split(['.', '-']).take(2).filter_map(|part| part.parse().ok()).collect();
     Ok(Finding::ok("kernel", &release).unless(
         version[..] >= OLDEST_KERNEL[..],
-        Level::Error,
+        Level::Problem,
         "rwgate needs Linux 6.1 or later",
     ))
 }
@@ -170,14 +139,14 @@ fn privileges() -> Finding {
     );
     Finding::ok("privileges", detail).unless(
         missing.is_none(),
-        Level::Error,
+        Level::Problem,
         "run as root; the systemd unit grants them",
     )
 }
 
 fn pins(pin_dir: &Path) -> Finding {
     if !dataplane::is_bpffs(pin_dir) {
-        return Finding::error("bpffs", dataplane::Error::NotBpffs(pin_dir.into()));
+        return refusal("bpffs", dataplane::Error::NotBpffs(pin_dir.into()));
     }
     let place = pin_dir.display();
     match dataplane::pinned_layout(pin_dir) {
@@ -189,7 +158,7 @@ fn pins(pin_dir: &Path) -> Finding {
                 "this version will rebuild them from the store, without their counters and latches",
             )
         }
-        Err(error) => Finding::error("bpffs", anyhow::Error::from(error)),
+        Err(error) => refusal("bpffs", anyhow::Error::from(error)),
     }
 }
 
@@ -204,7 +173,7 @@ fn diameter(config: &Config) -> Vec<Finding> {
     };
     let mut findings = vec![match Node::check(&config.node(0)) {
         Ok(()) => Finding::ok("diameter", format!("{} peer(s); {sctp}", section.peer.len())),
-        Err(error) => Finding::error("diameter", error),
+        Err(error) => refusal("diameter", error),
     }];
     let is_exposed = section
         .listen
@@ -226,31 +195,12 @@ fn diameter(config: &Config) -> Vec<Finding> {
     findings
 }
 
-/// One of `ethtool`'s oldest queries, which every driver answers.
-fn ethtool(interface: &str, query: u32) -> Option<u32> {
-    let socket = UdpSocket::bind("0.0.0.0:0").ok()?;
-    let mut value = [query, 0];
-    // SAFETY: all zeros is a valid request, and the value that it points at outlives the call.
-    let answered = unsafe {
-        let mut request: libc::ifreq = std::mem::zeroed();
-        for (to, from) in
-            request.ifr_name.iter_mut().zip(interface.bytes().take(libc::IF_NAMESIZE - 1))
-        {
-            *to = libc::c_char::from_ne_bytes([from]);
-        }
-        request.ifr_ifru.ifru_data = value.as_mut_ptr().cast();
-        libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL, &raw mut request) == 0
-    };
-    answered.then_some(value[1])
-}
-
-fn interface(attach: Attach, link: &Interface, direction: Direction) -> [Finding; 2] {
-    const GET_FLAGS: u32 = 0x25;
-    const GET_GRO: u32 = 0x2b;
-    const LRO: u32 = 1 << 15;
-    let name = rwgate_text::escape(&link.name).to_string();
+/// What will run on an interface.
+fn plan(subject: &Subject, direction: Direction) -> Vec<Finding> {
+    let Subject { interface: link, hook, .. } = *subject;
+    let attach = subject.config.attach;
+    let name = subject.name();
     let side = if direction == Direction::Uplink { "access" } else { "core" };
-    let hook = dataplane::planned_hook(attach, link);
     let plan = match (hook, attach) {
         (Hook::Xdp, Attach::Auto) => "XDP if its driver has it, and TC",
         (Hook::Xdp, _) => "XDP and TC",
@@ -274,32 +224,34 @@ fn interface(attach: Attach, link: &Interface, direction: Direction) -> [Finding
         ),
     };
     let state = |on: bool| if on { "on" } else { "off" };
-    let lro = ethtool(&link.name, GET_FLAGS).is_some_and(|flags| flags & LRO != 0);
-    let gro = ethtool(&link.name, GET_GRO).is_some_and(|on| on != 0);
-    let offloads = Finding::ok(&name, format!("offloads: GRO {}, LRO {}", state(gro), state(lro)));
-    [
-        plan,
-        offloads.unless(
-            !lro,
-            Level::Warning,
-            format!("merged frames cannot be forwarded; run `ethtool -K {name} lro off`"),
-        ),
-    ]
+    let offloads = format!("GRO {}, LRO {}", state(link.offloads.gro), state(link.offloads.lro));
+    let mut findings = vec![plan, Finding::ok(&name, format!("offloads: {offloads}"))];
+    if hook == Hook::Xdp && subject.config.redirects() && !link.xdp.sends {
+        let detail =
+            "its driver is not known to send XDP's frames now; TC sends them while that is so";
+        findings.push(Finding::ok(&name, detail));
+    }
+    findings
 }
 
 /// A family matters if the host has a routable address of it.
-pub(crate) fn forwarding(plane: &dataplane::Config, host: &Host) -> impl Iterator<Item = Finding> {
-    let links = plane.usable_interfaces(host).0;
-    let is_routable = |address: &&std::net::IpAddr| match address {
+pub(crate) fn forwarding(
+    plane: &dataplane::Config,
+    host: &Host,
+    roles: &Roles,
+) -> impl Iterator<Item = Finding> {
+    // A master routes for its ports and members.
+    let links = host.interfaces.iter().filter(|link| link.master.is_none());
+    let links: Vec<_> = links.filter(|link| roles.get(link.index).hooked.is_some()).collect();
+    let is_routable = |address: &std::net::IpAddr| match address {
         std::net::IpAddr::V4(address) => !address.is_loopback(),
         std::net::IpAddr::V6(address) => !address.is_loopback() && !address.is_unicast_link_local(),
     };
     let families =
         [("IPv4", true, "net.ipv4.ip_forward"), ("IPv6", false, "net.ipv6.conf.all.forwarding")];
     let in_use = families.into_iter().filter(move |&(_, v4, _)| {
-        host.addresses
-            .iter()
-            .chain(&plane.pool_addresses)
+        host.destinations()
+            .chain(plane.pool_addresses.iter().copied())
             .filter(is_routable)
             .any(|address| address.is_ipv4() == v4)
     });
@@ -310,9 +262,8 @@ pub(crate) fn forwarding(plane: &dataplane::Config, host: &Host) -> impl Iterato
                 family.to_lowercase()
             ))
         };
-        let on = links
-            .iter()
-            .all(|(link, _)| setting(&link.name).is_ok_and(|value| value.trim() != "0"));
+        let on =
+            links.iter().all(|link| setting(&link.name).is_ok_and(|value| value.trim() != "0"));
         let finding = Finding::ok(
             "forwarding",
             format!("{family} forwarding is {}", if on { "on" } else { "off" }),

@@ -31,6 +31,9 @@ fn summary(status: &Status) -> String {
     for problem in &status.problems {
         table.field("problem", problem);
     }
+    for warning in &status.warnings {
+        table.field("warning", warning);
+    }
     if let Some(error) = &status.reload_error {
         table.field("reload", format!("failed, so the old configuration is in force: {error}"));
     }

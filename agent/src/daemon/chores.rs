@@ -28,8 +28,11 @@ impl Chores {
 
 impl Daemon {
     pub(super) fn time_to_next_tick(&self) -> Duration {
-        let next =
-            self.engine.next_timer().map_or(self.chores.next, |timer| timer.min(self.chores.next));
+        if !self.dataplane.is_settled() {
+            return Duration::ZERO;
+        }
+        let timers = [self.engine.next_timer(), self.upkeep.next_audit];
+        let next = timers.into_iter().flatten().fold(self.chores.next, Timestamp::min);
         let wait = Duration::from_millis(next.0.saturating_sub(self.clock.now().0));
         if self.dataplane.has_garbage() { wait.min(GARBAGE_WAIT) } else { wait }
     }
@@ -42,7 +45,12 @@ impl Daemon {
             self.store.probe();
             self.renew_trace();
             self.sweep_connections(now);
+            self.review_by_the_clock();
         }
+        if !self.dataplane.is_settled() {
+            self.settle();
+        }
+        self.audit_hooks(now);
         if now >= self.chores.log_period_ends {
             self.chores.log_period_ends = Timestamp(now.0 + LOG_PERIOD_MS);
             self.log.end_period();

@@ -1,10 +1,10 @@
-//! What the kernel tells the daemon: the programs' events, and changes to the interfaces.
+//! What the programs tell the daemon.
 
 use rwgate_dataplane::{
-    Diagnostics, Events, Host,
+    Diagnostics, Events,
     layout::{Event, EventKind, Tuple},
 };
-use rwgate_policy::{enforce::RuleId, settings::names};
+use rwgate_policy::enforce::RuleId;
 use tokio::io::unix::AsyncFd;
 
 use super::{Daemon, queries};
@@ -40,8 +40,7 @@ impl Daemon {
                 self.latches += 1;
             }
             EventKind::Dropped => {
-                let interface =
-                    self.host.interfaces.iter().find(|interface| interface.index == event.ifindex);
+                let interface = self.dataplane.host().interfaces.get(event.ifindex);
                 let (session, rule) = owner().map(|owner| (owner.session, owner.rule)).unzip();
                 let sample = Drop {
                     time_ms: self.clock.now(),
@@ -58,40 +57,5 @@ impl Daemon {
                 drop(self.drops.send(sample));
             }
         }
-    }
-
-    pub(super) fn follow(&mut self, host: Host) {
-        let before = self.dataplane.attachments().to_vec();
-        for error in self.dataplane.follow(&host) {
-            tracing::error!("{:#}", anyhow::Error::from(error));
-        }
-        let after = self.dataplane.attachments();
-        for gone in before.iter().filter(|attachment| !after.contains(attachment)) {
-            tracing::info!(interface = ?gone.name, "the interface is gone");
-        }
-        for new in after.iter().filter(|attachment| !before.contains(attachment)) {
-            tracing::info!(interface = ?new.name, hook = ?new.hook, "enforcing");
-        }
-        self.note_carriers(host);
-    }
-
-    /// An interface that is gone has no carrier.
-    pub(super) fn note_carriers(&mut self, host: Host) {
-        let is_watched = |name: &str| {
-            self.config.dataplane.access.iter().any(|entry| names(entry, name))
-                || self.config.path.iter().any(|path| path.interface == name)
-        };
-        let now = self.clock.now();
-        for interface in
-            self.host.interfaces.iter().filter(|old| host.interface(&old.name).is_none())
-        {
-            if is_watched(&interface.name) {
-                self.engine.link_changed(now, &interface.name, false);
-            }
-        }
-        for interface in host.interfaces.iter().filter(|interface| is_watched(&interface.name)) {
-            self.engine.link_changed(now, &interface.name, interface.carrier);
-        }
-        self.host = host;
     }
 }

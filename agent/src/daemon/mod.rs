@@ -5,6 +5,7 @@
 
 mod batch;
 mod chores;
+mod interfaces;
 mod kernel;
 mod queries;
 mod reload;
@@ -17,7 +18,7 @@ use std::{
 };
 
 use anyhow::Result;
-use rwgate_dataplane::{Clock, Dataplane, Events, Host};
+use rwgate_dataplane::{Clock, Dataplane, Events, HostChange};
 use rwgate_diameter::{Node, Reply};
 use rwgate_policy::{ControlOutcome, Engine, Token, enforce::Timestamp};
 use rwgate_signalling::Signalling;
@@ -29,10 +30,12 @@ use tokio::{
 };
 
 pub(crate) use self::queries::Handle;
-use self::{chores::Chores, queries::Call};
+use self::{chores::Chores, interfaces::Upkeep, queries::Call};
 use crate::{
     api::{Listeners, metrics::Timings, types::Drop},
     config::Config,
+    findings::Board,
+    guard::Guard,
     logging::Log,
     store::Store,
     usage_file::UsageFile,
@@ -51,7 +54,9 @@ pub(crate) struct Daemon {
     dataplane: Dataplane,
     store: Store,
     node: Node,
-    host: Host,
+    guard: Guard,
+    findings: Board,
+    upkeep: Upkeep,
     usage: UsageFile,
     log: Log,
     timings: Timings,
@@ -71,7 +76,7 @@ struct Inputs {
     diameter: rwgate_diameter::Events,
     calls: mpsc::Receiver<Call>,
     kernel: AsyncFd<Events>,
-    hosts: mpsc::Receiver<Host>,
+    host_changes: mpsc::Receiver<Vec<HostChange>>,
     signals: Signals,
     _listeners: Listeners,
 }
@@ -101,7 +106,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let result = runtime.block_on(async {
-        let (daemon, inputs) = Daemon::start(file, config, log).await?;
+        let (daemon, inputs) = Daemon::start(file, config, log)?;
         daemon.serve(inputs).await;
         Ok(())
     });
@@ -134,7 +139,7 @@ impl Daemon {
                         ready.clear_ready();
                     }
                 }
-                Some(host) = inputs.hosts.recv() => self.follow(host),
+                Some(changes) = inputs.host_changes.recv() => self.follow(changes),
                 () = &mut timer => self.tick(),
                 _ = inputs.signals.reload.recv() => self.reload(),
                 _ = inputs.signals.terminate.recv() => break,

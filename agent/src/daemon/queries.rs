@@ -1,7 +1,7 @@
 //! What the control API asks of the daemon. A call runs between batches, so it sees only what is
 //! committed.
 
-use std::{net::SocketAddr, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr, time::Duration};
 
 use anyhow::{Result, anyhow};
 use rwgate_dataplane::{
@@ -17,7 +17,10 @@ use rwgate_policy::{
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::Daemon;
-use crate::api::{metrics::Timings, types};
+use crate::{
+    api::{metrics::Timings, types},
+    findings::{Finding, Level},
+};
 
 /// Calls that wait for the daemon. A further caller waits for a place.
 const MAX_CALLS: usize = 64;
@@ -98,7 +101,7 @@ impl Daemon {
                 })
                 .collect()
         };
-        let interfaces = self.dataplane.attachments().iter().map(|attachment| types::Interface {
+        let interfaces = self.dataplane.attachments().map(|attachment| types::Interface {
             name: attachment.name.clone(),
             side: if attachment.direction == layout::Direction::Uplink {
                 types::Side::Access
@@ -107,8 +110,10 @@ impl Daemon {
             },
             hook: attachment.hook,
             carrier: self
-                .host
-                .interface(&attachment.name)
+                .dataplane
+                .host()
+                .interfaces
+                .get(attachment.index)
                 .is_some_and(|interface| interface.carrier),
         });
         let peers = node.peers.into_iter().map(|peer| types::Peer {
@@ -131,6 +136,8 @@ impl Daemon {
             origin_state_id: self.store.origin_state_id(),
             started_ms: self.started,
             problems: Vec::new(),
+            warnings: self.findings.lines(Level::Warning),
+            finding_counts: BTreeMap::new(),
             forward: self.config.dataplane.forward,
             unmatched: self.config.dataplane.unmatched,
             peers: peers.collect(),
@@ -157,25 +164,26 @@ impl Daemon {
             store_error: self.store.fault().map(Into::into),
             reload_error: self.reload_error.clone(),
         };
-        status.problems = self.problems(&status);
+        self.add_problems(&mut status);
         Ok(status)
     }
 
-    /// What keeps the gateway from taking new calls.
-    fn problems(&self, status: &types::Status) -> Vec<String> {
-        let mut problems = Vec::new();
+    /// The peers and the store log their own troubles, so those are not on the board.
+    fn add_problems(&self, status: &mut types::Status) {
+        let mut own = Vec::new();
         if status.peers.iter().all(|peer| peer.state != PeerState::Open) {
-            problems.push("no policy server is connected; the installed policy stays".into());
+            let detail = "no policy server is connected; the installed policy stays";
+            own.push(Finding::problem("no_peer", "diameter", detail));
         }
-        problems.extend(status.store_error.iter().map(|error| format!("cannot write to {error}")));
-        match self.config.plane().interfaces(&self.host) {
-            Ok(wanted) if wanted.len() == status.interfaces.len() => {}
-            Ok(_) => problems.push(
-                "an interface has no program, so its packets pass unchecked; see the log".into(),
-            ),
-            Err(error) => problems.push(error.to_string()),
+        if let Some(error) = &status.store_error {
+            own.push(Finding::problem("store", "store", format!("cannot write to {error}")));
         }
-        problems
+        status.problems.extend(own.iter().map(Finding::to_string));
+        status.problems.extend(self.findings.lines(Level::Problem));
+        let board = self.findings.at(Level::Problem).chain(self.findings.at(Level::Warning));
+        for finding in own.iter().chain(board) {
+            *status.finding_counts.entry((finding.level, finding.kind)).or_default() += 1;
+        }
     }
 
     pub(crate) fn timings(&self) -> Timings {

@@ -33,10 +33,12 @@ impl Daemon {
         let stored = self.store_batch();
         self.finish(stored.clone());
         stored.map_err(|error| anyhow!("cannot write to {error}"))?;
+        self.guard.reload(&plane);
         self.dataplane.adopt_config(plane);
         self.log.set_level(config.log);
         self.usage.path = config.usage_file();
         self.config = config;
+        self.review_everything();
         Ok(changed)
     }
 }

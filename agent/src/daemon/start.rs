@@ -4,7 +4,7 @@
 use std::{collections::HashMap, path::Path};
 
 use anyhow::{Context, Result, anyhow, bail};
-use rwgate_dataplane::{Clock, Dataplane, Found, Host};
+use rwgate_dataplane::{Clock, Dataplane, Found, Host, Roles, Watcher};
 use rwgate_diameter::Node;
 use rwgate_policy::{Engine, KernelCounters, RestoreError, enforce::Usage};
 use rwgate_signalling::Signalling;
@@ -13,15 +13,16 @@ use tokio::{
     sync::broadcast,
 };
 
-use super::{Chores, Daemon, Handle, Inputs, Signals, kernel};
+use super::{Chores, Daemon, Handle, Inputs, Signals, Upkeep, interfaces, kernel};
 use crate::{
     api::{Listeners, metrics::Timings},
     cli::check,
     config::Config,
     exit::Exit,
+    findings::{Board, Finding},
+    guard::Guard,
     heap, host_ports,
     logging::Log,
-    netlink,
     store::{self, Folder, Store},
     usage_file::UsageFile,
 };
@@ -32,7 +33,9 @@ const TRACE_BACKLOG: usize = 1024;
 /// What can be refused before anything is opened.
 fn refuse_early(config: &Config, host: &Host) -> Result<()> {
     let plane = config.plane();
-    plane.interfaces(host).map_err(|error| Exit::Usage.because(error))?;
+    if let Some(conflict) = Roles::of(&plane, host).conflict(host) {
+        return Err(Exit::Usage.because(conflict));
+    }
     Node::check(&config.node(0)).map_err(|error| Exit::Usage.because(error))?;
     if let Some(starvation) = host_ports::starvation(&plane) {
         return Err(Exit::Usage.because(starvation));
@@ -64,11 +67,12 @@ fn enforce_all(engine: &Engine, dataplane: &mut Dataplane, host: &Host) -> Resul
 }
 
 impl Daemon {
-    pub(super) async fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
+    pub(super) fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
         let signals = Signals::catch()?;
         let clock = Clock::start();
         let plane = config.plane();
-        let (host, hosts) = netlink::watch().await?;
+        let (watcher, host) = Watcher::start()?;
+        let host_changes = interfaces::watch(watcher)?;
         refuse_early(&config, &host)?;
         let folder = Folder::lock(&config.state.dir)?;
 
@@ -108,8 +112,10 @@ impl Daemon {
             unsafe { AsyncFd::register_with_interest(dataplane.events()?, Interest::READABLE) };
         let kernel = kernel.map_err(std::io::Error::from)?;
         let rules_before = dataplane.occupancy().rules;
+        let former_programs = rwgate_dataplane::pinned_programs(&plane.pin_dir);
 
         enforce_all(&engine, &mut dataplane, &host)?;
+        let guard = Guard::start(&plane, &config.state.dir, interfaces::enforced(&dataplane));
 
         if store.keep() && rules_before != 0 {
             tracing::warn!(
@@ -144,7 +150,9 @@ impl Daemon {
             dataplane,
             store,
             node,
-            host: Host::default(),
+            guard,
+            findings: Board::default(),
+            upkeep: Upkeep::new(clock.now(), former_programs),
             usage: UsageFile::new(config.usage_file()),
             log,
             timings: Timings::default(),
@@ -158,7 +166,7 @@ impl Daemon {
             config,
         };
         drop(daemon.dispatch(Ok(())));
-        daemon.note_carriers(host);
+        daemon.review_everything();
         for note in restored.notes {
             tracing::warn!("{note}");
         }
@@ -169,16 +177,19 @@ impl Daemon {
         // Loading the programs took tens of megabytes.
         heap::trim();
         daemon.announce(found);
-        Ok((daemon, Inputs { diameter, calls, kernel, hosts, signals, _listeners: listeners }))
+        Ok((
+            daemon,
+            Inputs { diameter, calls, kernel, host_changes, signals, _listeners: listeners },
+        ))
     }
 
     fn announce(&self, found: Found) {
         for attachment in self.dataplane.attachments() {
             tracing::info!(interface = ?attachment.name, hook = ?attachment.hook, "enforcing");
         }
-        for warning in
-            check::forwarding(&self.config.plane(), &self.host).filter(check::Finding::is_trouble)
-        {
+        let dataplane = &self.dataplane;
+        let forwarding = check::forwarding(dataplane.config(), dataplane.host(), dataplane.roles());
+        for warning in forwarding.filter(Finding::is_trouble) {
             tracing::warn!("{warning}");
         }
         let maps = match found {

@@ -38,7 +38,7 @@ impl Node {
         let tls = prepare(&config)?;
         let mut sockets = Vec::new();
         for endpoint in &mut config.listen {
-            let (socket, port) = transport::bind(endpoint)
+            let (socket, port) = transport::bind(endpoint, config.awaits_addresses)
                 .map_err(|error| SetupError::Listen { endpoint: endpoint.clone(), error })?;
             *endpoint = endpoint.with_port(port);
             sockets.push(socket);

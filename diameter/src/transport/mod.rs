@@ -28,15 +28,17 @@ pub(crate) enum Unstarted {
 }
 
 /// Listens, and returns the port, which the kernel picks if the endpoint's is 0.
-pub(crate) fn bind(endpoint: &Endpoint) -> io::Result<(Unstarted, u16)> {
+pub(crate) fn bind(endpoint: &Endpoint, awaits_addresses: bool) -> io::Result<(Unstarted, u16)> {
     if endpoint.transport() == Transport::Sctp {
-        let socket = sctp::listen(endpoint)?;
+        let socket = sctp::listen(endpoint, awaits_addresses)?;
         let port = socket.local_addr()?.port();
         return Ok((Unstarted::Sctp(socket), port));
     }
     let address = endpoint.primary();
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     socket.set_reuse_address(true)?;
+    // The kernel applies this option to IPv6 too.
+    socket.set_freebind_v4(awaits_addresses)?;
     if address.is_ipv6() {
         // So that 0.0.0.0 and [::] can both be listed.
         socket.set_only_v6(true)?;

@@ -40,9 +40,11 @@ pub(crate) fn check_support(endpoint: &Endpoint) -> Result<(), SetupError> {
     }
 }
 
-pub(super) fn listen(endpoint: &Endpoint) -> io::Result<SctpSocket> {
+pub(super) fn listen(endpoint: &Endpoint, awaits_addresses: bool) -> io::Result<SctpSocket> {
     let socket = socket(endpoint)?;
     socket.set_reuseaddr(true)?;
+    let free_bind = c_int::from(awaits_addresses).to_ne_bytes();
+    set_option(&socket, libc::IPPROTO_IP, libc::IP_FREEBIND, &free_bind)?;
     if endpoint.addresses().iter().all(IpAddr::is_ipv6) {
         socket.inner.set_only_v6(true)?;
     }

@@ -28,7 +28,6 @@ fn a_start_that_fails_says_why_in_one_line_and_leaves_the_host_as_it_was() {
         ("[dataplane]\nmax_rule = 5", 2, "unknown field `max_rule`"),
         ("[dataplane]\nmax_rules = 0", 2, "dataplane.max_rules"),
         ("[dataplane]\nforward = 'fast'", 2, "`kernel` or `direct`"),
-        ("[dataplane]\ncore = ['core1']", 2, "no interface \"core1\""),
         ("[dataplane]\ncore = ['core0', 'acc*']", 2, "both access and core"),
         ("[firewall]\ndeny = ['deny in tcp from any to anywhere']", 2, "anywhere"),
         ("[napt]\ncore = ['198.19.0.1']\nports = '1024-65535'", 2, "leaves the host 0 ports"),

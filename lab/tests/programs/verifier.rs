@@ -12,11 +12,13 @@ fn every_program_needs_less_than_half_of_the_verifiers_million_instructions() {
     // Without a MAC address, the interfaces get the programs for bare IP.
     let with_xdp = ["xdp_up", "xdp_down", "tc_up", "tc_down"].map(|name| instructions(&rig, name));
     rig.config.attach = rwgate_dataplane::Attach::Tc;
-    rig.host.interfaces =
-        rig.host.interfaces.drain(..).map(|link| Interface { mac: None, ..link }).collect();
+    for link in rig.host.interfaces.iter().cloned().collect::<Vec<_>>() {
+        rig.host.interfaces.insert(Interface { mac: None, ..link });
+    }
     drop(rig.start([]));
-    for count in
-        with_xdp.into_iter().chain(["ip_up", "ip_down"].map(|name| instructions(&rig, name)))
+    for count in with_xdp
+        .into_iter()
+        .chain(["ip_up", "ip_down", "out_up", "out_down"].map(|name| instructions(&rig, name)))
     {
         assert!((1..500_000).contains(&count), "{count}");
     }

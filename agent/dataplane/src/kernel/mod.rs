@@ -3,6 +3,7 @@
 pub(crate) mod events;
 pub(crate) mod grace;
 pub(crate) mod maps;
+pub(crate) mod netlink;
 pub(crate) mod pins;
 pub(crate) mod programs;
 pub(crate) mod sampler;

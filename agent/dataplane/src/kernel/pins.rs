@@ -19,7 +19,7 @@ use crate::{
     error::During,
     kernel::{
         maps::{LINKED, RETIRED, STANDALONE},
-        programs::{self, Programs},
+        programs::{self, Loaded, Programs},
         sys,
     },
 };
@@ -50,6 +50,12 @@ pub(crate) fn layout_version(folder: &Path) -> Result<Option<u32>, Error> {
     Ok(Some(settings.first_chunk().map_or(0, |version| u32::from_ne_bytes(*version))))
 }
 
+/// The programs of the last start that succeeded.
+pub(crate) fn pinned_programs(folder: &Path) -> Vec<Loaded> {
+    let open = |name| Loaded::new(name, sys::pinned(&folder.join(name)).ok()?).ok();
+    programs::NAMES.into_iter().filter_map(open).collect()
+}
+
 fn unless_absent(result: io::Result<()>) -> io::Result<bool> {
     match result {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
@@ -77,6 +83,10 @@ impl Pins {
 
     pub(crate) fn links(&self) -> PathBuf {
         self.path("links")
+    }
+
+    pub(crate) fn programs(&self) -> Vec<Loaded> {
+        pinned_programs(&self.folder)
     }
 
     pub(crate) fn map(&self, name: &str) -> Result<MapData, Error> {
@@ -119,8 +129,8 @@ impl Pins {
             for name in LINKED.into_iter().chain(STANDALONE).filter(|_| new_maps) {
                 sys::pin(programs.map(name)?.fd().as_fd(), &next.join(name)).during(&action)?;
             }
-            for (name, program) in programs.loaded() {
-                sys::pin(program, &next.join(name)).during(&action)?;
+            for program in programs.loaded() {
+                sys::pin(program.fd.as_fd(), &next.join(program.name)).during(&action)?;
             }
             fs::rename(&next, self.path("ready")).during(&action)
         };
@@ -134,9 +144,9 @@ impl Pins {
 
     /// Pins the programs that were loaded since `publish`, for a failed upgrade to put back.
     pub(crate) fn pin_new_programs(&self, programs: &Programs) -> Result<(), Error> {
-        let mut unpinned = programs.loaded().filter(|(name, _)| !self.path(name).exists());
+        let mut unpinned = programs.loaded().filter(|program| !self.path(program.name).exists());
         unpinned
-            .try_for_each(|(name, program)| sys::pin(program, &self.path(name)))
+            .try_for_each(|program| sys::pin(program.fd.as_fd(), &self.path(program.name)))
             .during("pin a program")
     }
 

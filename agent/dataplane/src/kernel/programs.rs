@@ -1,11 +1,15 @@
 //! Loads the embedded object. Each program is verified when it is first needed.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::{
+    io,
+    os::fd::{AsFd, OwnedFd},
+    sync::Arc,
+};
 
 use aya::{
     Ebpf, EbpfLoader, TestRun, TestRunOptions, VerifierLogLevel,
     maps::{Map, MapData},
-    programs::{Program, SchedClassifier, Xdp},
+    programs::{Program, SchedClassifier},
 };
 use rwgate_layout::{Direction, Explanation};
 
@@ -15,6 +19,7 @@ use crate::{
     kernel::{
         maps::{self, LINKED, STANDALONE},
         pins::Pins,
+        sys,
     },
 };
 
@@ -41,13 +46,64 @@ pub(crate) fn tc_name(direction: Direction, ethernet: bool) -> &'static str {
     NAMES[direction as usize + if ethernet { 2 } else { 4 }]
 }
 
-pub(crate) struct Programs(Ebpf);
+/// The program for packets that leave in `direction`.
+pub(crate) fn egress_name(direction: Direction) -> &'static str {
+    NAMES[direction as usize + 6]
+}
+
+/// A program in the kernel.
+pub(crate) struct Loaded {
+    pub(crate) name: &'static str,
+    pub(crate) fd: OwnedFd,
+    pub(crate) id: u32,
+}
+
+impl Loaded {
+    pub(crate) fn new(name: &'static str, fd: OwnedFd) -> io::Result<Self> {
+        Ok(Self { name, id: sys::program_id(fd.as_fd())?, fd })
+    }
+}
+
+pub(crate) struct Programs {
+    object: Ebpf,
+    loaded: Vec<Arc<Loaded>>,
+    twins: Vec<Arc<Loaded>>,
+}
 
 fn not_in_object(name: &str) -> Error {
     Error::Kernel {
         action: format!("find `{name}`"),
         source: "the embedded object lacks it".into(),
     }
+}
+
+/// Loads the program, unless `copies` has it.
+fn copy_among(
+    copies: &mut Vec<Arc<Loaded>>,
+    object: &mut Ebpf,
+    name: &'static str,
+) -> Result<Arc<Loaded>, Error> {
+    if let Some(copy) = copies.iter().find(|copy| copy.name == name) {
+        return Ok(copy.clone());
+    }
+    let action = format!("load the program `{name}`");
+    let program = object.program_mut(name).ok_or_else(|| not_in_object(name))?;
+    // aya holds one copy at a time. An earlier one lives on through our own descriptor.
+    match program {
+        Program::Xdp(program) => {
+            drop(program.unload());
+            program.load().during(&action)?;
+        }
+        Program::SchedClassifier(program) => {
+            drop(program.unload());
+            program.load().during(&action)?;
+        }
+        _ => return Err(not_in_object(name)),
+    }
+    let fd = program.fd().during(&action)?.as_fd().try_clone_to_owned();
+    let copy = Arc::new(fd.and_then(|fd| Loaded::new(name, fd)).during(&action)?);
+    copies.push(copy.clone());
+    Ok(copy)
 }
 
 impl Programs {
@@ -72,11 +128,12 @@ impl Programs {
                 loader.map_pin_path(name, pins.path(name));
             }
         }
-        Ok(Self(loader.load(OBJECT).during("create the eBPF maps")?))
+        let object = loader.load(OBJECT).during("create the eBPF maps")?;
+        Ok(Self { object, loaded: Vec::new(), twins: Vec::new() })
     }
 
     pub(crate) fn map(&self, name: &str) -> Result<MapData, Error> {
-        match self.0.map(name) {
+        match self.object.map(name) {
             Some(
                 Map::Array(map)
                 | Map::PerCpuArray(map)
@@ -88,8 +145,18 @@ impl Programs {
         }
     }
 
-    pub(crate) fn xdp(&mut self, name: &str) -> Result<&mut Xdp, Error> {
-        let Some(Program::Xdp(program)) = self.0.program_mut(name) else {
+    /// The program that is attached and pinned under this name.
+    pub(crate) fn get(&mut self, name: &'static str) -> Result<Arc<Loaded>, Error> {
+        copy_among(&mut self.loaded, &mut self.object, name)
+    }
+
+    /// A second copy of it, which the kernel takes for another program.
+    pub(crate) fn twin(&mut self, name: &'static str) -> Result<Arc<Loaded>, Error> {
+        copy_among(&mut self.twins, &mut self.object, name)
+    }
+
+    fn tc(&mut self, name: &str) -> Result<&mut SchedClassifier, Error> {
+        let Some(Program::SchedClassifier(program)) = self.object.program_mut(name) else {
             return Err(not_in_object(name));
         };
         if program.fd().is_err() {
@@ -98,18 +165,8 @@ impl Programs {
         Ok(program)
     }
 
-    pub(crate) fn tc(&mut self, name: &str) -> Result<&mut SchedClassifier, Error> {
-        let Some(Program::SchedClassifier(program)) = self.0.program_mut(name) else {
-            return Err(not_in_object(name));
-        };
-        if program.fd().is_err() {
-            program.load().during(format_args!("load the program `{name}`"))?;
-        }
-        Ok(program)
-    }
-
-    pub(crate) fn loaded(&self) -> impl Iterator<Item = (&str, BorrowedFd<'_>)> {
-        self.0.programs().filter_map(|(name, program)| Some((name, program.fd().ok()?.as_fd())))
+    pub(crate) fn loaded(&self) -> impl Iterator<Item = &Loaded> {
+        self.loaded.iter().map(Arc::as_ref)
     }
 
     pub(crate) fn explain(&mut self, mut question: Explanation) -> Result<Explanation, Error> {
@@ -132,6 +189,6 @@ impl Programs {
     }
 
     pub(crate) fn diagnostics(&mut self) -> Result<Diagnostics, Error> {
-        aya_log::EbpfLogger::init(&mut self.0).during("read the programs' log")
+        aya_log::EbpfLogger::init(&mut self.object).during("read the programs' log")
     }
 }

@@ -15,6 +15,8 @@ const MAP_LOOKUP_ELEM: u32 = 1;
 const MAP_UPDATE_ELEM: u32 = 2;
 const OBJ_PIN: u32 = 6;
 const OBJ_GET: u32 = 7;
+const OBJ_GET_INFO_BY_FD: u32 = 15;
+const PROG_QUERY: u32 = 16;
 const MAP_LOOKUP_AND_DELETE_ELEM: u32 = 21;
 const LINK_CREATE: u32 = 28;
 const LINK_UPDATE: u32 = 29;
@@ -22,16 +24,17 @@ const LINK_DETACH: u32 = 34;
 
 pub(crate) const ATTACH_XDP: u32 = 37;
 pub(crate) const ATTACH_TCX_INGRESS: u32 = 46;
+pub(crate) const ATTACH_TCX_EGRESS: u32 = 47;
 pub(crate) const XDP_DRIVER_MODE: u32 = 4;
+/// `BPF_F_BEFORE`, relative to no program.
+pub(crate) const TCX_FIRST: u32 = 8;
 
 /// # Safety
 ///
 /// `attributes` must be the start of `bpf_attr` for `command`, with valid pointers.
-unsafe fn bpf<T>(command: u32, attributes: &T) -> io::Result<i32> {
+unsafe fn bpf<T>(command: u32, attributes: *const T) -> io::Result<i32> {
     // SAFETY: the caller vouches for the attributes.
-    match unsafe {
-        libc::syscall(libc::SYS_bpf, command, std::ptr::from_ref(attributes), size_of::<T>())
-    } {
+    match unsafe { libc::syscall(libc::SYS_bpf, command, attributes, size_of::<T>()) } {
         ..0 => Err(io::Error::last_os_error()),
         result => i32::try_from(result).map_err(io::Error::other),
     }
@@ -84,6 +87,52 @@ pub(crate) fn detach_link(link: BorrowedFd) -> io::Result<()> {
     unsafe { bpf(LINK_DETACH, &number(link)) }.map(drop)
 }
 
+/// The first words of `bpf_prog_info` or `bpf_link_info`, which must hold no pointer.
+fn info<const WORDS: usize>(object: BorrowedFd) -> io::Result<[u32; WORDS]> {
+    #[repr(C)]
+    struct Attributes(u32, u32, u64);
+    let mut words = [0; WORDS];
+    let size = u32::try_from(size_of_val(&words)).map_err(io::Error::other)?;
+    let mut attributes = Attributes(number(object), size, words.as_mut_ptr() as u64);
+    // SAFETY: the kernel writes at most `size` octets, and the size that it has used.
+    unsafe { bpf(OBJ_GET_INFO_BY_FD, &raw mut attributes) }?;
+    Ok(words)
+}
+
+pub(crate) fn program_id(program: BorrowedFd) -> io::Result<u32> {
+    info(program).map(|[_kind, id]| id)
+}
+
+/// The id of an XDP or TCX link's program, and its interface, which is 0 once it is detached.
+pub(crate) fn link_info(link: BorrowedFd) -> io::Result<(u32, u32)> {
+    info(link).map(|[_kind, _id, program, _padding, ifindex]| (program, ifindex))
+}
+
+/// The ids of the programs on a TCX hook, in the order in which they run.
+pub(crate) fn attached(ifindex: u32, hook: u32) -> io::Result<Vec<u32>> {
+    const MOST: u32 = 64;
+    #[repr(C)]
+    #[derive(Default)]
+    struct Attributes {
+        ifindex: u32,
+        hook: u32,
+        flags: [u32; 2],
+        ids: u64,
+        count: u32,
+        padding: u32,
+        /// The kernel writes a revision to the last of these.
+        rest: [u64; 4],
+    }
+    let mut ids = [0_u32; MOST as usize];
+    let pointer = ids.as_mut_ptr() as u64;
+    let mut query = Attributes { ifindex, hook, ids: pointer, count: MOST, ..Default::default() };
+    // SAFETY: there is room for `count` ids, and for all that the kernel writes back.
+    match unsafe { bpf(PROG_QUERY, &raw mut query) } {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        result => result.map(|_| ids[..query.count.min(MOST) as usize].into()),
+    }
+}
+
 /// An array of one entry: of a number, or else of a map like `inner`.
 pub(crate) fn create_cell(inner: Option<BorrowedFd>) -> io::Result<OwnedFd> {
     const ARRAY: u32 = 2;
@@ -101,7 +150,7 @@ unsafe fn element<K, V>(command: u32, map: BorrowedFd, key: &K, value: *mut V) -
     struct Attributes(u32, u32, u64, u64);
     let attributes = Attributes(number(map), 0, std::ptr::from_ref(key) as u64, value as u64);
     // SAFETY: the caller vouches for the sizes.
-    unsafe { bpf(command, &attributes) }.map(drop)
+    unsafe { bpf(command, &raw const attributes) }.map(drop)
 }
 
 /// Puts `inner` in a cell that [`create_cell`] made for it.

@@ -1,0 +1,94 @@
+//! The data plane's calls for a host whose interfaces and addresses change.
+
+use crate::{Attachment, Audit, Config, Dataplane, Host, HostChange, News, Roles};
+
+impl Dataplane {
+    pub fn config(&self) -> &Config {
+        &self.config
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.follower.host
+    }
+
+    pub fn roles(&self) -> &Roles {
+        &self.follower.roles
+    }
+
+    pub fn attachments(&self) -> impl Iterator<Item = &Attachment> {
+        self.follower.hooks.attachments()
+    }
+
+    pub fn attachment(&self, index: u32) -> Option<&Attachment> {
+        self.follower.hooks.attachment(index)
+    }
+
+    /// Why the interface lacks a program that it should have, or has it behind someone else's.
+    pub fn faults(&self, index: u32) -> &[String] {
+        self.follower.hooks.faults(index)
+    }
+
+    pub fn program_ids(&self) -> Vec<u32> {
+        self.programs.loaded().map(|program| program.id).collect()
+    }
+
+    /// The maps of interfaces and addresses that have no room for all their entries.
+    pub fn full_maps(&self) -> impl Iterator<Item = &'static str> {
+        self.follower.maps.full()
+    }
+
+    /// Takes note of a change. [`Self::settle`] acts on it.
+    pub fn follow(&mut self, change: HostChange) {
+        self.follow_paths(&change);
+        self.follower.apply(&self.config, change);
+    }
+
+    /// The tables have a view of their own, which is too large to copy for each change.
+    fn follow_paths(&mut self, change: &HostChange) {
+        let resources = &mut self.tables.resources;
+        let interfaces = &mut resources.host.interfaces;
+        let versions = match change {
+            HostChange::Interface(new) => [interfaces.insert(new.clone()), Some(new.clone())],
+            HostChange::InterfaceGone(index) => [interfaces.remove(*index), None],
+            HostChange::Everything(host) => return self.tables.follow_paths(host),
+            _ => return,
+        };
+        let identities = versions.each_ref().map(|it| it.as_ref().map(|it| (&it.name, it.vlan)));
+        if identities[0] == identities[1] {
+            return;
+        }
+        for (path, &slot) in &resources.path_slots {
+            let is_affected = identities.iter().flatten().any(|&(name, vlan)| {
+                *name == path.interface || vlan.is_some_and(|(_, tag)| path.vlan == Some(tag))
+            });
+            if is_affected {
+                resources.write_path(&self.tables.maps, path, slot);
+            }
+        }
+    }
+
+    /// Brings the maps up to date, and attaches and detaches for a few milliseconds. It is to be
+    /// called until [`Self::is_settled`].
+    pub fn settle(&mut self) -> Vec<News> {
+        let news = self.follower.settle(&self.config, &mut self.programs);
+        if let Err(error) = self.pins.pin_new_programs(&self.programs) {
+            tracing::error!("{}", error.with_causes());
+        }
+        news
+    }
+
+    pub fn is_settled(&self) -> bool {
+        self.follower.is_settled()
+    }
+
+    /// The search for links that were detached or overtaken. `with_retries` adds the interfaces
+    /// that have faults.
+    pub fn audit(&self, with_retries: bool) -> Audit {
+        self.follower.hooks.audit(with_retries)
+    }
+
+    /// Has [`Self::settle`] examine the hooks that an audit has named.
+    pub fn examine(&mut self, suspects: impl IntoIterator<Item = u32>) {
+        suspects.into_iter().for_each(|index| self.follower.examine(index));
+    }
+}

@@ -1,0 +1,103 @@
+//! Takes over all interfaces at a start, or none.
+
+use rwgate_layout::Direction;
+
+use super::{Hooked, Hooks, Plan, points::Point};
+use crate::{
+    Attach, Error,
+    error::During,
+    kernel::{
+        pins::Pins,
+        programs::{self, Programs},
+    },
+};
+
+/// A point that was changed, and the id of the program that ran there before.
+type Undo = (Point, u32, Option<u32>);
+
+impl Hooks {
+    /// Puts `programs` on every planned interface, each in one atomic step, and then calls
+    /// `publish`. If anything fails, the pinned programs are put back.
+    pub(crate) fn swap(
+        &mut self,
+        plans: &[Plan],
+        attach: Attach,
+        programs: &mut Programs,
+        pins: &Pins,
+        publish: impl FnOnce(&Programs) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        // The verifier has its say before any interface is touched.
+        for direction in [Direction::Uplink, Direction::Downlink] {
+            programs.get(programs::egress_name(direction))?;
+        }
+        for plan in plans {
+            for point in Point::ALL.into_iter().filter(|&point| plan.has(point)) {
+                programs.get(plan.program(point))?;
+            }
+        }
+        self.points.abandon_move();
+        let mut undo = Vec::new();
+        let swapped = self.set_all(plans, attach, programs, &mut undo);
+        if let Err(error) = swapped.and_then(|()| publish(programs)) {
+            self.hooked.clear();
+            self.put_back(undo, pins);
+            return Err(error);
+        }
+        for (point, index) in self.points.entries() {
+            let hooked = self.hooked.get_mut(&index);
+            if hooked.as_ref().is_some_and(|it| point != Point::Xdp || it.has_xdp()) {
+                continue;
+            }
+            match (self.points.remove(point, index), hooked) {
+                (Ok(()), _) => {}
+                (Err(error), Some(hooked)) => hooked.faults.push(error.with_causes()),
+                (Err(error), None) => tracing::error!("{}", error.with_causes()),
+            }
+        }
+        Ok(())
+    }
+
+    /// One point of all interfaces comes before the next point of any.
+    fn set_all(
+        &mut self,
+        plans: &[Plan],
+        attach: Attach,
+        programs: &mut Programs,
+        undo: &mut Vec<Undo>,
+    ) -> Result<(), Error> {
+        for point in Point::ALL {
+            for plan in plans.iter().filter(|plan| plan.has(point)) {
+                let index = plan.interface.index;
+                let before = self.points.standing(point, index).unwrap_or_default();
+                undo.push((point, index, before.program));
+                let hooked = self.hooked.entry(index).or_insert_with(|| Hooked::new(plan));
+                let result = hooked.set(&self.points, plan, point, programs);
+                match result {
+                    Ok(()) => {}
+                    // Its notice is on the way.
+                    Err(error) if error.is_interface_gone() => {}
+                    Err(error @ Error::NoXdp { .. }) if attach == Attach::Auto => {
+                        super::note_fallback(&error);
+                    }
+                    Err(error) if error.is_in_the_way() => hooked.faults.push(error.with_causes()),
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn put_back(&self, undo: Vec<Undo>, pins: &Pins) {
+        let pinned = pins.programs();
+        for (point, index, before) in undo.into_iter().rev() {
+            let result = match before.map(|id| pinned.iter().find(|old| old.id == id)) {
+                None => self.points.remove(point, index),
+                Some(Some(old)) => self.points.set(point, index, old).during("attach it"),
+                Some(None) => Err(std::io::Error::other("it is not pinned")).during("find it"),
+            };
+            if let Err(error) = result {
+                tracing::error!(index, "cannot put the old program back: {}", error.with_causes());
+            }
+        }
+    }
+}
