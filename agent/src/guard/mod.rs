@@ -177,8 +177,8 @@ fn warning(family: Family, unmatched: Unmatched, error: &io::Error) -> String {
     match unmatched {
         Unmatched::Drop => format!(
             "{packets} are not guarded at boot or on a new interface, since the nftables table \
-             `rwgate` cannot be written: {error}; load the module nf_tables, and let no other \
-             program own that table"
+             `rwgate` cannot be written: {error}; the kernel needs nf_tables and \
+             nft_meta_bridge, and no other program may own that table"
         ),
         Unmatched::Pass => format!(
             "{packets} of a new interface may be dropped, since the nftables table `rwgate` \

@@ -65,12 +65,17 @@ impl<'a> Sandbox<'a> {
         socket
     }
 
+    /// Runs what systemd runs early in a boot, and again before each start of the agent.
+    fn start_guard(&self) {
+        assert!(setting(&read("deploy/rwgate.service"), "Wants").contains("rwgate-guard.service"));
+        self.run(setting(&read("deploy/rwgate-guard.service"), "ExecStart"));
+    }
+
     /// Starts the agent as the unit says: with its user, its capabilities and its notifications.
     fn start_service(&self) -> Process {
         let unit = read("deploy/rwgate.service");
-        let setting = |key: &str| {
-            unit.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).unwrap()
-        };
+        let setting = |key| setting(&unit, key);
+        self.start_guard();
         self.run(setting("ExecStartPre").trim_start_matches('+'));
         self.run("install -d -o rwgate -g rwgate /var/lib/rwgate /run/rwgate");
         let capabilities =
@@ -92,6 +97,10 @@ impl<'a> Sandbox<'a> {
         }
         agent
     }
+}
+
+fn setting<'a>(unit: &'a str, key: &str) -> &'a str {
+    unit.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).unwrap()
 }
 
 fn build_package(gateway: &Gateway) -> PathBuf {
@@ -126,7 +135,7 @@ fn the_package_enforces_as_its_own_user_upgrades_without_loss_and_detaches_when_
     let install_package = || system.run(&format!("dpkg --install {}", package.display()));
     install_package();
     assert_eq!(
-        system.run("systemd-analyze verify --man=no /lib/systemd/system/rwgate.service 2>&1"),
+        system.run("systemd-analyze verify --man=no rwgate.service rwgate-guard.service nftables.service 2>&1"),
         ""
     );
     system.run(
@@ -157,6 +166,8 @@ fn the_package_enforces_as_its_own_user_upgrades_without_loss_and_detaches_when_
         install_package();
         agent.signal(Signal::SIGTERM);
         assert!(agent.wait().success() && !agent.log().contains("ERROR"), "{}", agent.log());
+        // The first release left no guard.
+        system.run("nft flush ruleset");
         agent = system.start_service();
     });
     assert_eq!(arrived, [sent, 0]);
@@ -169,6 +180,26 @@ fn the_package_enforces_as_its_own_user_upgrades_without_loss_and_detaches_when_
         system.run("ls /sys/fs/bpf | grep -c rwgate || ls /var/lib/rwgate"),
         "0\nsessions.db\n"
     );
+}
+
+#[test]
+fn a_file_that_tells_nothing_closes_the_gateway_and_removing_the_package_opens_it() {
+    let gateway = Gateway::prepare(Mode::TC_KERNEL, "");
+    let package = build_package(&gateway);
+    let system = Sandbox::new(&gateway);
+    let ends = Ends::new(&gateway, Ip::V4, 5000);
+    let stream = [Stream { from: &ends.near, to: ends.far.address, receiver: &ends.far }];
+    for damage in ["echo '[stray' > /etc/rwgate/rwgate.toml", "rm /etc/rwgate/rwgate.toml"] {
+        system.run(&format!("dpkg --install {}", package.display()));
+        ends.up();
+        system.run(damage);
+        system.start_guard();
+        let (sent, arrived) =
+            under_traffic(&stream, || assert!(!system.run("nft list tables").is_empty()));
+        assert!(sent > 0 && arrived == [0], "{arrived:?} of {sent}");
+        system.run("dpkg --remove rwgate");
+        ends.up();
+    }
 }
 
 #[test]
