@@ -1,6 +1,7 @@
 //! Project chores. This compiles with nothing but Rust installed, so it has no dependencies.
 
 mod fuzz;
+mod host;
 mod package;
 mod python;
 mod qemu;
@@ -25,6 +26,8 @@ const USAGE: &str = "Usage: cargo xtask COMMAND
   fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds
   vm [KERNEL]      Run the SCTP, VLAN and data-plane tests on Linux 6.1 and 6.12 under QEMU;
                    `vm 6.1 SUITE [FILTER]` runs a part
+  host [KERNEL]    Test the package on Debian with systemd, on both kernels under QEMU;
+                   `host 6.1 [--programs FOLDER] [FILTER]...` runs a part
   package          Make a .deb in target/package
   setup            Only install what building needs
 
@@ -42,6 +45,7 @@ fn main() -> ExitCode {
         "lint" => lint(),
         "fuzz" => fuzz::run(rest),
         "vm" => vm::run(rest),
+        "host" => host::run(rest),
         "package" => package::run(rest),
         "setup" => setup::build(),
         _ => {

@@ -31,8 +31,14 @@ const FILES: [(&str, &str); 12] = [
 ];
 
 pub(crate) fn run(arguments: &[String]) -> Result {
+    let programs = if let [folder] = arguments { Some(Path::new(folder)) } else { None };
+    build(programs).map(drop)
+}
+
+/// Returns the package's file.
+pub(crate) fn build(programs: Option<&Path>) -> Result<PathBuf> {
     setup::packages(&["dpkg-dev", "binutils"])?;
-    let programs = if let [folder] = arguments {
+    let programs = if let Some(folder) = programs {
         std::path::absolute(folder)?
     } else {
         setup::build()?;
@@ -58,15 +64,19 @@ pub(crate) fn run(arguments: &[String]) -> Result {
         shell::run(Command::new("strip").arg(tree.join("usr/bin").join(program)))?;
         manuals(&programs.join(program), &work.join(program), &tree)?;
     }
-    describe(&work, &tree)?;
+    let architecture = read(Command::new("dpkg").arg("--print-architecture"))?;
+    let architecture = architecture.trim();
+    let file = out.join(format!("rwgate_{}_{architecture}.deb", env!("CARGO_PKG_VERSION")));
+    describe(&work, &tree, architecture)?;
     shell::run(Command::new("chmod").args(["-R", "u=rwX,go=rX"]).arg(&tree))?;
     shell::run(
         Command::new("dpkg-deb")
             .args(["--root-owner-group", "-Zgzip", "--build"])
             .arg(&tree)
-            .arg(&out),
+            .arg(&file),
     )?;
-    Ok(fs::remove_dir_all(work)?)
+    fs::remove_dir_all(work)?;
+    Ok(file)
 }
 
 fn files(path: &Path) -> Result<Vec<PathBuf>> {
@@ -110,7 +120,7 @@ fn manuals(program: &Path, folder: &Path, tree: &Path) -> Result {
 }
 
 /// Fills in the control file.
-fn describe(work: &Path, tree: &Path) -> Result {
+fn describe(work: &Path, tree: &Path, architecture: &str) -> Result {
     // `dpkg-shlibdeps` wants to be in a source package.
     fs::write(
         work.join("debian/control"),
@@ -126,7 +136,7 @@ fn describe(work: &Path, tree: &Path) -> Result {
     let size = read(Command::new("du").arg("-sk").arg(tree))?;
     let control = fs::read_to_string(tree.join("DEBIAN/control"))?
         .replace("@VERSION@", env!("CARGO_PKG_VERSION"))
-        .replace("@ARCHITECTURE@", read(Command::new("dpkg").arg("--print-architecture"))?.trim())
+        .replace("@ARCHITECTURE@", architecture)
         .replace("@SIZE@", size.split_whitespace().next().unwrap_or("0"))
         .replace("@DEPENDS@", libraries.trim().trim_start_matches("shlibs:Depends="));
     fs::write(tree.join("DEBIAN/control"), control)?;

@@ -87,11 +87,17 @@ fn has_apt() -> bool {
     Path::new("/usr/bin/apt-get").exists()
 }
 
-fn apt() -> Result<Command> {
+/// Has apt fetch its lists, once in a run.
+pub(crate) fn update_lists() -> Result {
     static UPDATED: OnceLock<()> = OnceLock::new();
     if UPDATED.set(()).is_ok() {
         run(as_root("apt-get").args(["update", "-qq"]))?;
     }
+    Ok(())
+}
+
+fn apt() -> Result<Command> {
+    update_lists()?;
     let mut command = as_root("apt-get");
     command.env("DEBIAN_FRONTEND", "noninteractive").args(["-qq", "-y"]);
     Ok(command)

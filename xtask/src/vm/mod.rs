@@ -112,6 +112,7 @@ fn init(suites: &[Suite], modes: &str) -> Result<String> {
          mount -t proc proc /proc; mount -t sysfs sysfs /sys; mount -t devtmpfs dev /dev
          # Of two tests that ask for a module at once, BusyBox would fail one.
          modprobe -qa sctp veth tun 8021q sch_ingress cls_bpf nft_chain_nat nft_nat nft_masq nft_ct
+         modprobe -q nft_meta_bridge
          modprobe -qa bridge macvlan dummy sch_htb cls_u32 xfrm_user xfrm_interface esp4 esp6
          modprobe -qa authenc echainiv seqiv gcm ctr ghash-generic jitterentropy_rng drbg
          modprobe -q bonding max_bonds=0
