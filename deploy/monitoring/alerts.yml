@@ -14,6 +14,12 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: "{{ $labels.instance }} cannot take new sessions. `rwgate status` says why."
+      - alert: RwgateCannotEnforce
+        expr: rwgate_warnings > 0
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot enforce in full: {{ $labels.kind }}. `rwgate status` gives the remedy."
       - alert: RwgatePeerDown
         expr: rwgate_peer_up == 0
         for: 5m

@@ -15,7 +15,7 @@ use prometheus_client::{
 use rwgate_diameter::PeerState;
 
 use super::types::{Side, Status, word};
-use crate::findings::Level;
+use crate::findings::{Kind, Level};
 
 pub(crate) const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -84,8 +84,9 @@ impl Metrics {
             (Level::Problem, "problems", "What keeps the gateway from being ready"),
             (Level::Warning, "warnings", "What the gateway cannot enforce in full"),
         ] {
-            let counts = status.finding_counts.iter().filter(|((at, _), _)| *at == level);
-            self.gauges(name, help, counts.map(|((_, kind), &count)| (by("kind", kind), count)));
+            let kinds = Kind::ALL.iter().filter(|kind| kind.level() == level);
+            let count = |kind| status.finding_counts.get(kind).copied().unwrap_or(0);
+            self.gauges(name, help, kinds.map(|kind| (by("kind", kind.label()), count(kind))));
         }
     }
 

@@ -15,7 +15,7 @@ use rwgate_policy::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::findings::Level;
+use crate::findings::Kind;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Status {
@@ -30,7 +30,7 @@ pub(crate) struct Status {
     pub(crate) warnings: Vec<String>,
     /// Both of those by kind, for the metrics.
     #[serde(skip)]
-    pub(crate) finding_counts: BTreeMap<(Level, &'static str), u64>,
+    pub(crate) finding_counts: BTreeMap<Kind, u64>,
     pub(crate) forward: Forward,
     pub(crate) unmatched: Unmatched,
     pub(crate) peers: Vec<Peer>,

@@ -17,15 +17,12 @@ use crate::{
 
 const OLDEST_KERNEL: [u32; 2] = [6, 1];
 
-/// What keeps the agent from starting, and so never reaches its metrics.
-fn refusal(subject: &str, detail: impl std::fmt::Display) -> Finding {
-    Finding::problem("start", subject, detail)
-}
-
 pub(super) fn run(file: &Path, style: Style) -> Result<Exit> {
     let (findings, failure) = match Config::read(file) {
         Ok(config) => (examine(file, &config)?, Exit::Failure),
-        Err(error) if style == Style::Json => (vec![refusal("configuration", error)], Exit::Usage),
+        Err(error) if style == Style::Json => {
+            (vec![Finding::error("configuration", error)], Exit::Usage)
+        }
         Err(error) => return Err(error),
     };
     style.print(&findings, |findings| {
@@ -54,7 +51,7 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
     findings.push(match store::examine(&config.state.dir) {
         Ok(true) => Finding::ok("store", format!("in {}", config.state.dir.display())),
         Ok(false) => Finding::ok("store", format!("none yet in {}", config.state.dir.display())),
-        Err(error) => refusal("store", error),
+        Err(error) => Finding::error("store", error),
     });
     findings.extend(diameter(config));
     findings.extend(findings::listeners::missing(config));
@@ -77,7 +74,7 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
     }
     findings.extend(forwarding(&plane, &host, &roles));
     let port_faults = [host_ports::starvation(&plane), host_ports::collision(&plane)];
-    findings.extend(port_faults.into_iter().flatten().map(|fault| refusal("napt", fault)));
+    findings.extend(port_faults.into_iter().flatten().map(|fault| Finding::error("napt", fault)));
     for address in &plane.pool_addresses {
         let assigned = host.has_destination(*address);
         let finding = Finding::ok(
@@ -146,7 +143,7 @@ fn privileges() -> Finding {
 
 fn pins(pin_dir: &Path) -> Finding {
     if !dataplane::is_bpffs(pin_dir) {
-        return refusal("bpffs", dataplane::Error::NotBpffs(pin_dir.into()));
+        return Finding::error("bpffs", dataplane::Error::NotBpffs(pin_dir.into()));
     }
     let place = pin_dir.display();
     match dataplane::pinned_layout(pin_dir) {
@@ -158,7 +155,7 @@ fn pins(pin_dir: &Path) -> Finding {
                 "this version will rebuild them from the store, without their counters and latches",
             )
         }
-        Err(error) => refusal("bpffs", anyhow::Error::from(error)),
+        Err(error) => Finding::error("bpffs", anyhow::Error::from(error)),
     }
 }
 
@@ -173,7 +170,7 @@ fn diameter(config: &Config) -> Vec<Finding> {
     };
     let mut findings = vec![match Node::check(&config.node(0)) {
         Ok(()) => Finding::ok("diameter", format!("{} peer(s); {sctp}", section.peer.len())),
-        Err(error) => refusal("diameter", error),
+        Err(error) => Finding::error("diameter", error),
     }];
     let is_exposed = section
         .listen

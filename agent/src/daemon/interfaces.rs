@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 
 use super::Daemon;
 use crate::findings::{
-    Finding, Source,
+    Finding, Kind, Source,
     interfaces::{self, Subject},
     listeners,
 };
@@ -127,10 +127,11 @@ impl Daemon {
         }
     }
 
-    fn note_repair(&mut self, index: u32, damage: &str) {
+    fn note_repair(&mut self, index: u32, damage: &[String]) {
         let Some(interface) = self.dataplane.host().interfaces.get(index) else { return };
         let name = rwgate_text::escape(&interface.name).to_string();
-        let finding = Finding::warning("hook_repaired", &name, format!("on {name}, {damage}"))
+        let detail = format!("on {name}, {}", damage.join("; "));
+        let finding = Finding::new(Kind::HookRepaired, &name, detail)
             .remedy("packets may have passed unchecked meanwhile, so stop the tool that does this");
         // The same damage is logged each time.
         self.findings.set(Source::Repair(index), []);
@@ -160,7 +161,7 @@ impl Daemon {
             own_programs: &own_programs,
         };
         let faults = self.dataplane.faults(index).iter();
-        let faults = faults.map(|fault| Finding::problem("not_attached", &subject.name(), fault));
+        let faults = faults.map(|fault| Finding::new(Kind::NotAttached, &subject.name(), fault));
         self.findings.set(Source::Interface(index), faults.chain(subject.findings()));
     }
 
@@ -172,7 +173,7 @@ impl Daemon {
         }
         self.findings.set(Source::Listeners, listeners::missing(&self.config));
         self.guard.tick();
-        let unguarded = self.guard.warnings().map(|text| Finding::warning("guard", "guard", text));
+        let unguarded = self.guard.warnings().map(|text| Finding::new(Kind::Guard, "guard", text));
         self.findings.set(Source::Guard, unguarded);
     }
 

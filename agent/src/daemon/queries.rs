@@ -19,7 +19,7 @@ use tokio::sync::{broadcast, mpsc, oneshot};
 use super::Daemon;
 use crate::{
     api::{metrics::Timings, types},
-    findings::{Finding, Level},
+    findings::{Finding, Kind, Level},
 };
 
 /// Calls that wait for the daemon. A further caller waits for a place.
@@ -173,16 +173,16 @@ impl Daemon {
         let mut own = Vec::new();
         if status.peers.iter().all(|peer| peer.state != PeerState::Open) {
             let detail = "no policy server is connected; the installed policy stays";
-            own.push(Finding::problem("no_peer", "diameter", detail));
+            own.push(Finding::new(Kind::NoPeer, "diameter", detail));
         }
         if let Some(error) = &status.store_error {
-            own.push(Finding::problem("store", "store", format!("cannot write to {error}")));
+            own.push(Finding::new(Kind::Store, "store", format!("cannot write to {error}")));
         }
         status.problems.extend(own.iter().map(Finding::to_string));
         status.problems.extend(self.findings.lines(Level::Problem));
         let board = self.findings.at(Level::Problem).chain(self.findings.at(Level::Warning));
-        for finding in own.iter().chain(board) {
-            *status.finding_counts.entry((finding.level, finding.kind)).or_default() += 1;
+        for kind in own.iter().chain(board).filter_map(|finding| finding.kind) {
+            *status.finding_counts.entry(kind).or_default() += 1;
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Finding, Level};
+use super::{Finding, Kind, Level};
 
 /// The most problems, and the most warnings, that are spelled out. All are counted.
 const MOST_SHOWN: usize = 100;
@@ -29,13 +29,13 @@ impl Board {
         let new: Vec<_> = findings.into_iter().filter(Finding::is_trouble).collect();
         let old = self.0.remove(&source).unwrap_or_default();
         for ended in old.iter().filter(|finding| !new.contains(finding)) {
-            tracing::info!(kind = ended.kind, "cleared: {}", ended.detail);
+            tracing::info!(kind = ended.kind.map(Kind::label), "cleared: {}", ended.detail);
         }
         for begun in new.iter().filter(|finding| !old.contains(finding)) {
             if begun.level == Level::Problem {
-                tracing::error!(kind = begun.kind, "{begun}");
+                tracing::error!(kind = begun.kind.map(Kind::label), "{begun}");
             } else {
-                tracing::warn!(kind = begun.kind, "{begun}");
+                tracing::warn!(kind = begun.kind.map(Kind::label), "{begun}");
             }
         }
         if !new.is_empty() {
@@ -67,7 +67,7 @@ mod tests {
     fn findings_beyond_the_limit_are_counted_but_not_spelled_out() {
         let mut board = Board::default();
         for index in 0..250 {
-            board.set(Source::Interface(index), [Finding::warning("lro", "eth", index)]);
+            board.set(Source::Interface(index), [Finding::new(Kind::Lro, "eth", index)]);
         }
         board.set(Source::Interface(0), [Finding::ok("eth", "fine")]);
         let lines = board.lines(Level::Warning);

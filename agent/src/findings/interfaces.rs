@@ -2,12 +2,12 @@
 
 use rwgate_dataplane::{Config, Hook, Host, Interface, Role};
 
-use super::Finding;
+use super::{Finding, Kind};
 
 pub(crate) fn missing(config: &Config, host: &Host) -> impl Iterator<Item = Finding> {
     config.missing_interfaces(host).map(|name| {
-        Finding::problem(
-            "missing_interface",
+        Finding::new(
+            Kind::MissingInterface,
             "interfaces",
             format!("there is no interface {name:?}"),
         )
@@ -17,7 +17,7 @@ pub(crate) fn missing(config: &Config, host: &Host) -> impl Iterator<Item = Find
 
 pub(crate) fn full_map(map: &str) -> Finding {
     let detail = format!("the map `{map}` is full, so the programs do not know all of the host");
-    Finding::warning("map_full", "interfaces", detail)
+    Finding::new(Kind::MapFull, "interfaces", detail)
         .remedy("remove addresses or interfaces that are not in use")
 }
 
@@ -37,9 +37,9 @@ impl Subject<'_> {
         rwgate_text::escape(&self.interface.name).to_string()
     }
 
-    fn warning(&self, kind: &'static str, detail: &str, remedy: &str) -> Finding {
+    fn warning(&self, kind: Kind, detail: &str, remedy: &str) -> Finding {
         let name = self.name();
-        Finding::warning(kind, &name, format!("{name} {detail}")).remedy(remedy)
+        Finding::new(kind, &name, format!("{name} {detail}")).remedy(remedy)
     }
 
     pub(crate) fn findings(&self) -> Vec<Finding> {
@@ -58,7 +58,7 @@ impl Subject<'_> {
 
     fn conflict(&self) -> Option<Finding> {
         let conflict = self.role.conflict(self.interface, self.host)?;
-        Some(Finding::problem("conflict", "interfaces", conflict).remedy("list only one of them"))
+        Some(Finding::new(Kind::Conflict, "interfaces", conflict).remedy("list only one of them"))
     }
 
     fn partly_hooked(&self) -> Option<Finding> {
@@ -71,7 +71,7 @@ impl Subject<'_> {
             (false, Some(_)) => "is listed with some of its members, whose packets count twice",
         };
         let remedy = format!("list {} in place of the interfaces below it", self.name());
-        Some(self.warning("partly_listed", detail, &remedy))
+        Some(self.warning(Kind::PartlyListed, detail, &remedy))
     }
 
     /// The interfaces whose drivers receive and send for this one.
@@ -107,11 +107,11 @@ impl Subject<'_> {
                 let detail = "gets frames merged by rx-gro-list, of which only the first datagram \
                               is marked";
                 let remedy = Self::switch_off("rx-gro-list", source);
-                findings.push(self.warning("gro_list", detail, &remedy));
+                findings.push(self.warning(Kind::GroList, detail, &remedy));
             }
             if source.offloads.lro {
                 let detail = "gets frames merged by LRO, which cannot be forwarded";
-                findings.push(self.warning("lro", detail, &Self::switch_off("lro", source)));
+                findings.push(self.warning(Kind::Lro, detail, &Self::switch_off("lro", source)));
             }
         }
         findings
@@ -121,10 +121,7 @@ impl Subject<'_> {
         self.hook == Hook::Xdp && self.config.redirects()
     }
 
-    fn stripped_tags(&self) -> Vec<Finding> {
-        if !self.xdp_redirects() {
-            return Vec::new();
-        }
+    fn stripped_tags(&self) -> Option<Finding> {
         let offloads = self.interface.offloads;
         let features =
             [("rxvlan", offloads.vlan), ("rx-vlan-stag-hw-parse", offloads.service_vlan)];
@@ -134,9 +131,8 @@ impl Subject<'_> {
                       frames of VLANs that the gateway is not in";
         let remedy = Self::switch_off(&features.join(" off "), self.interface);
         let remedy = format!("{remedy}, or use `attach = \"tc\"`");
-        Vec::from_iter(
-            (!features.is_empty()).then(|| self.warning("vlan_offload", detail, &remedy)),
-        )
+        (self.xdp_redirects() && !features.is_empty())
+            .then(|| self.warning(Kind::VlanOffload, detail, &remedy))
     }
 
     fn bypassed_qdisc(&self) -> Option<Finding> {
@@ -146,7 +142,7 @@ impl Subject<'_> {
             rwgate_text::escape(qdisc)
         );
         self.xdp_redirects()
-            .then(|| self.warning("qdisc_bypassed", &detail, "use `attach = \"tc\"`"))
+            .then(|| self.warning(Kind::QdiscBypassed, &detail, "use `attach = \"tc\"`"))
     }
 
     fn mtu(&self) -> Option<Finding> {
@@ -157,7 +153,7 @@ impl Subject<'_> {
             driver.mtu
         );
         let remedy = "lower the MTU to 1500, restart with `attach = \"tc\"`, and then raise it";
-        (self.hook == Hook::Xdp).then(|| self.warning("xdp_mtu", &detail, remedy))
+        (self.hook == Hook::Xdp).then(|| self.warning(Kind::XdpMtu, &detail, remedy))
     }
 
     fn other_xdp(&self) -> Option<Finding> {
@@ -166,13 +162,13 @@ impl Subject<'_> {
             "has another XDP program (id {id}), which runs first, and whatever it redirects is \
              not judged"
         );
-        Some(self.warning("other_xdp", &detail, "remove it, unless it only passes and drops"))
+        Some(self.warning(Kind::OtherXdp, &detail, "remove it, unless it only passes and drops"))
     }
 
     fn multipoint(&self) -> Option<Finding> {
         let detail = "is a multipoint GRE tunnel, on which bindings cannot work";
         let remedy = "give the tunnel a `remote` address, or ask for no bindings there";
         (self.interface.is_multipoint && !self.config.pool_addresses.is_empty())
-            .then(|| self.warning("multipoint_gre", detail, remedy))
+            .then(|| self.warning(Kind::MultipointGre, detail, remedy))
     }
 }

@@ -5,7 +5,7 @@ use std::{
     net::{SocketAddr, UdpSocket},
 };
 
-use super::Finding;
+use super::{Finding, Kind};
 use crate::config::Config;
 
 /// Binding asks the kernel itself, which also knows of local routes and of `ip_nonlocal_bind`.
@@ -21,7 +21,7 @@ pub(crate) fn missing(config: &Config) -> Vec<Finding> {
     let metrics = config.control.metrics.map(|address| ("control.metrics", address));
     let finding = |(key, address): (&str, SocketAddr)| {
         let detail = format!("{key} names {}, which is not an address of this host", address.ip());
-        Finding::problem("missing_address", "listen", detail)
+        Finding::new(Kind::MissingAddress, "listen", detail)
             .remedy("add it to an interface, and it is served at once")
     };
     diameter.chain(metrics).filter(|&(_, address)| is_missing(address)).map(finding).collect()

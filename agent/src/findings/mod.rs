@@ -1,18 +1,22 @@
 //! What cannot be enforced, and the remedy for it.
 //!
 //! `rwgate check` prints findings beforehand. The daemon puts the same ones on its [`Board`], from
-//! which they reach `status`, `/readyz`, the metrics and the log. A new kind needs a function that
-//! returns its findings, a [`Source`], and a call of [`Board::set`] when the facts change.
+//! which they reach `status`, `/readyz`, the metrics and the log. A new [`Kind`] needs a function
+//! that returns its findings, a [`Source`], and a call of [`Board::set`] when the facts change.
 
 mod board;
 pub(crate) mod interfaces;
+mod kind;
 pub(crate) mod listeners;
 
 use std::fmt;
 
 use serde::Serialize;
 
-pub(crate) use self::board::{Board, Source};
+pub(crate) use self::{
+    board::{Board, Source},
+    kind::Kind,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -32,9 +36,9 @@ pub(crate) struct Finding {
     /// A whole statement, which needs no `subject` before it.
     detail: String,
     remedy: Option<String>,
-    /// Its label in the metrics.
+    /// `None` for those that only `check` shows.
     #[serde(skip)]
-    pub(crate) kind: &'static str,
+    pub(crate) kind: Option<Kind>,
 }
 
 impl Finding {
@@ -44,16 +48,17 @@ impl Finding {
             level: Level::Ok,
             detail: format!("{detail:#}"),
             remedy: None,
-            kind: "other",
+            kind: None,
         }
     }
 
-    pub(crate) fn warning(kind: &'static str, subject: &str, detail: impl fmt::Display) -> Self {
-        Self { level: Level::Warning, kind, ..Self::ok(subject, detail) }
+    pub(crate) fn new(kind: Kind, subject: &str, detail: impl fmt::Display) -> Self {
+        Self { level: kind.level(), kind: Some(kind), ..Self::ok(subject, detail) }
     }
 
-    pub(crate) fn problem(kind: &'static str, subject: &str, detail: impl fmt::Display) -> Self {
-        Self { level: Level::Problem, kind, ..Self::ok(subject, detail) }
+    /// What keeps the agent from starting, and so never reaches its metrics.
+    pub(crate) fn error(subject: &str, detail: impl fmt::Display) -> Self {
+        Self { level: Level::Problem, ..Self::ok(subject, detail) }
     }
 
     pub(crate) fn remedy(self, remedy: impl Into<String>) -> Self {

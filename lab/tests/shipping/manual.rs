@@ -154,7 +154,7 @@ fn the_alerts_and_the_dashboard_are_valid_and_use_only_metrics_that_exist() {
             promtool().args(["check", "rules"]).arg(in_checkout("deploy/monitoring/alerts.yml")),
             ""
         )
-        .contains("10 rules found")
+        .contains("11 rules found")
     );
 
     let panels = serde_json::from_str::<serde_json::Value>(&dashboard).unwrap()["panels"].take();

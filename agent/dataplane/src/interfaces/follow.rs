@@ -33,7 +33,7 @@ pub enum News {
     /// Someone removed one of our programs, or got ahead of it, and that is put right.
     Repaired {
         index: u32,
-        damage: String,
+        damage: Vec<String>,
     },
     /// The interface, its role or its faults may be different.
     Changed(u32),
@@ -224,8 +224,10 @@ impl Follower {
             return self.release(index);
         };
         let before = self.hooks.attachment(index).cloned();
-        let repairs = self.hooks.ensure(&plan, config.attach, programs);
-        self.news.extend(repairs.into_iter().map(|damage| News::Repaired { index, damage }));
+        let damage = self.hooks.ensure(&plan, config.attach, programs);
+        if !damage.is_empty() {
+            self.news.push(News::Repaired { index, damage });
+        }
         let after = self.hooks.attachment(index).cloned();
         if before != after {
             self.news.extend(before.map(News::Released));

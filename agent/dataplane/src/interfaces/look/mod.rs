@@ -3,6 +3,7 @@
 mod ethtool;
 mod messages;
 mod watch;
+mod xdp_rounds;
 mod xdp_support;
 
 use std::{io, os::fd::AsFd};
@@ -52,15 +53,18 @@ impl Reader {
         Ok(host)
     }
 
-    /// `None` if it is gone.
-    pub(crate) fn interface(&mut self, index: u32) -> io::Result<Option<Interface>> {
+    fn link(&mut self, index: u32) -> io::Result<Option<Link>> {
         let mut question = [0; 16];
         LinkMessageBuffer::new(&mut question).set_link_index(index);
-        let link = match self.route.get(libc::RTM_GETLINK, &question, messages::link) {
-            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => None,
-            result => result?,
-        };
-        let Some(link) = link else { return Ok(None) };
+        match self.route.get(libc::RTM_GETLINK, &question, messages::link) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+            result => result,
+        }
+    }
+
+    /// `None` if it is gone.
+    pub(crate) fn interface(&mut self, index: u32) -> io::Result<Option<Interface>> {
+        let Some(link) = self.link(index)? else { return Ok(None) };
         // The kernel lists qdiscs only for all interfaces at once. So the kinds that come by the
         // thousand are spared that: tun devices here, and the others by having no `mq`.
         let has_queues = link.interface.qdisc.as_deref() == Some("mq") && !link.interface.is("tun");

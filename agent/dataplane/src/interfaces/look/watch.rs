@@ -11,7 +11,11 @@ use std::{
 
 use netlink_sys::protocols::NETLINK_ROUTE;
 
-use super::{Netdev, Reader, messages, xdp_support};
+use super::{
+    Netdev, Reader, messages,
+    xdp_rounds::{self, XdpRounds},
+    xdp_support,
+};
 use crate::{
     Error,
     error::During,
@@ -26,6 +30,7 @@ pub struct Watcher {
     reader: Reader,
     route: Netlink,
     netdev: Option<Netlink>,
+    xdp_rounds: XdpRounds,
     has_lost_track: bool,
 }
 
@@ -77,7 +82,11 @@ impl Watcher {
             let route = Netlink::subscribe(NETLINK_ROUTE, &groups)?;
             let netdev = reader.netdev.as_ref().map(Netdev::subscribe).transpose()?;
             let host = reader.host()?;
-            io::Result::Ok((Self { reader, route, netdev, has_lost_track: false }, host))
+            let xdp_rounds = XdpRounds::new(&host);
+            io::Result::Ok((
+                Self { reader, route, netdev, xdp_rounds, has_lost_track: false },
+                host,
+            ))
         };
         start().during("follow the interfaces")
     }
@@ -99,6 +108,7 @@ impl Watcher {
             while socket.take_notices(|_, _| {}).unwrap_or_else(|error| is_overrun(&error)) {}
         }
         let host = self.reader.host().during("list the interfaces")?;
+        self.xdp_rounds = XdpRounds::new(&host);
         self.has_lost_track = false;
         Ok(vec![Change::Everything(host.into())])
     }
@@ -110,10 +120,12 @@ impl Watcher {
         if let Some(netdev) = &mut self.netdev {
             take(netdev, |_, body| batch.to_read.extend(xdp_support::notice_index(body)))?;
         }
+        batch.to_read.extend(self.xdp_rounds.changed(&mut self.reader)?);
         for index in batch.to_read {
             batch.changes.extend(self.reader.interface(index)?.map(Change::Interface));
         }
         batch.changes.extend(batch.filters.into_iter().map(Change::Filters));
+        batch.changes.iter().for_each(|change| self.xdp_rounds.note(change));
         Ok(batch.changes)
     }
 
@@ -123,8 +135,9 @@ impl Watcher {
             events: libc::POLLIN,
             revents: 0,
         });
+        let timeout = xdp_rounds::PERIOD.as_millis().try_into().map_err(io::Error::other)?;
         // SAFETY: the array has two entries, and outlives the call.
-        if unsafe { libc::poll(sockets.as_mut_ptr(), 2, -1) } >= 0 {
+        if unsafe { libc::poll(sockets.as_mut_ptr(), 2, timeout) } >= 0 {
             return Ok(());
         }
         let error = io::Error::last_os_error();
