@@ -132,3 +132,27 @@ fn multipoint_gre_beside_a_pool_and_a_missing_sctp_address_are_reported() {
     reports::begins(&gateway, Level::Warning, "multipoint_gre", "accmany is a multipoint");
     assert_eq!(gateway.json("status")["warnings"].as_array().unwrap().len(), 1);
 }
+
+#[test]
+#[ignore = "needs a kernel without TCX: `cargo xtask vm`"]
+fn a_restart_replaces_the_filters_and_a_failed_one_puts_them_back() {
+    let mut gateway = Gateway::start(Mode::TC_KERNEL);
+    gateway.lab.gateway.ip("tuntap add mode tun name bare");
+    let filters = |gateway: &Gateway| {
+        let show = |way| gateway.lab.gateway.exec(&format!("tc filter show dev acc0 {way}"));
+        ["ingress", "egress"].map(show)
+    };
+    let before = filters(&gateway);
+    gateway.stop();
+    gateway.configure("dataplane.attach = 'xdp'\ndataplane.core = ['core0', 'bare']");
+    assert_eq!(gateway.run("run").status.code(), Some(1));
+    assert_eq!(filters(&gateway), before);
+    gateway.configure("");
+    gateway.launch();
+    for (new, old) in filters(&gateway).iter().zip(&before) {
+        assert_eq!(new != old, has_clsact_filters(&gateway));
+        assert_eq!(new.lines().count(), old.lines().count());
+    }
+    let ends = Ends::new(&gateway, Ip::V4, 5000);
+    gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
+}
