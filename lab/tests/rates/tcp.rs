@@ -133,7 +133,7 @@ fn tcp_in_single_packets_reaches_its_rate_with_30_ms_of_round_trip() {
 }
 
 #[test]
-#[ignore = "takes 8 minutes, and prints the figures of docs/rates.md"]
+#[ignore = "takes 10 minutes, and prints the figures of docs/rates.md"]
 fn figures_of_tcp_goodput_stay_below_the_rate_and_its_burst() {
     let controls = congestion_controls();
     for (round_trip_ms, seconds) in [(0, 8_u32), (10, 8), (30, 8), (80, 8), (80, 20)] {
