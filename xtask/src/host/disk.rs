@@ -17,6 +17,20 @@ const EARLY_MODULES: &str = "virtio_pci virtio_blk crc32c_generic ext4";
 const MODULES: &str = "virtio_net virtio_console e1000 bonding 8021q ppp_async nf_tables \
                        nft_meta_bridge sch_ingress cls_bpf autofs4";
 
+/// Below `usr/lib`. None bears on the network, and each would cost every boot a process or more.
+const LEFT_OUT: [&str; 9] = [
+    // All but the one that reads `systemd.wants` from the kernel's command line.
+    "systemd/system-generators/systemd-[!d]*",
+    "systemd/system/modprobe@.service",
+    "systemd/system/*.target.wants/*mount",
+    "systemd/system/*.target.wants/getty*",
+    "systemd/system/*.target.wants/systemd-update-utmp*",
+    "systemd/system/*.target.wants/systemd-random-seed.service",
+    "systemd/system/*.target.wants/systemd-sysusers.service",
+    "systemd/system/*.target.wants/systemd-user-sessions.service",
+    "udev/rules.d/6*",
+];
+
 /// A folder that is removed when this is dropped.
 pub(super) struct Disk(PathBuf);
 
@@ -68,6 +82,8 @@ impl Disk {
 
         let tree = self.0.join("tree");
         run(as_root("cp").arg("-al").arg(system).arg(&tree))?;
+        let remove = format!("cd \"$0\"/usr/lib && rm -f {}", LEFT_OUT.join(" "));
+        run(as_root("sh").args(["-c", &remove]).arg(&tree))?;
         for files in [root().join("lab/guest"), added] {
             // Writing through a hard link would change the cached system.
             run(as_root("cp").args(["-RT", "--remove-destination"]).arg(files).arg(&tree))?;

@@ -2,7 +2,7 @@
 
 use std::{cell::RefCell, sync::Arc, time::Duration};
 
-use rwgate_lab::{Ip, steps::install};
+use rwgate_lab::{Ip, steps::install, until};
 use rwgate_pdpe::{Client, Options, Policy};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -138,7 +138,7 @@ impl Host {
         self.machine = Some(Machine::power_on(&self.guest, &self.links, self.folder.path()));
         self.run("true");
         for link in [&self.links.access, &self.links.core] {
-            soon("the host is reachable", || link.reaches_the_host());
+            until("the host is reachable", || link.reaches_the_host());
         }
     }
 

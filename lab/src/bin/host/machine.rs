@@ -19,9 +19,8 @@ use crate::link::{Link, Links, Nic};
 /// An emulated CPU on a busy machine takes minutes to boot, or to verify the programs.
 const COMMAND_TIMEOUT: Duration = Duration::from_mins(5);
 /// The guest's units are chosen here, so that its disk needs no links.
-const BOOT_OPTIONS: &str = "bonding.max_bonds=0 systemd.show_status=error \
-    systemd.wants=lab-shell.service systemd.wants=nftables.service \
-    systemd.mask=getty.target systemd.mask=serial-getty@ttyS0.service systemd.mask=timers.target";
+const BOOT_OPTIONS: &str = "audit=0 bonding.max_bonds=0 systemd.show_status=error \
+    systemd.wants=lab-shell.service systemd.wants=nftables.service";
 
 #[derive(clap::Args)]
 pub(crate) struct Guest {

@@ -41,7 +41,7 @@ pub(super) fn raising_the_mtu_under_xdp_works_or_is_warned_of_and_detach_tells_t
     let forbidden = Flow::pair(&host.links, FORBIDDEN);
     let (detached, printed) = host.attempt("systemctl stop rwgate; rwgate detach");
     if !detached {
-        assert!(printed.contains("mtu") && !printed.contains("Detached"), "{printed}");
+        assert!(printed.contains("lower the MTU") && !printed.contains("Detached"), "{printed}");
         host.run(&format!("{}; rwgate detach", set_mtu(1500)));
     }
     assert!(!host.run("ip link").contains("xdp"), "a program stayed after: {printed}");
