@@ -179,7 +179,9 @@ impl Host {
         let console = machine.console();
         let lines: Vec<_> = console.lines().collect();
         eprintln!("--- console\n{}", lines[lines.len().saturating_sub(10)..].join("\n"));
-        match machine.run("journalctl --boot --lines 25 --output short-monotonic; rwgate status") {
+        match machine
+            .run("journalctl --boot --lines 25 --output short-monotonic; timeout 20 rwgate status")
+        {
             Ok((_, printed)) => eprintln!("--- journal and status\n{printed}"),
             // The next scenario boots it again.
             Err(_) => self.cut_power(),

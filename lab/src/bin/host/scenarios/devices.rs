@@ -50,7 +50,7 @@ pub(super) fn a_hot_plugged_nic_is_closed_until_it_is_enforced(host: &mut Host) 
         host.run("systemctl service-watchdogs no; systemctl kill --signal STOP rwgate");
         host.machine().plug_in(&links.late);
         soon("ifupdown has brought the NIC up", || links.late.reaches_the_host());
-        assert_none_passes(&[Flow::new(links, &links.late, Ip::V4, PERMITTED)], || {});
+        assert_none_passes(&[Flow::new(links, &links.late, Ip::V4, FORBIDDEN + 1)], || {});
         host.run("systemctl kill --signal CONT rwgate");
         assert_eq!(host.hook_of("late0"), "xdp");
     });
