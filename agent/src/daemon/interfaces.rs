@@ -86,7 +86,11 @@ impl Daemon {
                     tracing::info!(interface = ?new.name, hook = ?new.hook, "enforcing");
                 }
                 News::Released(old) => {
-                    tracing::info!(interface = ?old.name, "the interface is gone");
+                    if self.dataplane.host().interface(&old.name).is_none() {
+                        tracing::info!(interface = ?old.name, "the interface is gone");
+                    } else if self.dataplane.attachment(old.index).is_none() {
+                        tracing::info!(interface = ?old.name, "the interface is released");
+                    }
                     self.tell_guard(old.index);
                 }
                 News::Repaired { index, damage } => self.note_repair(index, &damage),
