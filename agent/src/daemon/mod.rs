@@ -107,7 +107,7 @@ pub(crate) fn run(file: &Path) -> Result<()> {
         tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
     let result = runtime.block_on(async {
         let (daemon, inputs) = Daemon::start(file, config, log)?;
-        daemon.serve(inputs).await;
+        Box::pin(daemon.serve(inputs)).await;
         Ok(())
     });
     runtime.shutdown_background();

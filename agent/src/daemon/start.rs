@@ -66,6 +66,22 @@ fn enforce_all(engine: &Engine, dataplane: &mut Dataplane, host: &Host) -> Resul
     })
 }
 
+fn reserve_ports(state_dir: &Path, plane: &rwgate_dataplane::Config) {
+    let pool = Some(plane.pool_ports.clone()).filter(|_| !plane.pool_addresses.is_empty());
+    if let Err(error) = host_ports::reserve(state_dir, pool) {
+        tracing::error!("{error:#}");
+    }
+}
+
+fn start_diagnostics(dataplane: &mut Dataplane) -> Result<()> {
+    if let Some(diagnostics) = dataplane.diagnostics()? {
+        // SAFETY: the logger owns its descriptor.
+        let log = unsafe { AsyncFd::register_with_interest(diagnostics, Interest::READABLE) };
+        tokio::spawn(kernel::relay_diagnostics(log.map_err(std::io::Error::from)?));
+    }
+    Ok(())
+}
+
 impl Daemon {
     pub(super) fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
         let signals = Signals::catch()?;
@@ -129,15 +145,8 @@ impl Daemon {
                 .write(&writes)
                 .map_err(|error| anyhow!("the rules are enforced, but cannot write to {error}"))?;
         }
-        let pool = Some(plane.pool_ports.clone()).filter(|_| !plane.pool_addresses.is_empty());
-        if let Err(error) = host_ports::reserve(&config.state.dir, pool) {
-            tracing::error!("{error:#}");
-        }
-        if let Some(diagnostics) = dataplane.diagnostics()? {
-            // SAFETY: the logger owns its descriptor.
-            let log = unsafe { AsyncFd::register_with_interest(diagnostics, Interest::READABLE) };
-            tokio::spawn(kernel::relay_diagnostics(log.map_err(std::io::Error::from)?));
-        }
+        reserve_ports(&config.state.dir, &plane);
+        start_diagnostics(&mut dataplane)?;
         let (node, diameter) = node.start().context("cannot start Diameter")?;
         let (handle, calls) = Handle::new();
         listeners.serve(&handle);

@@ -5,6 +5,8 @@ use std::{
     net::{SocketAddr, UdpSocket},
 };
 
+use rwgate_diameter::Endpoint;
+
 use super::{Finding, Kind};
 use crate::config::Config;
 
@@ -16,7 +18,7 @@ fn is_missing(mut address: SocketAddr) -> bool {
 
 pub(crate) fn missing(config: &Config) -> Vec<Finding> {
     let endpoints = config.diameter.listen.iter();
-    let diameter = endpoints.flat_map(|endpoint| endpoint.addresses());
+    let diameter = endpoints.flat_map(Endpoint::addresses);
     let diameter = diameter.map(|&address| ("diameter.listen", SocketAddr::new(address, 0)));
     let metrics = config.control.metrics.map(|address| ("control.metrics", address));
     let finding = |(key, address): (&str, SocketAddr)| {
