@@ -14,6 +14,9 @@ record! {
         pub has_ipsec: bool,
         /// One of the classifier's tables for IPsec and route MTUs has filters.
         pub has_exceptions: bool,
+        /// The operator filters what the stack forwards, and may count on direct packets not to meet that.
+        pub has_forward_filter: bool,
+        pub reserved: [u8; 7],
     }
 }
 

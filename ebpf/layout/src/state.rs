@@ -54,13 +54,18 @@ record! {
     /// The word that CPUs race for.
     #[repr(align(8))]
     pub struct LatchState {
-        /// While `moving`: a digest of the source that won.
+        /// While `moving`: a digest of the source that won. Otherwise 0, or [`Self::PROVISIONAL`].
         pub claim: u32,
         /// The latest LATCH or RELATCH that a packet has answered.
         pub round: u16,
         pub latched: Latched,
         pub moving: bool,
     }
+}
+
+impl LatchState {
+    /// RTCP took the latch, and RTP from the same address may still take it over.
+    pub const PROVISIONAL: u32 = 1;
 }
 
 record! {

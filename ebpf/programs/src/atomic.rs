@@ -15,6 +15,14 @@ impl Atomic {
         Self(core::ptr::from_mut(word).cast())
     }
 
+    /// # Safety
+    ///
+    /// `word` must be an aligned word of a map value.
+    #[inline(always)]
+    pub unsafe fn at(word: *mut u64) -> Self {
+        Self(word)
+    }
+
     #[inline(always)]
     pub fn add(self, amount: impl Into<u64>) {
         self.fetch_add(amount.into());
@@ -57,4 +65,10 @@ pub fn opaque(value: u32) -> u64 {
     // SAFETY: the instruction does nothing.
     unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
     value
+}
+
+/// The entry for a family.
+#[inline(always)]
+pub fn of_family<T>(pair: &[T; 2], family: rwgate_layout::Family) -> &T {
+    &pair[opaque(family as u32) as usize % 2]
 }

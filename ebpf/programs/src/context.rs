@@ -5,11 +5,11 @@
 
 use rwgate_layout::{
     Address, Direction, Family, Tuple,
-    bucket::{Demand, TICKS_PER_NS},
+    bucket::{Demand, TICKS_PER_NS, Word},
 };
 
 use crate::{
-    atomic::{opaque, read_once},
+    atomic::{Atomic, opaque, read_once},
     frame, maps,
     subprogram::Outcome,
 };
@@ -35,6 +35,10 @@ pub struct Packet {
     pub fragment_offset: u32,
     /// Where the IPv6 fragment header is.
     pub fragment_header: u32,
+    /// In network order, as it lies in the IPv6 header's first word. 0 in IPv4.
+    pub flow_label: u32,
+    /// The octets of a header that only a merged IPv6 frame of over 64 KiB has, and its packets lack.
+    pub jumbo_header: u32,
     pub ttl: u8,
     pub part: Part,
     pub more_fragments: bool,
@@ -93,11 +97,25 @@ pub enum Exit {
     Redirect,
     /// The same, but the kernel fills in the MAC addresses.
     Neighbour,
+    /// Into the loopback interface, from which the stack forwards even a packet that has one of
+    /// the gateway's addresses as its source.
+    Loopback,
+}
+
+/// What a UDP payload looks like, by its first two octets (RFC 5761 clause 4).
+#[repr(u8)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Media {
+    Other,
+    Rtp,
+    Rtcp,
 }
 
 /// The ICMP error being written.
 #[repr(C)]
 pub struct IcmpError {
+    /// Where `flow` is kept while the error is routed.
+    pub flow: Tuple,
     pub source: Address,
     pub rest: u32,
     pub kind: u8,
@@ -124,6 +142,9 @@ pub struct PacketContext {
     pub second_filter: u32,
     pub path: u32,
     pub ifindex: u32,
+    /// The interface whose IP layer would get the frame. 0 if it is for another host's MAC
+    /// address, and at egress.
+    pub receiver: u32,
     /// The packets that the frame stands for.
     pub segments: u32,
     pub payload_length: u32,
@@ -135,12 +156,23 @@ pub struct PacketContext {
     pub arrival: Direction,
     pub direction: Direction,
     pub exit: Exit,
+    pub media: Media,
+    /// The stack has forwarded the packet already.
+    pub at_egress: bool,
+    /// Nothing between the hook and the receiver decides on the frame.
+    pub receiver_is_certain: bool,
+    /// An IPsec policy covers the packet as it arrived.
+    pub is_under_ipsec: bool,
+    pub is_decrypted: bool,
+    /// It is let through only so that the gateway's own DHCP client may see it.
+    pub is_dhcp_offer: bool,
     pub tagged: bool,
     /// Set by `explain`: nothing may be written.
     pub dry_run: bool,
     pub would_latch: bool,
     pub to_gateway_port: bool,
     pub is_icmp_error: bool,
+    pub reports_too_big: bool,
     pub needs_payload: bool,
     pub translated: bool,
     /// Set by `explain`, if a rule has a mark.
@@ -167,6 +199,10 @@ impl PacketContext {
         self.arrival = direction;
         self.direction = direction;
         self.exit = Exit::Stack;
+        self.media = Media::Other;
+        self.at_egress = false;
+        self.is_under_ipsec = false;
+        self.is_dhcp_offer = false;
         self.tagged = false;
         self.dry_run = false;
         self.would_latch = false;
@@ -186,6 +222,18 @@ impl PacketContext {
         self.translated = false;
     }
 
+    /// The direction of the last rule that the packet crosses.
+    #[inline(always)]
+    pub fn last_direction(&self) -> Direction {
+        if self.second_filter == 0 { self.arrival } else { self.arrival.reverse() }
+    }
+
+    /// Whether we send the packet to its next hop, and not the stack.
+    #[inline(always)]
+    pub fn takes_hop(&self) -> bool {
+        matches!(self.exit, Exit::Redirect | Exit::Neighbour)
+    }
+
     /// One event, for a rate of events.
     #[inline(always)]
     pub fn one_event(&self) -> Demand {
@@ -202,4 +250,53 @@ impl PacketContext {
     pub fn changes_family(&self) -> bool {
         self.flow.family != self.packet.tuple.family
     }
+}
+
+/// Lends `run` a context that no other run on this CPU is using.
+///
+/// A test run, such as that of `explain`, can be interrupted by a packet on Linux 6.1, and
+/// any run can be under PREEMPT_RT. So each CPU has several, and a run claims a free one.
+#[inline(always)]
+pub fn with_context(busy: i32, run: impl FnOnce(&mut PacketContext) -> i32) -> i32 {
+    let claimed = claim(0).or_else(claim_spare);
+    let Some(slot) = claimed else {
+        crate::report::count_verdict(rwgate_layout::Verdict::Internal, 1, 0);
+        return busy;
+    };
+    // SAFETY: map values never move, and the claim keeps every other run out of this one.
+    unsafe {
+        let action = run(&mut (*slot).context);
+        (&raw mut (*slot).in_use).write_volatile(0);
+        action
+    }
+}
+
+pub const CONTEXTS_PER_CPU: usize = 8;
+
+#[repr(C)]
+pub struct ContextSlot {
+    in_use: u64,
+    context: PacketContext,
+}
+
+#[inline(always)]
+fn claim(index: u32) -> Option<*mut ContextSlot> {
+    let slot = maps::contexts.get_ptr_mut(index)?;
+    // SAFETY: it is an aligned word of a map value.
+    let in_use = unsafe { Atomic::at(&raw mut (*slot).in_use) };
+    in_use.replace_if(0, 1).then_some(slot)
+}
+
+#[inline(always)]
+fn claim_spare() -> Option<*mut ContextSlot> {
+    maps::contexts.get_ptr_mut(claim_spare_index())
+}
+
+/// Past the last index if all are in use. It is a subprogram, so that the verifier follows the
+/// rest of the program once and not for each index.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn claim_spare_index() -> u32 {
+    let end = CONTEXTS_PER_CPU as u32;
+    (1..end).find(|&index| claim(index).is_some()).unwrap_or(end)
 }

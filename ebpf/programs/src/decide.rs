@@ -5,17 +5,14 @@
 //! back from the side that it left by, so the second hop has the other direction.
 
 use rwgate_layout::{
-    Counters, Direction, Filter, Firewall, Gate, ICMP_RATE_PER_RULE, Lane, Table, Translation,
-    Tuple, Verdict,
+    Counters, Direction, Filter, Firewall, Gate, Lane, Table, Translation, Tuple, Verdict,
 };
 
 use crate::{
     atomic::{Atomic, read_once},
     classify,
     context::{PacketContext, Part},
-    firewall, fragments,
-    headers::{IPV6_MIN_MTU, LONGEST_ICMP_ERROR},
-    latch, maps, report, scope,
+    firewall, fragments, latch, maps, nat, report, scope,
     subprogram::Outcome,
 };
 
@@ -46,7 +43,7 @@ pub fn flow(
 }
 
 #[inline(always)]
-fn check_deny_list(ctx: &mut PacketContext) -> Outcome {
+pub fn check_deny_list(ctx: &mut PacketContext) -> Outcome {
     let listed = maps::current_settings()?.has_deny_list;
     if listed && classify::find(ctx, Table::deny(ctx.direction)) {
         return Err(Verdict::DenyList);
@@ -55,7 +52,7 @@ fn check_deny_list(ctx: &mut PacketContext) -> Outcome {
 }
 
 #[inline(always)]
-fn next_hop(ctx: &mut PacketContext) -> Result<bool, Verdict> {
+pub fn next_hop(ctx: &mut PacketContext) -> Result<bool, Verdict> {
     if ctx.translated {
         scope::locate(ctx).map_err(|_| Verdict::NoRoute)?;
     }
@@ -66,7 +63,7 @@ fn next_hop(ctx: &mut PacketContext) -> Result<bool, Verdict> {
 }
 
 #[inline(always)]
-fn find_filter(ctx: &mut PacketContext) -> bool {
+pub fn find_filter(ctx: &mut PacketContext) -> bool {
     if ctx.to_gateway_port {
         // A subscriber reaches a core-side gateway port as it reaches any core host: by a rule
         // of its own.
@@ -79,7 +76,7 @@ fn find_filter(ctx: &mut PacketContext) -> bool {
 }
 
 #[inline(always)]
-fn note_hop(ctx: &mut PacketContext, filter: u32) {
+pub fn note_hop(ctx: &mut PacketContext, filter: u32) {
     if ctx.first_filter == 0 {
         ctx.first_filter = filter;
     } else {
@@ -89,11 +86,18 @@ fn note_hop(ctx: &mut PacketContext, filter: u32) {
 
 #[inline(always)]
 fn find_rule(ctx: &mut PacketContext) -> Outcome {
-    if !find_filter(ctx) {
+    let is_found = find_filter(ctx);
+    nat::leave_replies(ctx)?;
+    if !is_found {
         return unmatched(ctx);
     }
-    note_hop(ctx, ctx.found);
     let filter = maps::filter(ctx.found)?;
+    // A binding serves only frames that are sent to the gateway. The stack drops any other, unless
+    // a bridge takes it on, and then it is judged as it leaves.
+    if filter.translation != 0 && ctx.receiver == 0 && !ctx.at_egress {
+        return Err(Verdict::Host);
+    }
+    note_hop(ctx, ctx.found);
     ctx.needs_payload = filter.action_set != 0
         && maps::action_set(filter.action_set)?.firewall == Firewall::Inspect;
     Ok(())
@@ -125,7 +129,7 @@ subprogram!(
 );
 
 #[inline(always)]
-fn refuse(ctx: &PacketContext, counters: &mut Counters, verdict: Verdict) -> Outcome {
+pub fn refuse(ctx: &PacketContext, counters: &mut Counters, verdict: Verdict) -> Outcome {
     if !ctx.dry_run {
         Atomic::of(&mut counters.refused).add(ctx.segments);
     }
@@ -184,12 +188,16 @@ fn admit_source(ctx: &mut PacketContext, filter: &Filter) -> Outcome {
 }
 
 #[inline(always)]
-fn check_translatable(ctx: &PacketContext) -> Outcome {
+pub fn check_translatable(ctx: &PacketContext) -> Outcome {
     use rwgate_layout::protocol::{TCP, UDP};
     if fragments::is_orphan(ctx) {
         return Err(Verdict::OrphanFragment);
     }
-    let fits = matches!(ctx.flow.protocol, TCP | UDP) && !ctx.packet.untranslatable;
+    if ctx.is_under_ipsec && !ctx.is_decrypted {
+        return Err(Verdict::IpsecPolicy);
+    }
+    let fits =
+        matches!(ctx.flow.protocol, TCP | UDP) && !ctx.packet.untranslatable && ctx.receiver != 0;
     if fits { Ok(()) } else { Err(Verdict::Untranslatable) }
 }
 
@@ -253,91 +261,3 @@ pub fn translate_source(flow: &mut Tuple, translation: &Translation) {
         flow.source_port = translation.new_source_port;
     }
 }
-
-subprogram!(
-    /// Judges an ICMP error by the packet that it quotes. `Err(Unmatched)` leaves it to be judged
-    /// as any other ICMP packet.
-    pub fn decide_on_quote(ctx: &mut PacketContext) -> Outcome {
-        let longest = if ctx.packet.is_v4() { LONGEST_ICMP_ERROR } else { IPV6_MIN_MTU };
-        if ctx.packet.length > longest || !ctx.packet.tuple.destination.is(&ctx.quoted.tuple.source)
-        {
-            return Err(Verdict::Unmatched);
-        }
-        ctx.flow = ctx.packet.tuple;
-        let listed = check_deny_list(ctx);
-        // The error goes the way that an answer to the quoted packet would.
-        ctx.flow = ctx.quoted.tuple;
-        ctx.flow.reverse();
-        scope::locate(ctx)?;
-        listed?;
-        for _ in 0..2 {
-            if !find_filter(ctx) || maps::filter(ctx.found)?.translation == 0 {
-                return if ctx.to_gateway_port {
-                    Err(Verdict::NoBinding)
-                } else {
-                    pass_plain_error(ctx)
-                };
-            }
-            cross_with_error(ctx)?;
-            if !next_hop(ctx)? {
-                return Ok(());
-            }
-        }
-        Err(Verdict::NoRoute)
-    }
-);
-
-#[inline(always)]
-fn pass_plain_error(ctx: &mut PacketContext) -> Outcome {
-    ctx.flow = ctx.quoted.tuple;
-    if !classify::find(ctx, Table::rules(ctx.direction.reverse())) {
-        return Err(Verdict::Unmatched);
-    }
-    let filter = maps::filter(ctx.found)?;
-    let counters = maps::rule_counters(filter.counters)?;
-    check_gate(filter.gate, &counters.uplink, ctx.now_ns).map_err(|_| Verdict::Unmatched)?;
-    note_hop(ctx, ctx.found);
-    ctx.flow = ctx.packet.tuple;
-    limit_errors(ctx, counters)
-}
-
-/// Errors have a bucket of their own: a flow that fills its rate must still learn its path MTU.
-#[inline(always)]
-fn limit_errors(ctx: &PacketContext, counters: &mut Counters) -> Outcome {
-    let within = ICMP_RATE_PER_RULE.take(Atomic::of(&mut counters.icmp_bucket), &ctx.one_event());
-    if within { Ok(()) } else { Err(Verdict::IcmpRate) }
-}
-
-subprogram!(
-    /// The quoted packet must have gone to the endpoint that the binding sends to.
-    fn cross_with_error(ctx: &mut PacketContext) -> Outcome {
-        note_hop(ctx, ctx.found);
-        let filter = maps::filter(ctx.found)?;
-        let counters = maps::rule_counters(filter.counters)?;
-        let translation = &*maps::translation(filter.translation)?;
-        let latched = latch::endpoint(translation).filter(|_| ctx.direction == Direction::Uplink);
-        let was_sent_there = match latched {
-            Some(latched) => ctx.flow.is_from(latched),
-            None => translation.expects(&ctx.flow),
-        };
-        if translation.rewrites_source() && !was_sent_there {
-            return refuse(ctx, counters, Verdict::WrongSource);
-        }
-        check_gate(translation.reverse_gate, &counters.uplink, ctx.now_ns)?;
-        check_translatable(ctx)?;
-        ctx.translated = true;
-        translate_destination(&mut ctx.flow, ctx.direction, translation)?;
-        // With a one-sided binding the subscriber chose where it went, within the rule's filters.
-        if !translation.rewrites_source() {
-            ctx.flow.reverse();
-            let found = classify::find(ctx, Table::Uplink);
-            ctx.flow.reverse();
-            if !found || maps::filter(ctx.found)?.rule != filter.rule {
-                return refuse(ctx, counters, Verdict::WrongSource);
-            }
-        }
-        limit_errors(ctx, counters)?;
-        translate_source(&mut ctx.flow, translation);
-        Ok(())
-    }
-);

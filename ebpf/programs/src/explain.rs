@@ -12,8 +12,7 @@ use crate::{
 };
 
 #[inline(always)]
-pub fn answer(frame: Tc) -> Outcome {
-    let ctx = maps::packet_context().ok_or(Verdict::Internal)?;
+pub fn answer(frame: Tc, ctx: &mut PacketContext) -> Outcome {
     let question = frame.header::<Explanation>(0)?;
     ctx.begin(question.direction)?;
     ctx.packet.tuple = question.tuple;
@@ -21,6 +20,7 @@ pub fn answer(frame: Tc) -> Outcome {
     ctx.packet.part = Part::Whole;
     ctx.packet.untranslatable = false;
     ctx.dry_run = true;
+    ctx.receiver = crate::route::LOOPBACK;
     ctx.tcp_flags = TCP_ACK;
     let verdict = judge(ctx).err().unwrap_or(Verdict::Forwarded);
 

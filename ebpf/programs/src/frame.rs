@@ -8,6 +8,7 @@ use aya_ebpf::{
         __sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, BPF_F_MARK_MANGLED_0, BPF_F_PSEUDO_HDR,
         TC_ACT_SHOT, TC_ACT_UNSPEC,
         bpf_adj_room_mode::BPF_ADJ_ROOM_NET,
+        bpf_hdr_start_off::BPF_HDR_START_NET,
         xdp_action::{XDP_DROP, XDP_PASS},
         xdp_md,
     },
@@ -27,7 +28,7 @@ use crate::{
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Link {
     Ethernet,
-    /// Nothing, as on PPP, tun and WireGuard.
+    /// Nothing, as on PPP, tun and WireGuard, or what a tunnel has left there.
     Ip,
 }
 
@@ -97,7 +98,12 @@ pub trait Frame: Copy {
     /// Whether the frame is at least `length` long.
     fn holds(self, length: u32) -> Outcome;
 
+    fn length(self) -> u32;
+
     fn ifindex(self) -> u32;
+
+    /// Keeps the sum that a driver took of the whole packet true after a change to the packet.
+    fn update_packet_sum(self, change: Sum);
 
     fn context(self) -> *mut core::ffi::c_void;
 
@@ -145,8 +151,17 @@ impl Frame for Xdp {
 
     #[inline(always)]
     fn holds(self, length: u32) -> Outcome {
-        self.header::<u8>(length.wrapping_sub(1)).map(|_| ())
+        if length <= self.length() { Ok(()) } else { Err(Verdict::HandedToTc) }
     }
+
+    #[inline(always)]
+    fn length(self) -> u32 {
+        // SAFETY: the kernel passed this context.
+        unsafe { kernel::bpf_xdp_get_buff_len(self.0) as u32 }
+    }
+
+    #[inline(always)]
+    fn update_packet_sum(self, _: Sum) {}
 
     #[inline(always)]
     fn ifindex(self) -> u32 {
@@ -216,6 +231,17 @@ impl Frame for Tc {
     }
 
     #[inline(always)]
+    fn length(self) -> u32 {
+        read_once(&self.fields().len)
+    }
+
+    #[inline(always)]
+    fn update_packet_sum(self, change: Sum) {
+        // SAFETY: the kernel does nothing if there is no such sum.
+        unsafe { kernel::bpf_csum_update(self.0, change.fold().into()) };
+    }
+
+    #[inline(always)]
     fn context(self) -> *mut core::ffi::c_void {
         self.0.cast()
     }
@@ -239,6 +265,13 @@ impl Frame for Tc {
     }
 }
 
+/// Integers, of which every pattern of octets is a value.
+pub trait Plain: Copy {}
+
+impl Plain for u8 {}
+impl Plain for u32 {}
+impl Plain for [u64; 2] {}
+
 const PACKET_HOST: u32 = 0;
 const PACKET_OTHERHOST: u32 = 3;
 
@@ -249,9 +282,94 @@ impl Tc {
         unsafe { &*self.0 }
     }
 
+    /// The interface on which the packet came in, or 0 if the host made it.
     #[inline(always)]
-    pub fn length(self) -> u32 {
-        read_once(&self.fields().len)
+    pub fn ingress_ifindex(self) -> u32 {
+        read_once(&self.fields().ingress_ifindex)
+    }
+
+    #[inline(always)]
+    pub fn tc_index(self) -> u32 {
+        read_once(&self.fields().tc_index)
+    }
+
+    #[inline(always)]
+    pub fn set_tc_index(self, index: u32) {
+        // SAFETY: the kernel passed this context, and lets TC write this field.
+        unsafe { (&raw mut (*self.0).tc_index).write_volatile(index) }
+    }
+
+    #[inline(always)]
+    pub fn hash(self) -> u32 {
+        read_once(&self.fields().hash)
+    }
+
+    #[inline(always)]
+    pub fn set_hash(self, hash: u32) {
+        // SAFETY: any number is a hash.
+        unsafe { kernel::bpf_set_hash(self.0, hash) };
+    }
+
+    /// The id of the tag that the kernel has taken off, or 0.
+    #[inline(always)]
+    pub fn tag(self) -> u16 {
+        if self.has_tag() { read_once(&self.fields().vlan_tci) as u16 & 0xfff } else { 0 }
+    }
+
+    /// Whether a driver took the sum of the whole packet.
+    #[inline(always)]
+    pub fn has_packet_sum(self) -> bool {
+        // SAFETY: adding 0 changes nothing.
+        unsafe { kernel::bpf_csum_update(self.0, 0) >= 0 }
+    }
+
+    /// Whether the packet came out of IPsec. `scratch` is overwritten.
+    #[inline(always)]
+    pub fn is_decrypted(self, scratch: &mut [u32; 128]) -> bool {
+        let size = size_of::<aya_ebpf::bindings::bpf_xfrm_state>() as u32;
+        // SAFETY: the array is larger than the state, and holds plain integers.
+        unsafe {
+            kernel::bpf_skb_get_xfrm_state(self.0, 0, scratch.as_mut_ptr().cast(), size, 0) == 0
+        }
+    }
+
+    /// Reads at an offset from the IP header, wherever that is. `None` past the first buffer.
+    #[inline(always)]
+    pub fn read_from_ip<T: Plain>(self, offset: u32) -> Option<T> {
+        let mut value = core::mem::MaybeUninit::<T>::uninit();
+        let (place, size) = (value.as_mut_ptr().cast(), size_of::<T>() as u32);
+        // SAFETY: the kernel fills all of the value, and any octets are a valid `Plain`.
+        unsafe {
+            (kernel::bpf_skb_load_bytes_relative(
+                self.0.cast(),
+                offset,
+                place,
+                size,
+                BPF_HDR_START_NET,
+            ) == 0)
+                .then(|| value.assume_init())
+        }
+    }
+
+    /// The length of the frame's first buffer.
+    #[inline(always)]
+    pub fn length_at_hand(self) -> u32 {
+        let length: u64;
+        // SAFETY: it only reads the context. The verifier wants the pointers subtracted whole.
+        unsafe {
+            core::arch::asm!(
+                "{length} = *(u32 *)({context} + {end})",
+                "{first} = *(u32 *)({context} + {start})",
+                "{length} -= {first}",
+                context = in(reg) self.0,
+                length = out(reg) length,
+                first = out(reg) _,
+                start = const offset_of!(__sk_buff, data),
+                end = const offset_of!(__sk_buff, data_end),
+                options(nostack),
+            );
+        }
+        length as u32
     }
 
     #[inline(always)]
@@ -382,6 +500,13 @@ impl Tc {
 pub fn redirect(ifindex: u32) -> c_long {
     // SAFETY: the kernel checks the interface.
     unsafe { kernel::bpf_redirect(ifindex, 0) }
+}
+
+/// The action that has the frame arrive on `ifindex`.
+#[inline(always)]
+pub fn redirect_to_ingress(ifindex: u32) -> c_long {
+    // SAFETY: the kernel checks the interface.
+    unsafe { kernel::bpf_redirect(ifindex, BPF_F_INGRESS.into()) }
 }
 
 /// The action that lets the kernel resolve the next hop, holding the packet meanwhile.

@@ -101,6 +101,13 @@ pub struct Ipv6 {
     pub destination: [u64; 2],
 }
 
+impl Ipv6 {
+    #[inline(always)]
+    pub fn flow_label(&self) -> u32 {
+        self.version_class_flow & 0x000f_ffff_u32.to_be()
+    }
+}
+
 /// The start of any IPv6 extension header, and the whole of a fragment header.
 #[repr(C)]
 pub struct Extension {

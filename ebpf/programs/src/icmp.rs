@@ -3,15 +3,18 @@
 //! Both are made in place. The transport header of the quoted packet stays where it is, and
 //! everything in front of it is written anew.
 
-use rwgate_layout::{Family, ICMP_RATE, Verdict, checksum::Sum, protocol};
+use aya_ebpf::bindings::BPF_FIB_LOOKUP_OUTPUT;
+use rwgate_layout::{Address, Family, ICMP_RATE, Table, Verdict, checksum::Sum, protocol};
 
 use crate::{
-    atomic::Atomic,
-    context::{PacketContext, Part},
+    atomic::{Atomic, of_family},
+    context::{Exit, PacketContext, Part},
+    exceptions,
     frame::{Frame, Tc},
     headers::{self, IPV6_MIN_MTU, Icmp},
-    maps, rewrite, route, scope,
+    maps, neighbour, receiver, rewrite, route, scope,
     subprogram::Outcome,
+    validate,
 };
 
 /// With its headers, this keeps an IPv4 error within 576 octets (RFC 1812 clause 4.3.2.3).
@@ -33,7 +36,7 @@ subprogram!(
         if !deserves_one || !ICMP_RATE.take(bucket, &ctx.one_event()) {
             return Err(Verdict::IcmpRate);
         }
-        let mtu = (u32::from(ctx.route.length) + packet.ip_header_length())
+        let mtu = (u32::from(ctx.route.length) + packet.ip_header_length() - packet.jumbo_header)
             .saturating_sub(rewrite::new_header_length(ctx));
         let icmp_error = &mut ctx.icmp_error;
         (icmp_error.kind, icmp_error.code, icmp_error.rest) =
@@ -43,7 +46,8 @@ subprogram!(
                 (Family::V6, false) => (3, 0, 0),
                 (Family::V6, true) => (2, 0, mtu.max(IPV6_MIN_MTU)),
             };
-        icmp_error.source = packet.tuple.destination;
+
+        ctx.icmp_error.source = own_address(ctx).ok_or(Verdict::NoRoute)?;
         let quoted = &mut ctx.quoted;
         quoted.tuple = packet.tuple;
         quoted.ttl = packet.ttl;
@@ -55,13 +59,58 @@ subprogram!(
         ctx.flow.tos = OWN_TOS;
         ctx.packet.ttl = OWN_TTL;
         ctx.path = 0;
+        ctx.is_icmp_error = true;
+        ctx.packet.part = Part::Whole;
+        ctx.packet.flow_label = 0;
+        // As the stack's own errors, it is routed as a packet that the host made. Rules for what
+        // comes in on the sender's interface would send it the wrong way.
+        let ifindex = if ctx.receiver == 0 { ctx.ifindex } else { ctx.receiver };
+        route_error(frame, ctx, ifindex, BPF_FIB_LOOKUP_OUTPUT)
+            .or_else(|_| route_error(frame, ctx, route::LOOPBACK, 0))?;
         write_error(frame, ctx)
+    }
+);
+
+/// The address that the sender knows the gateway by: the gateway port's that it sent to, or else
+/// that of the interface it came in on, or else the binding's.
+#[inline(always)]
+fn own_address(ctx: &PacketContext) -> Option<Address> {
+    let tuple = &ctx.packet.tuple;
+    let table = maps::filter(ctx.first_filter).ok()?.pattern.table;
+    if table == Table::ports(ctx.arrival) {
+        return Some(tuple.destination);
+    }
+    let info = receiver::interface(ctx.receiver);
+    let own = info.map(|info| of_family(&info.addresses, tuple.family));
+    own.filter(|own| !own.is(&Address::default()))
+        .or(ctx.translated.then_some(&ctx.flow.source))
+        .copied()
+}
+
+subprogram!(
+    /// Sets `ctx.exit` for the error itself, which is not the flow that it quotes.
+    fn route_error(frame: Tc, ctx: &mut PacketContext, ifindex: u32, flags: u32) -> Outcome {
+        ctx.icmp_error.flow = ctx.flow;
+        let flow = &mut ctx.flow;
+        flow.source = ctx.icmp_error.source;
+        flow.protocol = if flow.family == Family::V4 { protocol::ICMP } else { protocol::ICMPV6 };
+        flow.source_port = 0;
+        flow.destination_port = 0;
+        flow.has_ports = false;
+        let routed = route::look_up(frame, ctx, 0, ifindex, flags);
+        if exceptions::needs_ipsec(ctx) != Ok(false) {
+            ctx.exit = Exit::Loopback;
+        }
+        ctx.flow = ctx.icmp_error.flow;
+        routed?;
+        neighbour::prepare_tc(ctx)
     }
 );
 
 subprogram!(
     /// Rewrites an error about a translated packet for that packet's real sender.
     pub fn translate_error(frame: Tc, ctx: &mut PacketContext) -> Outcome {
+        validate::ipv4_header(frame, ctx)?;
         let length = ctx.packet.transport_length();
         let mut sum = rewrite::sum_range(frame, ctx, ctx.packet.transport, length)?;
         if !ctx.packet.is_v4() {
@@ -95,7 +144,8 @@ subprogram!(
         let kept = ctx.flow.source.is(&ctx.quoted.tuple.destination);
         icmp_error.source = if kept { ctx.packet.tuple.source } else { ctx.flow.source };
         ctx.flow.tos = ctx.packet.tuple.tos;
-        ctx.packet.ttl = ctx.packet.ttl - 1;
+        ctx.packet.ttl -= 1;
+        route_error(frame, ctx, ctx.receiver, 0)?;
         write_error(frame, ctx)
     }
 );
@@ -157,8 +207,10 @@ subprogram!(
         let present = (ctx.packet.ip + ctx.packet.length).saturating_sub(ctx.quoted.transport);
         let quote = present.min(LONGEST_QUOTE);
         let header = ip_header_length(ctx);
-        route::look_up(frame, ctx, 0, ctx.ifindex, 0)?;
+
         route::strip_link(frame, ctx)?;
+        // Cutting a frame also makes the kernel forget the sum that a driver took of it.
+        frame.trim(ctx.quoted.transport + quote + 1)?;
         frame.trim(ctx.quoted.transport + quote)?;
         let in_front = ctx.quoted.transport - ctx.packet.ip;
         let new_in_front = header + headers::ICMP + header;

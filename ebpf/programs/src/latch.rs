@@ -1,11 +1,20 @@
 //! Latching: the first uplink packet fixes a binding's access-side endpoint.
+//!
+//! Some phones send a first RTCP report to the RTP port, from their RTCP port. So a latch that
+//! RTCP took is provisional, and RTP from the same address takes it over.
 
 use rwgate_layout::{
     Endpoint, EventKind, Latch, LatchState, Latched, Translation, Tuple, Verdict, bucket::Word,
-    stir,
+    protocol, stir,
 };
 
-use crate::{atomic::Atomic, context::PacketContext, maps, report, subprogram::Outcome};
+use crate::{
+    atomic::Atomic,
+    context::{Media, PacketContext, Part},
+    frame::Frame,
+    headers, maps, report,
+    subprogram::Outcome,
+};
 
 #[inline(always)]
 fn word(state: LatchState) -> u64 {
@@ -42,6 +51,44 @@ fn is_open(state: LatchState, translation: &Translation) -> bool {
         || translation.latch_round.wrapping_sub(state.round).cast_signed() > 0
 }
 
+#[inline(always)]
+fn is_provisional(state: LatchState) -> bool {
+    !state.moving && state.claim == LatchState::PROVISIONAL
+}
+
+/// Whether the packet makes a provisional latch final, for its own source.
+#[inline(always)]
+fn settles(latch: &Latch, state: LatchState, ctx: &PacketContext) -> bool {
+    is_provisional(state)
+        && ctx.media == Media::Rtp
+        && latch.endpoint(state).is_some_and(|endpoint| endpoint.address.is(&ctx.flow.source))
+}
+
+/// Whether the flow's source holds the latch for good.
+#[inline(always)]
+pub fn is_settled_on(flow: &Tuple, translation: &Translation) -> bool {
+    let Ok(latch) = maps::latch(translation.latch) else { return false };
+    let state = read(latch);
+    !is_provisional(state) && latch.endpoint(state).is_some_and(|endpoint| flow.is_from(endpoint))
+}
+
+/// Sets `ctx.media`.
+#[inline(always)]
+pub fn examine_payload<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
+    let packet = &ctx.packet;
+    if packet.tuple.protocol == protocol::UDP
+        && packet.part != Part::LaterFragment
+        && ctx.payload_length >= 2
+    {
+        ctx.media = match *frame.header::<[u8; 2]>(packet.transport + headers::UDP)? {
+            [128..=191, 192..=223] => Media::Rtcp,
+            [128..=191, _] => Media::Rtp,
+            _ => Media::Other,
+        };
+    }
+    Ok(())
+}
+
 /// The latched endpoint, if the translation has one.
 #[inline(always)]
 pub fn endpoint(translation: &Translation) -> Option<&'static Endpoint> {
@@ -50,17 +97,17 @@ pub fn endpoint(translation: &Translation) -> Option<&'static Endpoint> {
     latch.endpoint(state)
 }
 
-subprogram!(
-    /// Whether the flow's source holds the latch or may take it.
-    pub fn latch_admits(ctx: &mut PacketContext, translation: u32) -> bool {
-        let Ok(translation) = maps::translation(translation) else { return false };
-        let Ok(latch) = maps::latch(translation.latch) else { return false };
-        let state = read(latch);
-        holds(latch, state, &ctx.flow)
-            || translation.expects(&ctx.flow)
-            || (!state.moving && is_open(state, translation))
-    }
-);
+/// Whether the flow's source holds the latch or may take it.
+#[inline(always)]
+pub fn latch_admits(ctx: &PacketContext, translation: u32) -> bool {
+    let Ok(translation) = maps::translation(translation) else { return false };
+    let Ok(latch) = maps::latch(translation.latch) else { return false };
+    let state = read(latch);
+    holds(latch, state, &ctx.flow)
+        || translation.expects(&ctx.flow)
+        || settles(latch, state, ctx)
+        || (!state.moving && is_open(state, translation))
+}
 
 subprogram!(
     /// Moves the latch to the flow's source, unless it is there already. Of two CPUs that race,
@@ -69,7 +116,12 @@ subprogram!(
         let translation = maps::translation(translation)?;
         let latch = maps::latch(translation.latch)?;
         let state = read(latch);
+        let settles = settles(latch, state, ctx);
         if holds(latch, state, &ctx.flow) {
+            if settles {
+                Atomic::of(&mut latch.state)
+                    .replace_if(word(state), word(LatchState { claim: 0, ..state }));
+            }
             return Ok(());
         }
         let open = is_open(state, translation);
@@ -80,7 +132,10 @@ subprogram!(
         }
         let cell = Atomic::of(&mut latch.state);
         let claimed = LatchState { claim: claim(&ctx.flow), moving: true, ..state };
-        if state.moving || !(open || signalled) || !cell.replace_if(word(state), word(claimed)) {
+        if state.moving
+            || !(open || signalled || settles)
+            || !cell.replace_if(word(state), word(claimed))
+        {
             let state = read(latch);
             let admitted = signalled || holds(latch, state, &ctx.flow);
             return if admitted { Ok(()) } else { Err(Verdict::WrongSource) };
@@ -92,11 +147,12 @@ subprogram!(
         spare.address = ctx.flow.source;
         spare.port = ctx.flow.source_port;
         spare.family = ctx.flow.family;
+        // The odd port of a pair is RTCP's own.
+        let is_rtcp_port = ctx.to_gateway_port && ctx.flow.destination_port % 2 == 1;
+        let is_provisional = ctx.media == Media::Rtcp && !signalled && !is_rtcp_port;
+        let claim = if is_provisional { LatchState::PROVISIONAL } else { 0 };
         let round = if open { translation.latch_round } else { state.round };
-        cell.replace_if(
-            word(claimed),
-            word(LatchState { claim: 0, round, latched, moving: false }),
-        );
+        cell.replace_if(word(claimed), word(LatchState { claim, round, latched, moving: false }));
         report::event(ctx, EventKind::Latched, ctx.found, Verdict::Forwarded);
         Ok(())
     }

@@ -1,7 +1,8 @@
 //! The XDP and TC programs. Start at [`pipeline`].
 //!
 //! A packet's direction is that of the interface it arrives on, so each hook has one entry point
-//! for access interfaces and one for core interfaces.
+//! for access interfaces and one for core interfaces. Two more, in [`egress`], judge what the stack
+//! forwards in a way that those could not foresee.
 
 #![no_std]
 #![no_main]
@@ -16,6 +17,8 @@ mod atomic;
 mod classify;
 mod context;
 mod decide;
+mod egress;
+mod exceptions;
 mod explain;
 mod fast_path;
 mod firewall;
@@ -23,17 +26,24 @@ mod fragments;
 mod frame;
 mod headers;
 mod icmp;
+mod icmp_policy;
 mod joins;
 mod latch;
 mod maps;
+mod nat;
+mod neighbour;
+mod note;
+mod order;
 mod parse;
 mod pipeline;
 mod police;
+mod receiver;
 mod report;
 mod rewrite;
 mod route;
 mod scope;
 mod split;
+mod validate;
 
 use aya_ebpf::{
     macros::{classifier, xdp},
@@ -80,19 +90,25 @@ pub fn rwgate_ip_down(context: TcContext) -> i32 {
 }
 
 #[classifier]
-pub fn rwgate_out_up(_: TcContext) -> i32 {
-    -1
+#[inline(always)]
+pub fn rwgate_out_up(context: TcContext) -> i32 {
+    egress::to_core(Tc(context.skb.skb))
 }
 
 #[classifier]
-pub fn rwgate_out_down(_: TcContext) -> i32 {
-    -1
+#[inline(always)]
+pub fn rwgate_out_down(context: TcContext) -> i32 {
+    egress::to_access(Tc(context.skb.skb))
 }
 
 /// Never attached: the agent runs it on a question.
 #[classifier]
 pub fn rwgate_explain(context: TcContext) -> i32 {
-    i32::from(explain::answer(Tc(context.skb.skb)).is_err())
+    context::with_context(
+        1,
+        #[inline(always)]
+        |ctx| explain::answer(Tc(context.skb.skb), ctx).is_err().into(),
+    )
 }
 
 #[panic_handler]

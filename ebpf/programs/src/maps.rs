@@ -17,7 +17,7 @@ use rwgate_layout::{
     SLOW_FLOWS, Settings, ShapeSet, Table, Translation, VERDICT_SLOTS, Verdict, VerdictCount,
 };
 
-use crate::context::PacketContext;
+use crate::context::{CONTEXTS_PER_CPU, ContextSlot};
 
 const MMAPABLE: usize = BPF_F_MMAPABLE as usize;
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
@@ -49,7 +49,7 @@ shared_array!(latches: [Latch; 1], latch);
 shared_array!(paths: [Path; MAX_PATHS], path);
 shared_array!(ports: [Port; PORTS], port);
 shared_array!(routing: [Routing; 1], routing_at);
-shared_array!(slow_flows: [u64; SLOW_FLOWS], slow_until_ns);
+shared_array!(slow_flows: [u64; SLOW_FLOWS], slow_flow);
 
 #[btf_map]
 pub static interfaces: HashMap<u32, InterfaceInfo, { MAX_INTERFACES as usize }, ON_DEMAND> =
@@ -91,7 +91,7 @@ pub static verdicts: PerCpuArray<VerdictCount, VERDICT_SLOTS> = PerCpuArray::new
 pub static events: RingBuf<Event, { 1 << 20 }> = RingBuf::new();
 
 #[btf_map]
-static contexts: PerCpuArray<PacketContext, 1> = PerCpuArray::new();
+pub static contexts: PerCpuArray<ContextSlot, CONTEXTS_PER_CPU> = PerCpuArray::new();
 
 #[inline(always)]
 pub fn current_settings() -> Result<&'static Settings, Verdict> {
@@ -104,8 +104,6 @@ pub fn current_runtime() -> Result<&'static mut Runtime, Verdict> {
 }
 
 #[inline(always)]
-pub fn packet_context() -> Option<&'static mut PacketContext> {
-    // SAFETY: XDP, TC ingress and test runs all keep soft interrupts off, so a CPU runs one of
-    // our programs at a time.
-    contexts.get_ptr_mut(0).map(|ctx| unsafe { &mut *ctx })
+pub fn current_routing() -> Result<&'static Routing, Verdict> {
+    routing_at(0).map(|value| &*value)
 }

@@ -3,8 +3,9 @@
 use rwgate_layout::{Address, Family, Verdict, protocol};
 
 use crate::{
+    atomic::read_once,
     context::{Packet, PacketContext, Part},
-    frame::{Frame, Link},
+    frame::{Frame, Link, Tc},
     headers::{
         self, DONT_FRAGMENT, ETHER_IPV4, ETHER_IPV6, ETHER_MPLS, ETHER_OLD_QINQ, ETHER_QINQ,
         ETHER_VLAN, Ethernet, Extension, Icmp, Ipv4, Ipv6, MORE_FRAGMENTS, Ports, Tcp, VlanTag,
@@ -15,14 +16,19 @@ use crate::{
 const MAX_TAGS: u32 = 2;
 const MAX_EXTENSION_HEADERS: u32 = 8;
 const SCTP_HEADER: u32 = 12;
+const JUMBO_HEADER: u32 = 8;
+/// The bits of the longest offset at which the IP header is looked for.
+const OFFSET_BITS: u32 = 9;
 
 #[inline(always)]
 pub fn frame<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcome {
     let ether_type = match link {
         Link::Ethernet => skip_link_headers(frame, ctx)?,
         Link::Ip => {
-            ctx.packet.ip = 0;
-            frame.tc()?.ether_type()
+            let frame = frame.tc()?;
+            ctx.tagged = frame.has_tag();
+            ctx.packet.ip = ip_offset(frame, ctx);
+            frame.ether_type()
         }
     };
     match ether_type {
@@ -36,6 +42,9 @@ pub fn frame<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcome
     if let Ok(tc) = frame.tc()
         && tc.segments().0 != 0
     {
+        if ctx.packet.length == headers::IPV6 && ctx.packet.for_routers && !ctx.packet.is_v4() {
+            ctx.packet.jumbo_header = JUMBO_HEADER;
+        }
         ctx.packet.length = tc.length() - ctx.packet.ip;
     }
     frame.holds(ctx.packet.ip + ctx.packet.length)?;
@@ -46,11 +55,32 @@ pub fn frame<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcome
     weigh(frame, ctx, header)
 }
 
+subprogram!(
+    /// Multipoint GRE, xfrm and vti devices leave outer headers in front of the IP header, and the
+    /// context does not say how long they are. But a read relative to the IP header fails past
+    /// the end of the first buffer, so the offset follows from the last read that succeeds.
+    fn ip_offset(frame: Tc, ctx: &mut PacketContext) -> u32 {
+        let at_hand = frame.length_at_hand();
+        let is_at_least =
+            |offset: u32| frame.read_from_ip::<u8>(at_hand.wrapping_sub(offset)).is_none();
+        ctx.packet.ip = 0;
+        if is_at_least(1) {
+            for bit in (0..OFFSET_BITS).rev() {
+                let offset = read_once(&ctx.packet.ip) | 1 << bit;
+                if offset <= at_hand && is_at_least(offset) {
+                    ctx.packet.ip = offset;
+                }
+            }
+        }
+        ctx.packet.ip
+    }
+);
+
 #[inline(always)]
 fn skip_link_headers<F: Frame>(frame: F, ctx: &mut PacketContext) -> Result<u16, Verdict> {
     let mut ether_type = frame.header::<Ethernet>(0)?.ether_type;
     // The kernel takes the outer tag off before TC. XDP leaves tagged frames to it.
-    ctx.tagged = frame.tc().is_ok_and(crate::frame::Tc::has_tag);
+    ctx.tagged = frame.tc().is_ok_and(Tc::has_tag);
     ctx.packet.ip = headers::ETHERNET;
     if matches!(ether_type, ETHER_VLAN | ETHER_QINQ) {
         frame.tc()?;
@@ -91,6 +121,8 @@ fn ipv4<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     packet.length = u16::from_be(ip.total_length).into();
     packet.id = u16::from_be(ip.id).into();
     packet.ttl = ip.ttl;
+    packet.flow_label = 0;
+    packet.jumbo_header = 0;
     packet.for_routers = ip.version_and_length != 0x45;
     packet.untranslatable = false;
     let fragment = u16::from_be(ip.fragment);
@@ -122,6 +154,8 @@ fn ipv6<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
     packet.length = headers::IPV6 + u32::from(u16::from_be(ip.payload_length));
     packet.id = 0;
     packet.ttl = ip.hop_limit;
+    packet.flow_label = ip.flow_label();
+    packet.jumbo_header = 0;
     packet.may_fragment = false;
     packet.for_routers = ip.next_header == protocol::HOP_BY_HOP;
     packet.untranslatable = false;
@@ -212,7 +246,8 @@ fn transport<F: Frame>(frame: F, ctx: &mut PacketContext) -> Result<u32, Verdict
         }
         protocol::SCTP => SCTP_HEADER,
         number @ (protocol::ICMP | protocol::ICMPV6) => {
-            let kind = frame.header::<Icmp>(packet.transport)?.kind;
+            let &mut Icmp { kind, code, .. } = frame.header(packet.transport)?;
+            ctx.reports_too_big = if packet.is_v4() { (kind, code) == (3, 4) } else { kind == 2 };
             ctx.is_icmp_error = packet.part == Part::Whole
                 && if packet.is_v4() {
                     number == protocol::ICMP && matches!(kind, 3 | 11 | 12)
@@ -238,15 +273,16 @@ fn weigh<F: Frame>(frame: F, ctx: &mut PacketContext, transport_header: u32) -> 
         && let (size @ 1.., count) = tc.segments()
     {
         ctx.segments = if count == 0 { ctx.payload_length.div_ceil(size).max(1) } else { count };
-        ctx.demand.octets = length + (ctx.segments - 1) * headers;
-        ctx.demand.needed = length.min(headers + size);
+        let headers = headers - ctx.packet.jumbo_header;
+        ctx.demand.octets = ctx.payload_length + ctx.segments * headers;
+        ctx.demand.needed = headers + ctx.payload_length.min(size);
     }
     Ok(())
 }
 
 /// Parses the packet inside an ICMP error.
 #[inline(always)]
-pub fn quote(frame: crate::frame::Tc, ctx: &mut PacketContext) -> Outcome {
+pub fn quote(frame: Tc, ctx: &mut PacketContext) -> Outcome {
     ctx.quoted.ip = ctx.packet.transport + headers::ICMP;
     if ctx.packet.is_v4() {
         ipv4(frame, &mut ctx.quoted)?;

@@ -8,38 +8,47 @@
 //!
 //! The [fast path](fast_path) is tried first.
 
-use aya_ebpf::bindings::{
-    TC_ACT_SHOT, TC_ACT_UNSPEC,
-    xdp_action::{XDP_DROP, XDP_PASS},
-};
-use rwgate_layout::{Direction, Verdict};
+use rwgate_layout::{Direction, Family, Verdict, protocol};
 
 use crate::{
-    context::{Exit, PacketContext, Part},
-    decide, fast_path, firewall, fragments,
+    context::{Exit, PacketContext, Part, with_context},
+    decide, exceptions, fast_path, firewall, fragments,
     frame::{self, Frame, Link, Tc, Xdp},
-    headers::{IPV6_MIN_MTU, Ipv4},
-    icmp, joins, maps, parse, police, report, rewrite, route, scope, split,
+    headers::{ETHERNET, IPV6_MIN_MTU, Ipv4},
+    icmp, icmp_policy, joins, latch, maps, nat,
+    note::Note,
+    order::{self, Way},
+    parse, police, receiver, report, rewrite, route, scope, split,
     subprogram::Outcome,
+    validate,
 };
 
 #[inline(always)]
 pub fn xdp(frame: Xdp, direction: Direction) -> u32 {
-    if let Some(action) = fast_path::attempt(frame, direction) {
-        return action as u32;
-    }
-    let Some(ctx) = maps::packet_context() else { return XDP_DROP };
+    with_context(
+        Xdp::DROP,
+        #[inline(always)]
+        |ctx| match fast_path::attempt(frame, ctx, direction) {
+            Some(action) => action,
+            None => xdp_in_full(frame, ctx, direction),
+        },
+    ) as u32
+}
+
+#[inline(always)]
+fn xdp_in_full(frame: Xdp, ctx: &mut PacketContext, direction: Direction) -> i32 {
     let verdict = match run_xdp(frame, ctx, direction) {
         Ok(()) => Verdict::Forwarded,
         // TC sees these anyway, and counts them.
-        Err(Verdict::Host | Verdict::UnmatchedPassed) => return XDP_PASS,
+        Err(Verdict::Host | Verdict::UnmatchedPassed) => return Xdp::PASS,
+        Err(verdict) if is_left_to_nat(frame, ctx, verdict) => return Xdp::PASS,
         Err(verdict) => verdict,
     };
     report::verdict(ctx, verdict);
     match verdict {
-        Verdict::Forwarded => frame::redirect(ctx.route.ifindex) as u32,
-        Verdict::HandedToTc => XDP_PASS,
-        _ => XDP_DROP,
+        Verdict::Forwarded => frame::redirect(ctx.route.ifindex) as i32,
+        Verdict::HandedToTc => Xdp::PASS,
+        _ => Xdp::DROP,
     }
 }
 
@@ -47,53 +56,135 @@ pub fn xdp(frame: Xdp, direction: Direction) -> u32 {
 fn run_xdp(frame: Xdp, ctx: &mut PacketContext, direction: Direction) -> Outcome {
     ctx.begin(direction)?;
     ctx.ifindex = frame.ifindex();
+    ctx.receiver = 0;
     parse::frame(frame, ctx, Link::Ethernet)?;
+    if ctx.is_icmp_error {
+        return Err(Verdict::HandedToTc);
+    }
     // All fragments go the same way, so that none overtakes its first.
-    if ctx.packet.part != Part::Whole || ctx.is_icmp_error {
+    if ctx.packet.part != Part::Whole {
+        order::hold(ctx, Way::Tc);
         return Err(Verdict::HandedToTc);
     }
-    judge(frame, ctx)?;
-    if ctx.translated && split::outgrows_ipv6(ctx) {
-        return Err(Verdict::HandedToTc);
+    receiver::find(frame, ctx, Link::Ethernet)?;
+    judge(frame, ctx, Hook::Ingress)?;
+    let prepared = prepare_xdp(frame, ctx);
+    if prepared == Err(Verdict::HandedToTc) {
+        order::hold(ctx, Way::Tc);
     }
-    rewrite::supply_udp_checksum(frame, ctx)?;
-    route::choose(frame, ctx, Link::Ethernet)?;
+    prepared?;
+    route::choose(frame, ctx)?;
     if ctx.exit == Exit::Stack {
         // TC would not know that the packet is paid for. So XDP only sheds what TC would drop.
         police::shed(ctx)?;
-        return Err(Verdict::HandedToTc);
-    }
-    if frame.has_trailer(ctx.packet.ip + ctx.packet.length) {
         return Err(Verdict::HandedToTc);
     }
     police::admit(ctx)?;
     write(frame, ctx)
 }
 
-/// `TC_ACT_UNSPEC` lets the interface's other filters see the packet too.
+/// `Err(HandedToTc)` where this packet needs work that others of its flow may not.
+#[inline(always)]
+fn prepare_xdp(frame: Xdp, ctx: &mut PacketContext) -> Outcome {
+    if ctx.translated {
+        validate::ipv4_header(frame, ctx)?;
+        rewrite::supply_udp_checksum(frame, ctx)?;
+    }
+    let is_cut = ctx.translated && split::outgrows_ipv6(ctx);
+    if is_cut || frame.has_trailer(ctx.packet.ip + ctx.packet.length) {
+        Err(Verdict::HandedToTc)
+    } else {
+        Ok(())
+    }
+}
+
+#[inline(always)]
+fn is_left_to_nat<F: Frame>(frame: F, ctx: &mut PacketContext, verdict: Verdict) -> bool {
+    matches!(verdict, Verdict::Unmatched | Verdict::OrphanFragment)
+        && ctx.first_filter == 0
+        && nat::may_translate(frame, ctx)
+}
+
+/// [`Tc::PASS`] lets the interface's other programs see the packet too.
 #[inline(always)]
 pub fn tc(frame: Tc, direction: Direction, link: Link) -> i32 {
-    if link == Link::Ethernet
-        && let Some(action) = fast_path::attempt_at_tc(frame, direction)
+    let Ok(runtime) = maps::current_runtime() else { return Tc::DROP };
+    if Note::read(frame, runtime).is_judged()
+        && receiver::interface(frame.ifindex()).is_some_and(|info| info.is_above_hook)
     {
-        return action;
+        return Tc::PASS;
     }
-    let Some(ctx) = maps::packet_context() else { return TC_ACT_SHOT };
+    with_context(
+        Tc::DROP,
+        #[inline(always)]
+        |ctx| {
+            if link == Link::Ethernet
+                && let Some(action) = fast_path::attempt(frame, ctx, direction)
+            {
+                return action;
+            }
+            tc_in_full(frame, ctx, direction, link)
+        },
+    )
+}
+
+#[inline(always)]
+fn tc_in_full(frame: Tc, ctx: &mut PacketContext, direction: Direction, link: Link) -> i32 {
     let verdict = run_tc(frame, ctx, direction, link).err().unwrap_or(Verdict::Forwarded);
-    report::verdict(ctx, verdict);
-    let leaves = match verdict {
-        Verdict::Forwarded => true,
-        Verdict::Host | Verdict::UnmatchedPassed => return TC_ACT_UNSPEC,
-        Verdict::TtlExceeded | Verdict::TooBig => {
-            icmp::reply_with_error(frame, ctx, (verdict == Verdict::TooBig).into()).is_ok()
+    if conclude(frame, ctx, verdict as u32) { exit_action(ctx) } else { Tc::DROP }
+}
+
+subprogram!(
+    /// Counts the verdict and leaves the note. Tells whether anything goes on, by `ctx.exit`.
+    fn conclude(frame: Tc, ctx: &mut PacketContext, verdict: u32) -> bool {
+        let outcome: Outcome = crate::subprogram::Scalar::from_raw(verdict);
+        let verdict = outcome.err().unwrap_or(Verdict::Forwarded);
+        let is_left_to_nat = is_left_to_nat(frame, ctx, verdict);
+        report::verdict(ctx, if is_left_to_nat { Verdict::Host } else { verdict });
+        let is_uplink = ctx.arrival == Direction::Uplink;
+        let note = match verdict {
+            Verdict::Forwarded => Note::for_permitted(ctx),
+            Verdict::TtlExceeded | Verdict::TooBig => {
+                if icmp::reply_with_error(frame, ctx, (verdict == Verdict::TooBig).into()).is_err()
+                {
+                    return false;
+                }
+                Note::Downlink
+            }
+            Verdict::UnmatchedPassed if is_uplink => Note::Uplink,
+            Verdict::UnmatchedPassed => Note::Unmatched,
+            _ if is_left_to_nat => Note::Unmatched,
+            Verdict::Host => note_for_host(frame, ctx),
+            _ => return false,
+        };
+        if matches!(verdict, Verdict::Host | Verdict::UnmatchedPassed) || is_left_to_nat {
+            ctx.exit = Exit::Stack;
         }
-        _ => false,
-    };
+        maps::current_runtime().map(|runtime| note.leave(frame, runtime)).is_ok()
+    }
+);
+
+#[inline(always)]
+fn note_for_host(frame: Tc, ctx: &PacketContext) -> Note {
+    let is_parsed = ctx.demand.octets != 0;
+    if ctx.arrival == Direction::Downlink {
+        // With its TTL of 1, only a bridge can take it on.
+        if ctx.is_dhcp_offer { Note::Downlink } else { Note::FromCore }
+    } else if is_parsed && ctx.packet.is_v4() && nat::is_in_use(ctx) {
+        frame.set_hash(ctx.packet.tuple.source.v4());
+        Note::FromAccessWithSource
+    } else {
+        Note::FromAccess
+    }
+}
+
+#[inline(always)]
+pub fn exit_action(ctx: &PacketContext) -> i32 {
     match ctx.exit {
-        _ if !leaves => TC_ACT_SHOT,
-        Exit::Stack => TC_ACT_UNSPEC,
+        Exit::Stack => Tc::PASS,
         Exit::Redirect => frame::redirect(ctx.route.ifindex) as i32,
         Exit::Neighbour => frame::redirect_to_neighbour(&ctx.route) as i32,
+        Exit::Loopback => frame::redirect_to_ingress(route::LOOPBACK) as i32,
     }
 }
 
@@ -101,65 +192,107 @@ pub fn tc(frame: Tc, direction: Direction, link: Link) -> i32 {
 fn run_tc(frame: Tc, ctx: &mut PacketContext, direction: Direction, link: Link) -> Outcome {
     ctx.begin(direction)?;
     ctx.ifindex = frame.ifindex();
+    ctx.receiver = 0;
     parse_skb(frame, ctx, link as u32)?;
     if split::is_marked(frame) {
         split::keep_half(frame, ctx)?;
         parse_skb(frame, ctx, link as u32)?;
     }
+    receiver::find(frame, ctx, link)?;
+    judge_skb(frame, ctx, Hook::Ingress)
+}
+
+/// Known when a program is compiled, so that the verifier is spared what only the other needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hook {
+    Ingress,
+    Egress,
+}
+
+/// All that follows the parsing.
+#[inline(always)]
+pub fn judge_skb(frame: Tc, ctx: &mut PacketContext, hook: Hook) -> Outcome {
     if ctx.is_icmp_error {
         match judge_icmp_error(frame, ctx) {
             Err(Verdict::Unmatched) => ctx.begin_again(),
+            Ok(()) if hook == Hook::Ingress && ctx.translated => {
+                return icmp::translate_error(frame, ctx);
+            }
             verdict => return verdict,
         }
     }
     if ctx.packet.part == Part::LaterFragment {
         fragments::recall_first_fragment(ctx);
     }
-    let verdict = judge(frame, ctx);
+    let verdict = judge(frame, ctx, hook);
     if ctx.packet.part == Part::FirstFragment
         && (ctx.first_filter != 0 || verdict == Err(Verdict::Host))
     {
         fragments::remember_first_fragment(ctx)?;
     }
     verdict?;
-    forward_skb(frame, ctx, link as u32)
-}
-
-#[inline(always)]
-fn as_link(link: u32) -> Link {
-    if link == Link::Ip as u32 { Link::Ip } else { Link::Ethernet }
+    match hook {
+        Hook::Ingress => forward_skb(frame, ctx),
+        Hook::Egress => forward_at_egress(frame, ctx),
+    }
 }
 
 subprogram!(
-    fn parse_skb(frame: Tc, ctx: &mut PacketContext, link: u32) -> Outcome {
-        parse::frame(frame, ctx, as_link(link))
+    /// Nothing is translated here, and only a rule's path leads elsewhere.
+    fn forward_at_egress(frame: Tc, ctx: &mut PacketContext) -> Outcome {
+        route::choose_at_egress(frame, ctx)?;
+        police::admit(ctx)?;
+        if ctx.flow.tos != ctx.packet.tuple.tos {
+            rewrite::write_ip_fields(frame, ctx.packet.ip, &ctx.flow, ctx.packet.ttl, false)?;
+        }
+        if ctx.exit == Exit::Stack {
+            return Ok(());
+        }
+        route::strip_link(frame, ctx)?;
+        route::address_frame(frame, ctx)?;
+        push_path_tag(frame, ctx)
+    }
+);
+
+subprogram!(
+    pub fn parse_skb(frame: Tc, ctx: &mut PacketContext, link: u32) -> Outcome {
+        parse::frame(frame, ctx, if link == Link::Ip as u32 { Link::Ip } else { Link::Ethernet })
     }
 );
 
 #[inline(always)]
-fn judge<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
+fn judge<F: Frame>(frame: F, ctx: &mut PacketContext, hook: Hook) -> Outcome {
     ctx.flow = ctx.packet.tuple;
     let scope = scope::locate(ctx);
     if joins::may_be_a_join(ctx)
         && ctx.arrival == Direction::Uplink
         && (scope.is_err() || scope::is_multicast(&ctx.flow))
     {
+        // A bridge passes on what the ingress hook has checked already.
+        if hook == Hook::Egress {
+            return Err(Verdict::Host);
+        }
         joins::check_joins(frame.tc()?, ctx)?;
     }
     scope?;
     // A querier sends a group's query to the group.
-    if ctx.flow.protocol == rwgate_layout::protocol::IGMP
-        && ctx.packet.ttl == 1
-        && scope::is_multicast(&ctx.flow)
+    if ctx.flow.protocol == protocol::IGMP && ctx.packet.ttl == 1 && scope::is_multicast(&ctx.flow)
     {
         return Err(Verdict::Host);
     }
+    exceptions::examine_arrival(frame, ctx)?;
+    latch::examine_payload(frame, ctx)?;
     match decide::flow(ctx, |ctx| firewall::load_payload(frame, ctx)) {
-        Err(verdict) if verdict.is_drop() && scope::is_dhcp_reply(&ctx.packet.tuple) => {
+        Err(verdict)
+            if verdict.is_drop()
+                && hook == Hook::Ingress
+                && scope::is_dhcp_reply(&ctx.packet.tuple) =>
+        {
             let frame = frame.tc()?;
             // A VLAN device or a bridge unhides the frame, but still will not forward it.
             frame.header::<Ipv4>(ctx.packet.ip)?.edit(|ip| ip.ttl = 1);
             frame.hide_from_ip()?;
+            ctx.is_dhcp_offer = true;
             Err(Verdict::Host)
         }
         verdict => verdict,
@@ -170,29 +303,37 @@ subprogram!(
     /// An error about a permitted flow passes, uncounted by its rule and unmarked.
     fn judge_icmp_error(frame: Tc, ctx: &mut PacketContext) -> Outcome {
         parse::quote(frame, ctx).map_err(|_| Verdict::Unmatched)?;
-        decide::decide_on_quote(ctx)?;
-        if ctx.translated { icmp::translate_error(frame, ctx) } else { Ok(()) }
+        ctx.flow = ctx.packet.tuple;
+        exceptions::examine_arrival(frame, ctx)?;
+        icmp_policy::decide_on_quote(ctx)
     }
 );
 
 subprogram!(
-    fn forward_skb(frame: Tc, ctx: &mut PacketContext, link: u32) -> Outcome {
+    fn forward_skb(frame: Tc, ctx: &mut PacketContext) -> Outcome {
         if ctx.translated {
+            validate::ipv4_header(frame, ctx)?;
             rewrite::supply_udp_checksum(frame, ctx)?;
             if split::outgrows_ipv6(ctx) {
                 split::split(frame, ctx, IPV6_MIN_MTU)?;
             }
         }
-        let routed = route::choose(frame, ctx, as_link(link));
-        if routed == Err(Verdict::TooBig) {
-            split::split(frame, ctx, ctx.route.length.into())?;
+        match route::choose(frame, ctx) {
+            Err(Verdict::TooBig) if split::may_cut(ctx) => {
+                split::split(frame, ctx, ctx.route.length.into())?;
+                if ctx.flow.family == Family::V6 {
+                    return Err(Verdict::TooBig);
+                }
+                // The stack can also cut a merged frame, and one whose checksum is unfinished.
+                ctx.exit = Exit::Loopback;
+            }
+            routed => routed?,
         }
-        routed?;
         if ctx.exit != Exit::Stack && frame.has_trailer(ctx.packet.ip + ctx.packet.length) {
             frame.trim(ctx.packet.ip + ctx.packet.length)?;
         }
         police::admit(ctx)?;
-        if route::must_redirect(ctx) && (ctx.tagged || ctx.packet.ip == 0) {
+        if ctx.exit != Exit::Stack && (ctx.tagged || ctx.packet.ip != ETHERNET) {
             route::strip_link(frame, ctx)?;
         }
         write_skb(frame, ctx)
@@ -202,10 +343,15 @@ subprogram!(
 subprogram!(
     fn write_skb(frame: Tc, ctx: &mut PacketContext) -> Outcome {
         write(frame, ctx)?;
-        let path = maps::path(ctx.path)?;
-        if path.pushes_tag { frame.push_tag(path.vlan) } else { Ok(()) }
+        push_path_tag(frame, ctx)
     }
 );
+
+#[inline(always)]
+fn push_path_tag(frame: Tc, ctx: &PacketContext) -> Outcome {
+    let path = maps::path(ctx.path)?;
+    if path.pushes_tag && ctx.takes_hop() { frame.push_tag(path.vlan) } else { Ok(()) }
+}
 
 #[inline(always)]
 fn write<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {

@@ -1,6 +1,6 @@
 //! Writes `ctx.flow` into the packet: mark, TTL, addresses, ports, and the other IP version.
 
-use rwgate_layout::{Family, Tuple, Verdict, checksum::Sum, protocol};
+use rwgate_layout::{Address, Family, Tuple, Verdict, checksum::Sum, protocol};
 
 use crate::{
     context::{Exit, PacketContext, Part},
@@ -17,7 +17,7 @@ const LARGEST_FRAGMENTABLE: u32 = 1260;
 #[inline(always)]
 pub fn new_header_length(ctx: &PacketContext) -> u32 {
     match ctx.flow.family {
-        _ if !ctx.changes_family() => ctx.packet.ip_header_length(),
+        _ if !ctx.changes_family() => ctx.packet.ip_header_length() - ctx.packet.jumbo_header,
         Family::V4 => headers::IPV4,
         Family::V6 if ctx.packet.part == Part::Whole => headers::IPV6,
         Family::V6 => headers::IPV6 + headers::FRAGMENT,
@@ -40,14 +40,16 @@ pub fn packet<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
 #[inline(always)]
 fn edit_ip_header<F: Frame>(frame: F, ctx: &PacketContext, translated: bool) -> Outcome {
     let packet = &ctx.packet;
-    let ttl = packet.ttl - u8::from(ctx.exit != Exit::Stack);
+    let ttl = packet.ttl - u8::from(ctx.takes_hop());
     write_ip_fields(frame, packet.ip, &ctx.flow, ttl, translated)?;
     // Senders behind one gateway address would otherwise choose the same ids.
     if translated && packet.part != Part::Whole {
         if packet.is_v4() {
             frame.header::<Ipv4>(packet.ip)?.edit(|ip| ip.id = (ctx.new_id as u16).to_be());
         } else {
-            frame.header::<Extension>(packet.fragment_header)?.id = ctx.new_id.to_be();
+            let id = &mut frame.header::<Extension>(packet.fragment_header)?.id;
+            let old = core::mem::replace(id, ctx.new_id.to_be());
+            frame.update_packet_sum(Sum::of_change(old, ctx.new_id.to_be()));
         }
     }
     Ok(())
@@ -75,12 +77,21 @@ pub fn write_ip_fields<F: Frame>(
     }
     let ip = frame.header::<Ipv6>(offset)?;
     let rest = u32::from_be(ip.version_class_flow) & 0xf00f_ffff;
-    ip.version_class_flow = (rest | u32::from(flow.tos) << 20).to_be();
+    let first_word = (rest | u32::from(flow.tos) << 20).to_be();
+    // IPv6 has no header checksum that would make up for the change.
+    let hop = |ttl| u16::from_ne_bytes([0, ttl]);
+    let mut change = Sum::of_change(ip.version_class_flow, first_word)
+        + Sum::of_change(hop(ip.hop_limit), hop(ttl));
+    ip.version_class_flow = first_word;
     ip.hop_limit = ttl;
     if addresses {
+        let old = Sum::of_address(&Address::from_words(ip.source))
+            + Sum::of_address(&Address::from_words(ip.destination));
+        change = change + Sum::of_addresses(flow) - old;
         ip.source = flow.source.words();
         ip.destination = flow.destination.words();
     }
+    frame.update_packet_sum(change);
     Ok(())
 }
 
@@ -121,9 +132,21 @@ fn change_family<F: Frame>(frame: F, ctx: &mut PacketContext) -> u32 {
 #[inline(always)]
 fn replace_ip_headers<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
     frame.reshape(ctx, ctx.flow.family, new_header_length(ctx))?;
+    let Some(tc) = frame.tc().ok().filter(|tc| tc.has_packet_sum()) else {
+        return write_ip_headers(frame, ctx);
+    };
+    let (start, length) = (ctx.packet.ip, new_header_length(ctx));
+    tc.update_packet_sum(Sum::default() - sum_range(tc, ctx, start, length)?);
+    write_ip_headers(frame, ctx)?;
+    tc.update_packet_sum(sum_range(tc, ctx, start, length)?);
+    Ok(())
+}
+
+#[inline(always)]
+fn write_ip_headers<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
     let packet = &ctx.packet;
     let length = packet.transport_length();
-    let ttl = packet.ttl - 1;
+    let ttl = packet.ttl - u8::from(ctx.takes_hop());
     let whole = packet.part == Part::Whole;
     if ctx.flow.family == Family::V6 {
         let ip = write_ipv6(frame, packet.ip, &ctx.flow, length, ttl)?;

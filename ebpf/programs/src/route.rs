@@ -1,28 +1,34 @@
 //! Chooses how a permitted packet leaves, before anything is charged or changed. So XDP can
 //! still hand it to TC.
 //!
-//! A translated packet is always redirected: its source is one of the gateway's own addresses,
-//! and the stack would drop it as a martian.
+//! A redirected packet goes where the stack would have sent it. Where that cannot be known, an
+//! untranslated packet takes the stack. A translated one has one of the gateway's own addresses
+//! as its source, so it can do that only through the loopback interface.
 
 use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH,
-    BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LOOKUP_OUTPUT,
+    BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LKUP_RET_UNSUPP_LWT, BPF_FIB_LOOKUP_OUTPUT,
 };
-use rwgate_layout::{Family, NEIGHBOUR_SLOTS, PORTS, Port, Runtime, Tuple, Verdict, stir};
+use rwgate_layout::{Direction, Family, Filter, Port, Routing, Side, Tuple, Verdict};
 
 use crate::{
-    atomic::read_once,
-    context::{Exit, PacketContext, Route},
-    frame::{Frame, Link, Tc},
+    atomic::{of_family, read_once},
+    context::{Exit, PacketContext, Part, Route},
+    exceptions,
+    frame::{Frame, Tc},
     headers::{self, ETHER_IPV4, ETHER_IPV6, Ethernet},
-    maps, rewrite, scope,
+    maps, neighbour,
+    order::{self, Way},
+    receiver, rewrite, scope,
     subprogram::Outcome,
 };
 
-const AF_INET: u8 = 2;
+pub const AF_INET: u8 = 2;
 const AF_INET6: u8 = 10;
+/// The index of the loopback interface, in every namespace.
+pub const LOOPBACK: u32 = 1;
 
-/// Whether the stack cannot forward this packet for us.
+/// Whether the stack cannot simply forward this packet for us.
 #[inline(always)]
 pub fn must_redirect(ctx: &PacketContext) -> bool {
     ctx.translated || ctx.path != 0
@@ -30,79 +36,174 @@ pub fn must_redirect(ctx: &PacketContext) -> bool {
 
 /// Sets `ctx.exit`. After `Err(TooBig)`, `ctx.route.length` is the MTU.
 #[inline(always)]
-pub fn choose<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcome {
+pub fn choose<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
     let forced = must_redirect(ctx);
-    if !(forced || (maps::current_settings()?.forward_direct && is_plain(frame, ctx, link)?)) {
+    let way = way(ctx, forced).inspect_err(|&verdict| {
+        if verdict == Verdict::TooBig {
+            order::hold(ctx, Way::Tc);
+        }
+    });
+    if way != Ok(Exit::Redirect) && way != Ok(Exit::Stack) {
+        frame.tc()?;
+    }
+    let way = way?;
+    if way != Exit::Redirect {
+        ctx.exit = way;
         return Ok(());
     }
-    if ctx.packet.ttl <= 1 {
-        frame.tc()?;
-        return Err(Verdict::TtlExceeded);
-    }
-    let length =
-        ctx.demand.needed - ctx.packet.ip_header_length() + rewrite::new_header_length(ctx);
     let found = match ctx.path {
-        0 => look_up(frame, ctx, length, ctx.ifindex, 0),
-        _ => look_up_on_path(frame.tc()?, ctx, length),
+        0 => look_up(frame, ctx, leaving_length(ctx), ctx.receiver, 0),
+        _ => look_up_on_path(frame.tc()?, ctx, leaving_length(ctx)),
     };
-    if found.is_err() {
-        frame.tc()?;
+    if !forced && !is_as_the_stack(ctx, found) {
         // The stack knows what to tell the sender of a packet that we have not changed.
-        return if forced { found } else { Ok(()) };
+        ctx.exit = Exit::Stack;
+        return Ok(());
     }
-    // A MAC address from the route look-up keeps no neighbour entry fresh. So about once a second
-    // a packet takes the kernel's way, which probes a stale one.
-    if ctx.exit == Exit::Neighbour || neighbour_is_due(ctx, frame.tc().is_ok())? {
+    if found.is_err() {
+        order::hold(ctx, Way::Tc);
         frame.tc()?;
-        ctx.exit = Exit::Neighbour;
+        return found;
     }
-    // Only an interface that runs XDP can be relied on to send XDP frames.
-    if frame.tc().is_err() && xdp_port(ctx.route.ifindex).is_none() {
-        return Err(Verdict::HandedToTc);
+    match frame.tc() {
+        Ok(_) => neighbour::prepare_tc(ctx),
+        Err(_) => neighbour::prepare_xdp(ctx),
     }
-    Ok(())
 }
 
+/// The stack has chosen the way already, unless the rule has a path that leads elsewhere.
 #[inline(always)]
-pub fn xdp_port(ifindex: u32) -> Option<&'static Port> {
-    maps::port(ifindex % PORTS)
-        .ok()
-        .map(|port| &*port)
-        .filter(|port| read_once(&port.ifindex) == ifindex && port.sends_xdp)
+pub fn choose_at_egress(frame: Tc, ctx: &mut PacketContext) -> Outcome {
+    let path = maps::path(ctx.path)?;
+    if ctx.path == 0 || (read_once(&path.ifindex) == ctx.ifindex && !path.pushes_tag) {
+        return Ok(());
+    }
+    look_up_on_path(frame, ctx, ctx.demand.needed)?;
+    neighbour::prepare_tc(ctx)
 }
 
+/// The length of the packet, or of each one in a merged frame, as it leaves.
 #[inline(always)]
-pub fn is_for_our_mac<F: Frame>(frame: F, ifindex: u32) -> Result<bool, Verdict> {
-    if let Ok(tc) = frame.tc() {
-        return Ok(tc.is_unicast_to_us());
-    }
-    let Some(port) = xdp_port(ifindex) else { return Ok(false) };
-    let [a, b, c] = frame.header::<Ethernet>(0)?.destination;
-    Ok((port.mac[0] ^ a) | (port.mac[1] ^ b) | (port.mac[2] ^ c) == 0)
+fn leaving_length(ctx: &PacketContext) -> u32 {
+    let packet = &ctx.packet;
+    ctx.demand.needed + packet.jumbo_header - packet.ip_header_length()
+        + rewrite::new_header_length(ctx)
 }
 
-/// Whether forwarding this packet takes nothing but a route.
+/// `Redirect` stands for whatever the route look-up then finds.
 #[inline(always)]
-fn is_plain<F: Frame>(frame: F, ctx: &PacketContext, link: Link) -> Result<bool, Verdict> {
-    let plain = is_for_our_mac(frame, ctx.ifindex)?
-        && link == Link::Ethernet
-        && !ctx.tagged
-        && !ctx.packet.for_routers
-        && ctx.packet.ttl > 1
-        && !scope::is_multicast(&ctx.flow)
-        && scope::has_plain_source(&ctx.flow);
-    if !plain {
-        frame.tc()?;
+fn way(ctx: &mut PacketContext, forced: bool) -> Result<Exit, Verdict> {
+    if !forced {
+        let direct = maps::current_settings()?.forward_direct && may_go_direct(ctx);
+        return Ok(if direct { Exit::Redirect } else { Exit::Stack });
     }
-    Ok(plain)
+    check_forced(ctx)?;
+    Ok(ctx.exit)
+}
+
+subprogram!(
+    /// Sets `ctx.exit` for a packet that is translated or has a path.
+    fn check_forced(ctx: &mut PacketContext) -> Outcome {
+        if ctx.packet.ttl <= 1 {
+            return Err(Verdict::TtlExceeded);
+        }
+        if !ctx.translated
+            && (ctx.receiver == 0 || ctx.is_under_ipsec && !ctx.is_decrypted)
+            && !scope::is_multicast(&ctx.flow)
+        {
+            ctx.exit = Exit::Stack;
+            return Ok(());
+        }
+        if let Some(mtu) = exceptions::route_mtu(ctx).filter(|&mtu| mtu < leaving_length(ctx)) {
+            ctx.route.length = mtu as u16;
+            return Err(Verdict::TooBig);
+        }
+        ctx.exit = if exceptions::needs_ipsec(ctx)? { Exit::Loopback } else { Exit::Redirect };
+        Ok(())
+    }
+);
+
+/// Whether the kernel's tables alone decide where this family's packets go.
+#[inline(always)]
+pub fn is_predictable(routing: &Routing, family: Family, now_ns: u64) -> bool {
+    // Without the agent the stack is the safer way, unless a filter there might end the calls.
+    let is_known = now_ns < read_once(&routing.trusted_until_ns)
+        || (routing.has_forward_filter && !routing.has_ipsec);
+    is_known && !of_family(&routing.has_nat, family) && !of_family(&routing.needs_stack, family)
+}
+
+subprogram!(
+    /// Whether forwarding this packet takes nothing but a route.
+    fn may_go_direct(ctx: &mut PacketContext) -> bool {
+        let (Ok(routing), Ok(runtime)) = (maps::current_routing(), maps::current_runtime()) else {
+            return false;
+        };
+        if !is_predictable(routing, ctx.flow.family, ctx.now_ns) {
+            return false;
+        }
+        if ctx.packet.for_routers {
+            order::hold(ctx, Way::Stack);
+        }
+        ctx.receiver != 0
+            && ctx.receiver_is_certain
+            && !ctx.tagged
+            && !ctx.is_under_ipsec
+            && !ctx.packet.for_routers
+            && ctx.packet.ttl > 1
+            && !scope::is_multicast(&ctx.flow)
+            && scope::has_plain_source(&ctx.flow)
+            && !scope::may_be_local(&ctx.flow.source, runtime)
+            && maps::filter(ctx.first_filter)
+                .is_ok_and(|filter| !may_be_marked_down(routing, filter))
+            && order::way(&ctx.packet.tuple, ctx.now_ns) != Way::Stack
+            && exceptions::route_mtu(ctx).is_none()
+            && exceptions::needs_ipsec(ctx) == Ok(false)
+    }
+);
+
+/// Whether the policer, which comes after the route, may still change a DSCP that routes depend on.
+#[inline(always)]
+pub fn may_be_marked_down(routing: &Routing, filter: &Filter) -> bool {
+    *of_family(&routing.by_dscp, filter.pattern.family)
+        && maps::action_set(filter.action_set).is_ok_and(|actions| actions.committed.is_limit())
+}
+
+/// Whether a redirect of an untranslated packet would do all that the stack does.
+#[inline(always)]
+fn is_as_the_stack(ctx: &mut PacketContext, found: Outcome) -> bool {
+    if found == Err(Verdict::TooBig) && ctx.packet.may_fragment {
+        order::hold(ctx, Way::Stack);
+    }
+    // Only the stack tells the sender if a neighbour never answers, but a filter there might not
+    // let the packet get that far.
+    let may_resolve = maps::current_routing().is_ok_and(|routing| routing.has_forward_filter);
+    let has_next_hop = ctx.exit == Exit::Redirect || (ctx.exit == Exit::Neighbour && may_resolve);
+    // The stack also tells a sender that its next hop is on its own link.
+    if found.is_err() || !has_next_hop || ctx.route.ifindex == ctx.receiver {
+        return false;
+    }
+    // An access interface may be so new that only the guard in netfilter keeps packets from it.
+    ctx.arrival == Direction::Downlink
+        || receiver::port(ctx.route.ifindex).is_some()
+        || receiver::interface(ctx.route.ifindex).is_some_and(|info| info.side == Side::Core)
+}
+
+/// Whether XDP may send a packet from one port to another. `direction` is that of its last rule.
+#[inline(always)]
+pub fn xdp_can_send(from: &Port, ifindex: u32, direction: Direction) -> bool {
+    receiver::port(ifindex).is_some_and(|to| {
+        // XDP's frames pass no egress hook, where a subscriber's downlink rules would meet them.
+        let is_judged = direction == Direction::Downlink || to.side == Side::Core;
+        is_judged && to.sends_xdp && (to.sends_xdp_buffers || !from.is_jumbo)
+    })
 }
 
 /// Makes `route` ask for the way of a flow.
 #[inline(always)]
-pub fn prepare_lookup(route: &mut Route, flow: &Tuple, length: u32, ifindex: u32) {
+pub fn prepare_lookup(route: &mut Route, flow: &Tuple, label: u32, length: u32, ifindex: u32) {
     (route.family, route.tos) = match flow.family {
         Family::V4 => (AF_INET, u32::from_ne_bytes([flow.tos, 0, 0, 0])),
-        Family::V6 => (AF_INET6, (u32::from(flow.tos) << 20).to_be()),
+        Family::V6 => (AF_INET6, (u32::from(flow.tos) << 20).to_be() | label),
     };
     route.protocol = flow.protocol;
     route.ifindex = ifindex;
@@ -114,6 +215,24 @@ pub fn prepare_lookup(route: &mut Route, flow: &Tuple, length: u32, ifindex: u32
     route.length = length.min(u16::MAX.into()) as u16;
 }
 
+subprogram!(
+    /// Routes see the mark that the packet leaves with, and no ports in a fragment.
+    fn prepare_for_flow(ctx: &mut PacketContext, length: u32, ifindex: u32) -> Outcome {
+        let tos = ctx.flow.tos;
+        if !ctx.is_icmp_error {
+            ctx.flow.tos = maps::filter(ctx.second_filter)?
+                .marked(maps::filter(ctx.first_filter)?.marked(tos));
+        }
+        prepare_lookup(&mut ctx.route, &ctx.flow, ctx.packet.flow_label, length, ifindex);
+        ctx.flow.tos = tos;
+        if ctx.packet.part != Part::Whole && !ctx.translated {
+            ctx.route.source_port = 0;
+            ctx.route.destination_port = 0;
+        }
+        Ok(())
+    }
+);
+
 /// Looks up the route of `ctx.flow`.
 #[inline(always)]
 pub fn look_up<F: Frame>(
@@ -123,10 +242,12 @@ pub fn look_up<F: Frame>(
     ifindex: u32,
     flags: u32,
 ) -> Outcome {
-    prepare_lookup(&mut ctx.route, &ctx.flow, length, ifindex);
+    prepare_for_flow(ctx, length, ifindex)?;
     ctx.exit = match frame.look_up_route(&mut ctx.route, flags) as u32 {
         BPF_FIB_LKUP_RET_SUCCESS => Exit::Redirect,
         BPF_FIB_LKUP_RET_NO_NEIGH => Exit::Neighbour,
+        // The route encapsulates, which only the stack can do.
+        BPF_FIB_LKUP_RET_UNSUPP_LWT => Exit::Loopback,
         BPF_FIB_LKUP_RET_FRAG_NEEDED => return Err(Verdict::TooBig),
         BPF_FIB_LKUP_RET_FWD_DISABLED => return Err(Verdict::ForwardingOff),
         _ => return Err(Verdict::NoRoute),
@@ -143,7 +264,9 @@ subprogram!(
         }
         if !scope::is_multicast(&ctx.flow) {
             match look_up(frame, ctx, length, ifindex, BPF_FIB_LOOKUP_OUTPUT) {
-                Ok(()) if ctx.route.ifindex == ifindex => return Ok(()),
+                Ok(()) if ctx.route.ifindex == ifindex && ctx.exit != Exit::Loopback => {
+                    return Ok(());
+                }
                 Err(Verdict::TooBig) => return Err(Verdict::TooBig),
                 _ => {}
             }
@@ -156,37 +279,6 @@ subprogram!(
     }
 );
 
-/// The slot that says when the route's neighbour was last shown to the kernel, and its value if
-/// that was in this second. Neighbours that share a slot take turns, since the slot depends on
-/// the second too.
-#[inline(always)]
-pub fn neighbour_slot<'a>(
-    runtime: &'a mut Runtime,
-    route: &Route,
-    now_ns: u64,
-) -> (&'a mut u16, u16) {
-    let settled = ((now_ns >> 30) as u16) << 1;
-    let [a, b, c] = route.destination_mac.map(u64::from);
-    let slot = (stir(settled.into(), c << 48 | b << 32 | a << 16) >> 52) as usize % NEIGHBOUR_SLOTS;
-    (&mut runtime.neighbour_seen[slot], settled)
-}
-
-/// XDP hands over one packet, and leaves the slot odd to tell TC that it is still due.
-#[inline(always)]
-pub fn is_due(seen: u16, settled: u16, is_tc: bool) -> bool {
-    if is_tc { seen != settled } else { seen & !1 != settled }
-}
-
-#[inline(always)]
-fn neighbour_is_due(ctx: &PacketContext, is_tc: bool) -> Result<bool, Verdict> {
-    let (seen, settled) = neighbour_slot(maps::current_runtime()?, &ctx.route, ctx.now_ns);
-    let due = is_due(read_once(seen), settled, is_tc);
-    if due {
-        *seen = settled | u16::from(!is_tc);
-    }
-    Ok(due)
-}
-
 subprogram!(
     /// Leaves the frame with a bare Ethernet header, ready for a redirect.
     pub fn strip_link(frame: Tc, ctx: &mut PacketContext) -> Outcome {
@@ -195,6 +287,9 @@ subprogram!(
         } else if ctx.tagged {
             frame.pop_tag()?;
             frame.pop_tag()?;
+        } else if ctx.packet.ip != headers::ETHERNET {
+            // No helper removes a tunnel's outer headers from in front of the IP header.
+            return Err(Verdict::Untranslatable);
         }
         let shift = headers::ETHERNET.wrapping_sub(ctx.packet.ip);
         let packet = &mut ctx.packet;
@@ -213,7 +308,8 @@ subprogram!(
 pub fn address_frame<F: Frame>(frame: F, ctx: &PacketContext) -> Outcome {
     let ethernet = frame.header::<Ethernet>(0).map_err(|_| Verdict::Internal)?;
     ethernet.ether_type = if ctx.flow.family == Family::V4 { ETHER_IPV4 } else { ETHER_IPV6 };
-    // The kernel refuses to resolve a next hop for a frame that is addressed to a group.
+    // Zero is the loopback's address. And the kernel refuses to resolve a next hop for a frame
+    // that is addressed to a group.
     ethernet.destination =
         if ctx.exit == Exit::Redirect { ctx.route.destination_mac } else { [0; 3] };
     ethernet.source = ctx.route.source_mac;

@@ -1,15 +1,15 @@
 //! Tells transit packets from those for the gateway itself or its link, which no policy stops.
 
 use rwgate_layout::{
-    Family, HostAddress, LOCAL_HINTS, Local, Runtime, Settings, Tuple, Verdict, local_hint,
-    protocol,
+    Address, Family, HostAddress, LOCAL_HINTS, Local, Runtime, Settings, Tuple, Verdict,
+    local_hint, protocol,
 };
 
 use crate::{context::PacketContext, maps, subprogram::Outcome};
 
 /// The first two octets of an address.
 #[inline(always)]
-fn leading(address: &rwgate_layout::Address) -> u16 {
+fn leading(address: &Address) -> u16 {
     (u64::from_be(address.words()[0]) >> 48) as u16
 }
 
@@ -62,13 +62,17 @@ pub fn locate(ctx: &mut PacketContext) -> Outcome {
     if stays_on_link(&ctx.flow) {
         return Err(Verdict::Host);
     }
-    if may_be_local(&ctx.flow, maps::current_runtime()?) { locate_local(ctx) } else { Ok(()) }
+    if may_be_local(&ctx.flow.destination, maps::current_runtime()?) {
+        locate_local(ctx)
+    } else {
+        Ok(())
+    }
 }
 
-/// False proves that the destination is neither the host's nor in a pool.
+/// False proves that the address is neither the host's nor in a pool.
 #[inline(always)]
-pub fn may_be_local(tuple: &Tuple, runtime: &Runtime) -> bool {
-    runtime.maybe_local[local_hint(&tuple.destination) % LOCAL_HINTS]
+pub fn may_be_local(address: &Address, runtime: &Runtime) -> bool {
+    runtime.maybe_local[local_hint(address) % LOCAL_HINTS]
 }
 
 #[inline(always)]
@@ -89,6 +93,8 @@ subprogram!(
             && flow.has_ports
             && matches!(flow.protocol, protocol::UDP | protocol::TCP)
             && is_gateway_port(flow.destination_port, settings);
-        if assigned && !ctx.to_gateway_port { Err(Verdict::Host) } else { Ok(()) }
+        // A frame for another MAC address may be for the gateway that now has the pool's address.
+        let is_left_alone = if ctx.to_gateway_port { ctx.receiver == 0 } else { assigned };
+        if is_left_alone { Err(Verdict::Host) } else { Ok(()) }
     }
 );

@@ -1,15 +1,15 @@
-//! Fragments an IPv4 packet that we must redirect and that will not fit.
+//! Fragments a packet that we must redirect, that will not fit, and that allows it.
 //!
 //! A program cannot make a second packet, only a copy. So two copies come in again, each marked
-//! with the half that it is to keep. They are cut to ordinary IPv4 fragments on arrival, and take
+//! with the half that it is to keep. They are cut to ordinary fragments on arrival, and take
 //! the pipeline like any others.
 
-use rwgate_layout::{Family, Verdict, protocol};
+use rwgate_layout::{Family, Verdict, protocol, stir};
 
 use crate::{
     context::{PacketContext, Part},
     frame::{Frame, Tc},
-    headers::{self, IPV6_MIN_MTU, Ipv4, MORE_FRAGMENTS},
+    headers::{self, Extension, IPV6_MIN_MTU, Ipv4, Ipv6, MORE_FRAGMENTS},
     subprogram::Outcome,
 };
 
@@ -33,11 +33,21 @@ pub fn outgrows_ipv6(ctx: &PacketContext) -> bool {
         && ctx.packet.transport_length() + crate::rewrite::new_header_length(ctx) > IPV6_MIN_MTU
 }
 
+/// An IPv6 sender never goes below 1280 octets, so such a packet is cut if it leaves as IPv4
+/// (RFC 7915 clause 5.1).
+#[inline(always)]
+pub fn may_cut(ctx: &PacketContext) -> bool {
+    let packet = &ctx.packet;
+    let is_small =
+        packet.part != Part::Whole || packet.transport_length() + headers::IPV6 <= IPV6_MIN_MTU;
+    packet.may_fragment || (!packet.is_v4() && ctx.flow.family == Family::V4 && is_small)
+}
+
 subprogram!(
-    /// `Err(Split)` once the halves are on their way, and `Ok` if the packet cannot be cut.
+    /// `Err(Split)` once the halves are on their way, and `Ok` if we cannot cut the packet.
     pub fn split(frame: Tc, ctx: &mut PacketContext, mtu: u32) -> Outcome {
         let packet = &ctx.packet;
-        if !packet.may_fragment || ctx.segments != 1 {
+        if !may_cut(ctx) || ctx.segments != 1 {
             return Ok(());
         }
         // A device would finish the checksum over one half alone.
@@ -50,7 +60,7 @@ subprogram!(
             return Ok(());
         }
         let room = match ctx.flow.family {
-            Family::V4 => mtu.saturating_sub(packet.ip_header_length()),
+            Family::V4 => mtu.saturating_sub(crate::rewrite::new_header_length(ctx)),
             Family::V6 => IPV6_MIN_MTU - headers::IPV6 - headers::FRAGMENT,
         };
         let head = room.min(LONGEST_HEAD) & !7;
@@ -72,8 +82,11 @@ subprogram!(
         let packet = &ctx.packet;
         frame.set_mark(0);
         let head = mark & (KEEP_TAIL - 1);
-        if !packet.is_v4() || head >= packet.transport_length() {
+        if head >= packet.transport_length() {
             return Err(Verdict::Malformed);
+        }
+        if !packet.is_v4() {
+            return keep_ipv6_half(frame, ctx, head, mark & KEEP_TAIL);
         }
         if mark & KEEP_TAIL == 0 {
             frame.trim(packet.transport + head)?;
@@ -93,6 +106,43 @@ subprogram!(
         ip.total_length = ((packet.length - removed) as u16).to_be();
         ip.fragment = (u16::from_be(ip.fragment) + (head / 8) as u16).to_be();
         ip.checksum = ip.sum().checksum();
+        Ok(())
+    }
+);
+
+subprogram!(
+    /// A fragment header takes the place of all extension headers, which translation drops anyway.
+    fn keep_ipv6_half(frame: Tc, ctx: &mut PacketContext, head: u32, keeps_tail: u32) -> Outcome {
+        let packet = &ctx.packet;
+        // Both copies must choose the same id. Translation then gives them a unique one.
+        let id = if packet.part == Part::Whole {
+            stir(0, *frame.header::<u64>(packet.transport)?) as u32
+        } else {
+            packet.id
+        };
+        let (skipped, kept, more) = match keeps_tail {
+            0 => (0, head, true),
+            _ => (head, packet.transport_length() - head, packet.more_fragments),
+        };
+        // Cutting a frame also makes the kernel forget the sum that a driver took of it.
+        frame.trim(packet.transport + skipped + kept + 1)?;
+        frame.trim(packet.transport + skipped + kept)?;
+        if packet.ip > headers::ETHERNET {
+            frame.pop_tag()?;
+        }
+        let growth =
+            (headers::IPV6 + headers::FRAGMENT).wrapping_sub(packet.ip_header_length() + skipped);
+        frame.grow_after_ip_header(growth.cast_signed())?;
+        let start = packet.ip.min(headers::ETHERNET);
+        let ip = frame.header::<Ipv6>(start)?;
+        ip.next_header = protocol::FRAGMENT;
+        ip.payload_length = ((headers::FRAGMENT + kept) as u16).to_be();
+        *frame.header(start + headers::IPV6)? = Extension {
+            next_header: packet.tuple.protocol,
+            length: 0,
+            fragment: ((packet.fragment_offset + skipped) as u16 | u16::from(more)).to_be(),
+            id: id.to_be(),
+        };
         Ok(())
     }
 );

@@ -5,7 +5,7 @@
 //! In return such a function takes only the context, numbers and pointers that may be null, and
 //! returns a number. [`subprogram!`] wraps a function in that form.
 //!
-//! Calls nest at most 8 deep, which the check of multicast joins reaches.
+//! Calls nest at most 8 deep, which the egress hooks reach with an ICMP error.
 
 use rwgate_layout::Verdict;
 

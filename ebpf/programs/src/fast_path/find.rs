@@ -4,7 +4,7 @@
 use rwgate_layout::{Direction, Settings, Shape, Table, Tuple};
 
 use super::require;
-use crate::{atomic::read_once, classify, latch, maps};
+use crate::{atomic::read_once, classify, context::PacketContext, maps};
 
 pub struct Search {
     pub direction: Direction,
@@ -19,23 +19,23 @@ impl Search {
     /// The first filter that takes the flow, or 0 if there is none. `None` where a latch is in
     /// question, which is the pipeline's to judge.
     #[inline(always)]
-    pub fn first(&self, table: Table, flow: &Tuple) -> Option<u32> {
+    pub fn first(&self, ctx: &mut PacketContext, table: Table, flow: &Tuple) -> Option<u32> {
         match self.at_heads(table, flow) {
-            None => self.in_full(table, flow),
+            None => self.in_full(ctx, table, flow),
             found => found,
         }
     }
 
     #[inline(always)]
-    pub fn require_not_denied(&self, flow: &Tuple) -> Option<()> {
+    pub fn require_not_denied(&self, ctx: &mut PacketContext, flow: &Tuple) -> Option<()> {
         require(
-            !self.settings.has_deny_list || self.in_full(Table::deny(self.direction), flow)? == 0,
+            !self.settings.has_deny_list
+                || self.in_full(ctx, Table::deny(self.direction), flow)? == 0,
         )
     }
 
     #[inline(always)]
-    fn in_full(&self, table: Table, flow: &Tuple) -> Option<u32> {
-        let ctx = maps::packet_context()?;
+    fn in_full(&self, ctx: &mut PacketContext, table: Table, flow: &Tuple) -> Option<u32> {
         ctx.flow = *flow;
         ctx.generation = self.generation;
         ctx.direction = self.direction;
@@ -82,11 +82,4 @@ impl Search {
         }
         Some(())
     }
-}
-
-#[inline(always)]
-pub fn is_latched_to(flow: &Tuple, translation: u32) -> bool {
-    let latched =
-        maps::translation(translation).ok().and_then(|translation| latch::endpoint(translation));
-    latched.is_some_and(|endpoint| flow.is_from(endpoint))
 }

@@ -13,7 +13,7 @@ mod read;
 
 use aya_ebpf::bindings::BPF_FIB_LKUP_RET_SUCCESS;
 use rwgate_layout::{
-    Direction, Family, Filter, Firewall, Gate, Lane, Runtime, Settings, Table, Tuple, Verdict,
+    Direction, Family, Filter, Firewall, Gate, Lane, Routing, Runtime, Table, Tuple, Verdict,
     bucket::{Demand, TICKS_PER_NS},
     protocol,
 };
@@ -21,11 +21,14 @@ use rwgate_layout::{
 use self::{find::Search, read::Ordinary};
 use crate::{
     atomic::{Atomic, read_once},
-    context::Route,
+    context::PacketContext,
     decide,
-    frame::{self, Frame, Tc},
-    headers::{ETHER_IPV4, ETHER_IPV6, ETHERNET, Ethernet},
-    maps, police, report, rewrite, route, scope,
+    frame::{self, Frame},
+    headers::{ETHER_IPV4, ETHER_IPV6, ETHERNET, Ethernet, Ipv6},
+    latch, maps, neighbour,
+    note::Note,
+    order::{self, Way},
+    police, receiver, report, rewrite, route, scope,
 };
 
 /// The loader clears this to have every packet take the pipeline.
@@ -42,43 +45,61 @@ fn require(condition: bool) -> Option<()> {
 }
 
 /// What is known of a packet once its rule is.
-struct Passage<F> {
+struct Passage<'a, F> {
     frame: F,
-    direction: Direction,
+    /// For what the stack has no room for, and for the calls that it shares with the pipeline.
+    ctx: &'a mut PacketContext,
     packet: Ordinary,
-    settings: &'static Settings,
     search: Search,
     /// An index into `filters`, or 0.
     found: u32,
     now_ns: u64,
 }
 
-/// As a call, so that its stack does not lie under TC's deepest subprograms: a program has 512 octets
-/// for all that are nested.
+/// As a call, so that its stack does not lie under the pipeline's deepest subprograms: a program
+/// has 512 octets for all that are nested.
 #[inline(always)]
-pub fn attempt_at_tc(frame: Tc, direction: Direction) -> Option<HookAction> {
+pub fn attempt<F: Frame>(
+    frame: F,
+    ctx: &mut PacketContext,
+    direction: Direction,
+) -> Option<HookAction> {
     const NONE: HookAction = HookAction::MIN;
 
     #[inline(never)]
-    fn call(frame: Tc, direction: Direction) -> HookAction {
-        attempt(frame, direction).unwrap_or(NONE)
+    fn call<F: Frame, const IS_UPLINK: bool>(frame: F, ctx: &mut PacketContext) -> HookAction {
+        let direction = if IS_UPLINK { Direction::Uplink } else { Direction::Downlink };
+        read_and_judge(frame, ctx, direction).unwrap_or(NONE)
     }
 
-    Some(call(frame, direction)).filter(|&action| action != NONE)
+    let action = match direction {
+        Direction::Uplink => call::<F, true>(frame, ctx),
+        Direction::Downlink => call::<F, false>(frame, ctx),
+    };
+    (action != NONE).then_some(action)
 }
 
 #[inline(always)]
-pub fn attempt<F: Frame>(frame: F, direction: Direction) -> Option<HookAction> {
+fn read_and_judge<F: Frame>(
+    frame: F,
+    ctx: &mut PacketContext,
+    direction: Direction,
+) -> Option<HookAction> {
     require(read_once(&FAST_PATH) != 0)?;
     match read::ether_type(frame)? {
-        ETHER_IPV4 => judge(frame, direction, read::ipv4(frame)?),
-        ETHER_IPV6 => judge(frame, direction, read::ipv6(frame)?),
+        ETHER_IPV4 => judge(frame, ctx, direction, read::ipv4(frame)?),
+        ETHER_IPV6 => judge(frame, ctx, direction, read::ipv6(frame)?),
         _ => None,
     }
 }
 
 #[inline(always)]
-fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<HookAction> {
+fn judge<F: Frame>(
+    frame: F,
+    ctx: &mut PacketContext,
+    direction: Direction,
+    packet: Ordinary,
+) -> Option<HookAction> {
     let settings = maps::current_settings().ok()?;
     let runtime = maps::current_runtime().ok()?;
     let generation = read_once(&settings.generation);
@@ -86,17 +107,16 @@ fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<H
     require(scope::has_plain_destination(tuple))?;
     // A filter for a gateway port names its address, so a match there proves what the hint only
     // suggests.
-    let table = if scope::may_be_local(tuple, runtime) {
+    let table = if scope::may_be_local(&tuple.destination, runtime) {
         require(scope::is_gateway_port(tuple.destination_port, settings))?;
         Table::ports(direction)
     } else {
         Table::rules(direction)
     };
     let search = Search { direction, generation, settings };
-    search.require_not_denied(tuple)?;
-    let found = search.first(table, tuple)?;
-    let passage =
-        Passage { frame, direction, packet, settings, search, found, now_ns: frame::now_ns() };
+    search.require_not_denied(ctx, tuple)?;
+    let found = search.first(ctx, table, tuple)?;
+    let mut passage = Passage { frame, ctx, packet, search, found, now_ns: frame::now_ns() };
     if found == 0 {
         require(table == Table::rules(direction))?;
         return passage.unmatched();
@@ -104,27 +124,31 @@ fn judge<F: Frame>(frame: F, direction: Direction, packet: Ordinary) -> Option<H
     passage.cross(runtime)
 }
 
-impl<F: Frame> Passage<F> {
+impl<F: Frame> Passage<'_, F> {
     #[inline(always)]
-    fn unmatched(&self) -> Option<HookAction> {
+    fn unmatched(&mut self) -> Option<HookAction> {
         let tuple = &self.packet.tuple;
         let pulled = maps::shape_set(Table::Pull.shape_set(tuple.family)).ok()?;
-        let may_ask = self.direction == Direction::Uplink && read_once(&pulled.in_use) != 0;
-        require(!may_ask && !self.settings.pass_unmatched && !scope::is_dhcp_reply(tuple))?;
+        let may_ask = self.search.direction == Direction::Uplink && read_once(&pulled.in_use) != 0;
+        require(!may_ask && !self.search.settings.pass_unmatched && !scope::is_dhcp_reply(tuple))?;
+        let has_nat = maps::current_routing().ok()?.has_nat[tuple.family as usize];
+        require(self.search.direction == Direction::Uplink || !has_nat)?;
         Some(self.discard(Verdict::Unmatched))
     }
 
     #[inline(always)]
-    fn cross(&self, runtime: &mut Runtime) -> Option<HookAction> {
+    fn cross(&mut self, runtime: &mut Runtime) -> Option<HookAction> {
         let filter = &*maps::filter(self.found).ok()?;
         if filter.action_set != 0 {
             let action_set = maps::action_set(filter.action_set).ok()?;
             require(action_set.firewall == Firewall::Filter && action_set.path == 0)?;
         }
-        // Any source but the one that holds the latch is the pipeline's to judge.
-        require(!filter.latching || find::is_latched_to(&self.packet.tuple, filter.translation))?;
+        let routing = maps::current_routing().ok()?;
+        if filter.translation != 0 {
+            self.require_plain_binding(filter, runtime, routing)?;
+        }
         let counters = maps::rule_counters(filter.counters).ok()?;
-        let lane = decide::lane(counters, self.direction);
+        let lane = decide::lane(counters, self.search.direction);
         if let Err(verdict) = decide::check_gate(filter.gate, lane, self.now_ns) {
             require(filter.gate != Gate::WrongSource && !scope::is_dhcp_reply(&self.packet.tuple))?;
             lane.last_packet_ns = self.now_ns;
@@ -138,13 +162,16 @@ impl<F: Frame> Passage<F> {
         if translated {
             self.translate(&mut flow, filter, runtime)?;
         }
-        let route = if translated || self.settings.forward_direct {
-            Some(self.route(&flow, translated, runtime)?)
-        } else if self.frame.tc().is_ok() {
-            None
-        } else {
+        let is_redirected = translated
+            || (self.search.settings.forward_direct
+                && route::is_predictable(routing, flow.family, self.now_ns));
+        if is_redirected {
+            require(translated || self.may_go_direct(filter, runtime, routing))?;
+            flow.tos = filter.marked(flow.tos);
+            self.route(&flow, translated, runtime)?;
+        } else if self.frame.tc().is_err() {
             return Some(self.shed(filter, lane));
-        };
+        }
 
         flow.tos = match self.police(filter, lane) {
             Ok(tos) => tos,
@@ -155,55 +182,95 @@ impl<F: Frame> Passage<F> {
         };
         police::count_packets(lane, 1, self.packet.length);
         if filter.metered {
-            police::meter(counters, self.direction, self.packet.payload_length, self.now_ns);
+            police::meter(counters, self.search.direction, self.packet.payload_length, self.now_ns);
         }
         // The packet is charged by now, so it cannot be left to the pipeline any more.
-        if self.write(&flow, translated, route).is_err() {
+        if self.write(&flow, translated, is_redirected).is_err() {
             return Some(self.discard(Verdict::Internal));
         }
         report::count_verdict(Verdict::Forwarded, 1, self.packet.length);
-        Some(route.map_or(F::PASS, |route| frame::redirect(route.ifindex) as HookAction))
+        if let Ok(frame) = self.frame.tc() {
+            Note::judged(self.search.direction, translated).leave(frame, runtime);
+        }
+        Some(if is_redirected {
+            frame::redirect(self.ctx.route.ifindex) as HookAction
+        } else {
+            F::PASS
+        })
+    }
+
+    /// Gives up unless the binding takes the packet beyond doubt, before its gate counts it.
+    #[inline(always)]
+    fn require_plain_binding(
+        &self,
+        filter: &Filter,
+        runtime: &Runtime,
+        routing: &Routing,
+    ) -> Option<()> {
+        receiver::addressed_port(self.frame)?;
+        require(!routing.has_exceptions && !routing.has_ipsec)?;
+        if self.search.direction == Direction::Downlink {
+            let names_source = filter.pattern.source_port_first == filter.pattern.source_port_last;
+            return require(names_source || !read_once(&runtime.shares_ports));
+        }
+        // Any source but the one that holds the latch is the pipeline's to judge.
+        require(
+            !filter.latching
+                || latch::is_settled_on(
+                    &self.packet.tuple,
+                    maps::translation(filter.translation).ok()?,
+                ),
+        )
+    }
+
+    #[inline(always)]
+    fn may_go_direct(&self, filter: &Filter, runtime: &Runtime, routing: &Routing) -> bool {
+        let tuple = &self.packet.tuple;
+        scope::has_plain_source(tuple)
+            && !scope::may_be_local(&tuple.source, runtime)
+            && !routing.has_exceptions
+            && !route::may_be_marked_down(routing, filter)
     }
 
     /// Takes the flow through a binding that keeps its family and leads away from the gateway.
     #[inline(always)]
-    fn translate(&self, flow: &mut Tuple, filter: &Filter, runtime: &Runtime) -> Option<()> {
+    fn translate(&mut self, flow: &mut Tuple, filter: &Filter, runtime: &Runtime) -> Option<()> {
         let translation = maps::translation(filter.translation).ok()?;
         let family = flow.family;
-        decide::translate_destination(flow, self.direction, translation).ok()?;
+        decide::translate_destination(flow, self.search.direction, translation).ok()?;
         require(flow.family == family)?;
         // So that the compiler goes on treating it as a constant.
         flow.family = family;
-        self.search.require_not_denied(flow)?;
+        self.search.require_not_denied(self.ctx, flow)?;
         decide::translate_source(flow, translation);
-        require(scope::has_plain_destination(flow) && !scope::may_be_local(flow, runtime))?;
-        self.search.require_not_denied(flow)
+        require(
+            scope::has_plain_destination(flow) && !scope::may_be_local(&flow.destination, runtime),
+        )?;
+        self.search.require_not_denied(self.ctx, flow)
     }
 
-    /// Finds a next hop to which the frame can be sent as it is.
+    /// Finds a next hop to which the frame can be sent as it is, and leaves it in the context.
     #[inline(always)]
-    fn route(
-        &self,
-        flow: &Tuple,
-        translated: bool,
-        runtime: &mut Runtime,
-    ) -> Option<&'static Route> {
+    fn route(&mut self, flow: &Tuple, translated: bool, runtime: &mut Runtime) -> Option<()> {
         let frame = self.frame;
         let packet = &self.packet;
-        let ifindex = self.frame.ifindex();
         require(packet.ttl > 1 && !frame.has_trailer(ETHERNET + packet.length))?;
-        require(
-            translated
-                || (scope::has_plain_source(flow) && route::is_for_our_mac(frame, ifindex).ok()?),
-        )?;
-        // The stack has no room for it.
-        let route = &mut maps::packet_context()?.route;
-        route::prepare_lookup(route, flow, packet.length, ifindex);
+        require(order::way(&packet.tuple, self.now_ns) == Way::Any)?;
+        let port = receiver::addressed_port(frame)?;
+        let label = match flow.family {
+            Family::V4 => 0,
+            Family::V6 => frame.at_hand::<Ipv6>(ETHERNET)?.flow_label(),
+        };
+        let route = &mut self.ctx.route;
+        route::prepare_lookup(route, flow, label, packet.length, port.receiver);
         require(frame.look_up_route(route, 0) as u32 == BPF_FIB_LKUP_RET_SUCCESS)?;
-        let (seen, settled) = route::neighbour_slot(runtime, route, self.now_ns);
-        require(!route::is_due(read_once(seen), settled, frame.tc().is_ok()))?;
-        require(frame.tc().is_ok() || route::xdp_port(route.ifindex).is_some())?;
-        Some(route)
+        require(translated || route.ifindex != port.receiver)?;
+        let (seen, settled) = neighbour::slot(runtime, route, self.now_ns);
+        require(!neighbour::is_due(read_once(seen), settled, frame.tc().is_ok()))?;
+        require(match frame.tc() {
+            Ok(_) => receiver::port(route.ifindex).is_some(),
+            Err(_) => route::xdp_can_send(port, route.ifindex, self.search.direction),
+        })
     }
 
     #[inline(always)]
@@ -215,7 +282,7 @@ impl<F: Frame> Passage<F> {
 
     /// As [`police::shed`].
     #[inline(always)]
-    fn shed(&self, filter: &Filter, lane: &mut Lane) -> HookAction {
+    fn shed(&mut self, filter: &Filter, lane: &mut Lane) -> HookAction {
         let bucket = Atomic::of(&mut lane.ceiling_bucket);
         if filter.ceiling.is_limit() && !filter.ceiling.holds(bucket, &self.demand()) {
             Atomic::of(&mut lane.rate_drops).add(1_u32);
@@ -227,7 +294,7 @@ impl<F: Frame> Passage<F> {
 
     /// Returns the traffic class that the packet leaves with.
     #[inline(always)]
-    fn police(&self, filter: &Filter, lane: &mut Lane) -> Result<u8, Verdict> {
+    fn police(&mut self, filter: &Filter, lane: &mut Lane) -> Result<u8, Verdict> {
         let ceiling = Atomic::of(&mut lane.ceiling_bucket);
         let demand = self.demand();
         if !police::take(&filter.ceiling, ceiling, &demand) {
@@ -237,9 +304,9 @@ impl<F: Frame> Passage<F> {
         if filter.action_set == 0 {
             return Ok(tos);
         }
-        let ctx = maps::packet_context().ok_or(Verdict::Internal)?;
+        let ctx = &mut *self.ctx;
         ctx.demand = demand;
-        ctx.direction = self.direction;
+        ctx.direction = self.search.direction;
         ctx.flow.tos = tos;
         if let Err(verdict) = police::police_further(ctx, self.found) {
             police::refund(&filter.ceiling, ceiling, &demand);
@@ -249,15 +316,16 @@ impl<F: Frame> Passage<F> {
     }
 
     #[inline(always)]
-    fn write(&self, flow: &Tuple, translated: bool, route: Option<&Route>) -> Result<(), Verdict> {
+    fn write(&self, flow: &Tuple, translated: bool, is_redirected: bool) -> Result<(), Verdict> {
         let frame = self.frame;
         let packet = &self.packet;
-        let Some(route) = route else {
+        if !is_redirected {
             if flow.tos == packet.tuple.tos {
                 return Ok(());
             }
             return rewrite::write_ip_fields(frame, ETHERNET, flow, packet.ttl, false);
-        };
+        }
+        let route = &self.ctx.route;
         let ethernet = frame.header::<Ethernet>(0)?;
         ethernet.destination = route.destination_mac;
         ethernet.source = route.source_mac;
@@ -270,18 +338,17 @@ impl<F: Frame> Passage<F> {
     }
 
     #[inline(always)]
-    fn discard(&self, verdict: Verdict) -> HookAction {
-        if let Some(ctx) = maps::packet_context() {
-            ctx.packet.tuple = self.packet.tuple;
-            ctx.arrival = self.direction;
-            ctx.first_filter = self.found;
-            ctx.second_filter = 0;
-            ctx.segments = 1;
-            ctx.demand.octets = self.packet.length;
-            ctx.ifindex = self.frame.ifindex();
-            ctx.now_ns = self.now_ns;
-            report::verdict(ctx, verdict);
-        }
+    fn discard(&mut self, verdict: Verdict) -> HookAction {
+        let ctx = &mut *self.ctx;
+        ctx.packet.tuple = self.packet.tuple;
+        ctx.arrival = self.search.direction;
+        ctx.first_filter = self.found;
+        ctx.second_filter = 0;
+        ctx.segments = 1;
+        ctx.demand.octets = self.packet.length;
+        ctx.ifindex = self.frame.ifindex();
+        ctx.now_ns = self.now_ns;
+        report::verdict(ctx, verdict);
         F::DROP
     }
 }

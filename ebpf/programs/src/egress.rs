@@ -1,0 +1,144 @@
+//! The egress hooks. They judge what the stack forwards and the ingress hooks could not:
+//!
+//! - the downlink behind NAT, whose subscriber is known only now;
+//! - the downlink of a packet from another subscriber, or from an interface that is not listed;
+//! - an uplink packet that was addressed to the host, and that NAT or a bridge has sent on.
+//!
+//! The packet's [note](crate::note) says which, if any, is still to be done.
+
+use rwgate_layout::{Address, Direction, Verdict};
+
+use crate::{
+    context::{Exit, PacketContext, with_context},
+    frame::{Frame, Link, Tc},
+    headers::{ETHER_IPV4, ETHER_IPV6, ETHER_QINQ, ETHER_VLAN},
+    maps, nat,
+    note::Note,
+    pipeline, report, scope,
+    subprogram::Outcome,
+};
+
+const IPV4_SOURCE: u32 = 12;
+const IPV6_SOURCE: u32 = 8;
+
+#[inline(always)]
+pub fn to_access(frame: Tc) -> i32 {
+    if frame.ingress_ifindex() == 0 {
+        return Tc::PASS;
+    }
+    let Ok(runtime) = maps::current_runtime() else { return Tc::DROP };
+    let note = Note::take(frame, runtime);
+    if note == Note::Downlink {
+        return Tc::PASS;
+    }
+    with_context(
+        Tc::DROP,
+        #[inline(always)]
+        |ctx| {
+            if matches!(note, Note::FromAccess | Note::FromAccessWithSource)
+                && !admits(frame, ctx, Direction::Uplink as u32, note as u32)
+            {
+                return Tc::DROP;
+            }
+            if admits(frame, ctx, Direction::Downlink as u32, note as u32) {
+                pipeline::exit_action(ctx)
+            } else {
+                Tc::DROP
+            }
+        },
+    )
+}
+
+#[inline(always)]
+pub fn to_core(frame: Tc) -> i32 {
+    if frame.ingress_ifindex() == 0 {
+        return Tc::PASS;
+    }
+    let Ok(runtime) = maps::current_runtime() else { return Tc::DROP };
+    let note = Note::take(frame, runtime);
+    let direction = match note {
+        Note::FromAccess | Note::FromAccessWithSource => Some(Direction::Uplink),
+        Note::Unmatched => Some(Direction::Downlink),
+        Note::Uplink | Note::None => None,
+        Note::TranslatedUplink | Note::Downlink | Note::FromCore => return Tc::PASS,
+    };
+    let is_masqueraded = source(frame).is_some_and(|source| scope::may_be_local(&source, runtime));
+    if direction.is_none() && !is_masqueraded {
+        return Tc::PASS;
+    }
+    with_context(
+        Tc::DROP,
+        #[inline(always)]
+        |ctx| {
+            // A failure to note it costs only the replies.
+            if is_masqueraded && begin(frame, ctx, Direction::Uplink).is_ok() {
+                ctx.receiver = frame.ifindex();
+                let _ = nat::remember_masqueraded(ctx);
+            }
+            match direction {
+                None => Tc::PASS,
+                Some(direction) if admits(frame, ctx, direction as u32, note as u32) => {
+                    pipeline::exit_action(ctx)
+                }
+                Some(_) => Tc::DROP,
+            }
+        },
+    )
+}
+
+#[inline(always)]
+fn source(frame: Tc) -> Option<Address> {
+    match frame.ether_type() {
+        ETHER_IPV4 => frame.read_from_ip(IPV4_SOURCE).map(Address::from_v4),
+        ETHER_IPV6 => frame.read_from_ip(IPV6_SOURCE).map(Address::from_words),
+        _ => None,
+    }
+}
+
+#[inline(always)]
+fn begin(frame: Tc, ctx: &mut PacketContext, direction: Direction) -> Outcome {
+    ctx.begin(direction)?;
+    ctx.ifindex = frame.ifindex();
+    ctx.receiver = 0;
+    ctx.at_egress = true;
+    // Only Ethernet has tags. Without them the kernel knows where the IP header is, on any link.
+    let is_tagged = matches!(frame.ether_type(), ETHER_VLAN | ETHER_QINQ);
+    pipeline::parse_skb(frame, ctx, if is_tagged { Link::Ethernet } else { Link::Ip } as u32)
+}
+
+#[inline(always)]
+fn judge(frame: Tc, ctx: &mut PacketContext, direction: Direction, note: u32) -> Outcome {
+    begin(frame, ctx, direction)?;
+    let tuple = &mut ctx.packet.tuple;
+    let has_lost_source = note == Note::FromAccessWithSource as u32
+        && direction == Direction::Uplink
+        && scope::may_be_local(&tuple.source, maps::current_runtime()?);
+    if has_lost_source {
+        tuple.source = Address::from_v4(frame.hash());
+    }
+    pipeline::judge_skb(frame, ctx, pipeline::Hook::Egress)
+}
+
+#[inline(always)]
+fn as_direction(direction: u32) -> Direction {
+    if direction == Direction::Uplink as u32 { Direction::Uplink } else { Direction::Downlink }
+}
+
+subprogram!(
+    fn admits(frame: Tc, ctx: &mut PacketContext, direction: u32, note: u32) -> bool {
+        let direction = as_direction(direction);
+        let verdict = judge(frame, ctx, direction, note).err().unwrap_or(Verdict::Forwarded);
+        let is_counted = verdict == Verdict::Host
+            || (verdict == Verdict::UnmatchedPassed && note == Note::Unmatched as u32);
+        if !is_counted {
+            report::verdict(ctx, verdict);
+        }
+        if verdict != Verdict::Forwarded {
+            ctx.exit = Exit::Stack;
+        }
+        let Ok(runtime) = maps::current_runtime() else { return false };
+        // For a hook on an interface below this one, or on the rule's path.
+        Note::judged(direction, true).leave_at_egress(frame, runtime);
+        !verdict.is_drop()
+    }
+);

@@ -1,0 +1,60 @@
+//! What the stack would do to a packet that the route look-up does not show: IPsec policies, and
+//! the MTU of a route that is not locked. The agent keeps them in tables of the classifier.
+
+use rwgate_layout::{Gate, Table, Verdict};
+
+use crate::{
+    atomic::read_once,
+    classify,
+    context::{PacketContext, Part},
+    frame::Frame,
+    maps,
+    subprogram::Outcome,
+};
+
+/// The loader clears this on a kernel without IPsec, which lacks the helper.
+#[unsafe(no_mangle)]
+static HAS_XFRM: u8 = 1;
+
+#[inline(always)]
+pub fn exist() -> bool {
+    maps::current_routing().is_ok_and(|routing| read_once(&routing.has_exceptions))
+}
+
+/// Notes whether a policy covers `ctx.flow` as it arrives.
+#[inline(always)]
+pub fn examine_arrival<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
+    if !ctx.at_egress && exist() && classify::find(ctx, Table::IpsecIn) {
+        ctx.is_under_ipsec = maps::filter(ctx.found)?.gate != Gate::Open;
+        ctx.is_decrypted = read_once(&HAS_XFRM) != 0
+            && frame.tc().is_ok_and(|frame| frame.is_decrypted(&mut ctx.buffer));
+    }
+    Ok(())
+}
+
+/// Whether the stack might protect `ctx.flow` as it leaves. While the agent is away, a host that
+/// uses IPsec may have got policies that we do not know.
+#[inline(always)]
+pub fn needs_ipsec(ctx: &mut PacketContext) -> Result<bool, Verdict> {
+    let routing = maps::current_routing()?;
+    if !routing.has_ipsec {
+        return Ok(false);
+    }
+    if !classify::find(ctx, Table::IpsecOut) {
+        return Ok(read_once(&routing.trusted_until_ns) <= ctx.now_ns);
+    }
+    // The stack sees no ports in a fragment, and would send it in clear.
+    let escapes =
+        ctx.translated && ctx.packet.part != Part::Whole && maps::filter(ctx.found)?.needs_ports;
+    if escapes { Err(Verdict::IpsecPolicy) } else { Ok(true) }
+}
+
+/// The lowest MTU among the routes that have one and cover `ctx.flow`.
+#[inline(always)]
+pub fn route_mtu(ctx: &mut PacketContext) -> Option<u32> {
+    if exist() && classify::find(ctx, Table::RouteMtu) {
+        maps::filter(ctx.found).ok().map(|filter| filter.precedence)
+    } else {
+        None
+    }
+}

@@ -1,0 +1,115 @@
+//! Living beside netfilter's NAT, which runs between our ingress and egress hooks.
+
+use aya_ebpf::bindings::BPF_FIB_LKUP_RET_NO_NEIGH;
+use rwgate_layout::{Address, ConnectionKey, Direction, Gate, Side, Verdict, protocol};
+
+use crate::{
+    atomic::{of_family, read_once},
+    context::PacketContext,
+    frame::Frame,
+    maps, receiver, route, scope,
+    subprogram::Outcome,
+};
+
+#[inline(always)]
+pub fn is_in_use(ctx: &PacketContext) -> bool {
+    maps::current_routing()
+        .is_ok_and(|routing| *of_family(&routing.has_nat, ctx.packet.tuple.family))
+}
+
+/// Whether NAT may yet give this packet from the core a subscriber's address. Its destination
+/// would then be one that is routed to the gateway and no further.
+#[inline(always)]
+pub fn may_translate<F: Frame>(frame: F, ctx: &mut PacketContext) -> bool {
+    if ctx.arrival != Direction::Downlink || ctx.receiver == 0 || !is_in_use(ctx) {
+        return false;
+    }
+    route::prepare_lookup(&mut ctx.route, &ctx.packet.tuple, 0, 0, ctx.receiver);
+    let is_routed =
+        matches!(frame.look_up_route(&mut ctx.route, 0) as u32, 0 | BPF_FIB_LKUP_RET_NO_NEIGH);
+    !is_routed || receiver::interface(ctx.route.ifindex).is_some_and(|info| info.side == Side::Core)
+}
+
+#[inline(always)]
+fn key(own: (Address, u16), far: (Address, u16), protocol: u8) -> ConnectionKey {
+    ConnectionKey {
+        session: 0,
+        access: own.0,
+        access_port: own.1,
+        core: far.0,
+        core_port: far.1,
+        protocol: protocol.into(),
+    }
+}
+
+#[inline(always)]
+fn expiry_ns(ctx: &PacketContext) -> Result<u64, Verdict> {
+    let settings = maps::current_settings()?;
+    let is_tcp = ctx.flow.protocol == protocol::TCP;
+    Ok(ctx.now_ns + if is_tcp { settings.tcp_timeout_ns } else { settings.udp_timeout_ns })
+}
+
+subprogram!(
+    /// Masquerade keeps a subscriber's port if it can, even one of the NAPT pool. This notes such
+    /// a packet as it leaves, so that its replies are left to netfilter.
+    pub fn remember_masqueraded(ctx: &mut PacketContext) -> Outcome {
+        ctx.flow = ctx.packet.tuple;
+        ctx.flow.reverse();
+        scope::locate(ctx)?;
+        if !ctx.to_gateway_port {
+            return Ok(());
+        }
+        let key = reply_key(ctx);
+        let expiry_ns = expiry_ns(ctx)?;
+        if let Some(known) = maps::masqueraded.get_ptr_mut(key) {
+            // SAFETY: the value is one word, and an element is reused only when it is the oldest.
+            unsafe { known.write_volatile(expiry_ns) };
+            return Ok(());
+        }
+        maps::current_runtime()?.shares_ports = true;
+        maps::masqueraded.insert(key, expiry_ns, 0).map_err(|_| Verdict::Internal)
+    }
+);
+
+#[inline(always)]
+fn reply_key(ctx: &PacketContext) -> ConnectionKey {
+    let flow = &ctx.flow;
+    key((flow.destination, flow.destination_port), (flow.source, flow.source_port), flow.protocol)
+}
+
+/// `Err(Host)` for a reply to a masqueraded connection. `ctx.found` is the filter that would take
+/// it instead.
+#[inline(always)]
+pub fn leave_replies(ctx: &mut PacketContext) -> Outcome {
+    let is_first_hop_from_core = ctx.direction == Direction::Downlink && !ctx.translated;
+    if ctx.to_gateway_port
+        && is_first_hop_from_core
+        && read_once(&maps::current_runtime()?.shares_ports)
+    {
+        leave_reply(ctx)?;
+    }
+    Ok(())
+}
+
+subprogram!(
+    fn leave_reply(ctx: &mut PacketContext) -> Outcome {
+        // A binding keeps the far end that it names, or a subscriber could take over a call by
+        // sending there from the call's port.
+        let filter = maps::filter(ctx.found)?;
+        let names_source = filter.pattern.source_port_first == filter.pattern.source_port_last;
+        let is_expected = maps::translation(filter.translation)?.expects(&ctx.flow);
+        if filter.gate != Gate::WrongSource && ctx.found != 0 && (names_source || is_expected) {
+            return Ok(());
+        }
+        let Some(known) = maps::masqueraded.get_ptr_mut(reply_key(ctx)) else { return Ok(()) };
+        // SAFETY: as in `remember_masqueraded`.
+        if unsafe { known.read_volatile() } < ctx.now_ns {
+            return Ok(());
+        }
+        if !ctx.dry_run {
+            // SAFETY: as above.
+            unsafe { known.write_volatile(expiry_ns(ctx)?) };
+        }
+        Err(Verdict::Host)
+    }
+);

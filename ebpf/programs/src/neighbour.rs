@@ -1,0 +1,92 @@
+//! Keeps the kernel's neighbour entries fresh, which a MAC address from a route look-up does not.
+//!
+//! About once a second, TC sends one packet for each neighbour through the kernel's neighbour
+//! code. A packet that XDP left to TC for this would be overtaken, so XDP tells the agent instead,
+//! as long as the agent is there.
+
+use rwgate_layout::{Event, EventKind, Family, NEIGHBOUR_SLOTS, Runtime, Verdict, stir};
+
+use crate::{
+    atomic::read_once,
+    context::{Exit, PacketContext, Route},
+    maps,
+    order::{self, Way},
+    receiver, route,
+    subprogram::Outcome,
+};
+
+/// The slot that says when the route's neighbour was last shown to the kernel, and its value if
+/// that was in this second. Neighbours that share a slot take turns, since the slot depends on
+/// the second too.
+#[inline(always)]
+pub fn slot<'a>(runtime: &'a mut Runtime, route: &Route, now_ns: u64) -> (&'a mut u16, u16) {
+    let settled = ((now_ns >> 30) as u16) << 1;
+    let [high, low] = route.destination.words();
+    let digest = stir(stir(u64::from(settled) << 32 | u64::from(route.ifindex), high), low);
+    (&mut runtime.neighbour_seen[(digest >> 52) as usize % NEIGHBOUR_SLOTS], settled)
+}
+
+/// XDP hands over one packet, and leaves the slot odd to tell TC that it is still due.
+#[inline(always)]
+pub fn is_due(seen: u16, settled: u16, is_tc: bool) -> bool {
+    if is_tc { seen != settled } else { seen & !1 != settled }
+}
+
+subprogram!(
+    pub fn prepare_tc(ctx: &mut PacketContext) -> Outcome {
+        if ctx.exit != Exit::Redirect {
+            return Ok(());
+        }
+        let (seen, settled) = slot(maps::current_runtime()?, &ctx.route, ctx.now_ns);
+        // Only the neighbour code knows what header a link other than Ethernet needs.
+        if is_due(read_once(seen), settled, true) || receiver::port(ctx.route.ifindex).is_none() {
+            *seen = settled;
+            ctx.exit = Exit::Neighbour;
+        }
+        Ok(())
+    }
+);
+
+subprogram!(
+    pub fn prepare_xdp(ctx: &mut PacketContext) -> Outcome {
+        let can_send = receiver::port(ctx.ifindex)
+            .is_some_and(|from| route::xdp_can_send(from, ctx.route.ifindex, ctx.last_direction()));
+        if ctx.exit != Exit::Redirect
+            || !can_send
+            || order::way(&ctx.packet.tuple, ctx.now_ns) != Way::Any
+        {
+            return Err(Verdict::HandedToTc);
+        }
+        if ctx.now_ns < read_once(&maps::current_routing()?.trusted_until_ns) {
+            report(ctx);
+            return Ok(());
+        }
+        let (seen, settled) = slot(maps::current_runtime()?, &ctx.route, ctx.now_ns);
+        if is_due(read_once(seen), settled, false) {
+            *seen = settled | 1;
+            return Err(Verdict::HandedToTc);
+        }
+        Ok(())
+    }
+);
+
+subprogram!(
+    /// Tells the agent of the route's next hop, once a second. False if it did not.
+    fn report(ctx: &mut PacketContext) -> bool {
+        let Ok(runtime) = maps::current_runtime() else { return false };
+        let (seen, settled) = slot(runtime, &ctx.route, ctx.now_ns);
+        if !is_due(read_once(seen), settled, false) {
+            return false;
+        }
+        *seen = settled;
+        let Some(mut entry) = maps::events.reserve(0) else { return false };
+        let event = entry.write(Event::default());
+        event.kind = EventKind::NeighbourUsed;
+        event.ifindex = ctx.route.ifindex;
+        event.tuple.destination = ctx.route.destination;
+        event.tuple.family =
+            if ctx.route.family == route::AF_INET { Family::V4 } else { Family::V6 };
+        entry.submit(0);
+        true
+    }
+);

@@ -1,0 +1,108 @@
+//! What an ingress hook tells the [egress hooks](crate::egress) about a packet, so that each
+//! subscriber's policy meets it once.
+//!
+//! The note travels in `tc_index`, which forwarding, NAT and fragmenting all keep and which no
+//! routing rule reads. A classic TC filter behind ours overwrites that field. Once that has been
+//! seen, the note also travels in three bits of the firewall mark.
+
+use rwgate_layout::{Direction, Runtime, Side};
+
+use crate::{atomic::read_once, context::PacketContext, frame::Tc, receiver};
+
+#[repr(u32)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Note {
+    /// It came in on an interface that is not listed.
+    None,
+    /// It has met its sender's uplink rules.
+    Uplink,
+    /// The same, and a binding has given it its source.
+    TranslatedUplink,
+    /// It has met its receiver's downlink rules, or is our own ICMP error.
+    Downlink,
+    /// It came from the access side and seemed to be for the host, so it has met no rule.
+    FromAccess,
+    /// The same, and the packet's hash is its IPv4 source, which NAT may since have replaced.
+    FromAccessWithSource,
+    /// It came from the core and seemed to be for the host.
+    FromCore,
+    /// It came from the core and no rule took it, but NAT may still give it a subscriber's address.
+    Unmatched,
+}
+
+const BITS: u32 = 7;
+const MARK_SHIFT: u32 = 25;
+
+impl Note {
+    #[inline(always)]
+    pub fn judged(direction: Direction, translated: bool) -> Self {
+        match direction {
+            Direction::Downlink => Self::Downlink,
+            Direction::Uplink if translated => Self::TranslatedUplink,
+            Direction::Uplink => Self::Uplink,
+        }
+    }
+
+    #[inline(always)]
+    pub fn for_permitted(ctx: &PacketContext) -> Self {
+        Self::judged(ctx.last_direction(), ctx.translated)
+    }
+
+    #[inline(always)]
+    pub fn is_judged(self) -> bool {
+        matches!(self, Self::Uplink | Self::TranslatedUplink | Self::Downlink)
+    }
+
+    #[inline(always)]
+    fn from_bits(bits: u32) -> Self {
+        // SAFETY: each of the eight values is a variant.
+        unsafe { core::mem::transmute(bits & BITS) }
+    }
+
+    #[inline(always)]
+    pub fn leave(self, frame: Tc, runtime: &Runtime) {
+        frame.set_tc_index(key(runtime) | self as u32);
+        if read_once(&runtime.notes_are_lost) {
+            frame.set_mark(frame.mark() & !(BITS << MARK_SHIFT) | (self as u32) << MARK_SHIFT);
+        }
+    }
+
+    /// Nothing lies between two egress hooks that could overwrite it.
+    #[inline(always)]
+    pub fn leave_at_egress(self, frame: Tc, runtime: &Runtime) {
+        frame.set_tc_index(key(runtime) | self as u32);
+    }
+
+    /// The key tells our notes from what another namespace has left in the field.
+    #[inline(always)]
+    pub fn read(frame: Tc, runtime: &Runtime) -> Self {
+        let index = frame.tc_index();
+        if index & !BITS == key(runtime) { Self::from_bits(index) } else { Self::None }
+    }
+
+    /// Reads the note at egress, and gives the firewall mark its bits back.
+    #[inline(always)]
+    pub fn take(frame: Tc, runtime: &mut Runtime) -> Self {
+        let mut note = Self::read(frame, runtime);
+        if read_once(&runtime.notes_are_lost) {
+            if note == Self::None && came_by_a_hook(frame) {
+                note = Self::from_bits(frame.mark() >> MARK_SHIFT);
+                note.leave_at_egress(frame, runtime);
+            }
+            frame.set_mark(frame.mark() & !(BITS << MARK_SHIFT));
+        } else if note == Self::None && came_by_a_hook(frame) {
+            runtime.notes_are_lost = true;
+        }
+        note
+    }
+}
+
+#[inline(always)]
+fn key(runtime: &Runtime) -> u32 {
+    u32::from(runtime.note_key) & !BITS
+}
+
+#[inline(always)]
+fn came_by_a_hook(frame: Tc) -> bool {
+    receiver::interface(frame.ingress_ifindex()).is_some_and(|info| info.side != Side::Unlisted)
+}
