@@ -82,7 +82,8 @@ impl Config {
             ("counters", with_slack(self.max_rules)),
             ("rules", with_slack(self.max_rules)),
             ("action_sets", with_slack(2 * self.max_rules)),
-            ("groups", with_slack(2 * self.max_rules)),
+            // A rule with a guarantee has a bucket for it, and two each for its bearer and its session.
+            ("groups", with_slack(5 * self.max_rules)),
             ("translations", for_bindings(self.max_filters)),
             ("latches", for_bindings(self.max_rules)),
             ("connections", self.max_connections),

@@ -73,6 +73,10 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
         findings.extend(subject.findings());
     }
     findings.extend(forwarding(&plane, &host, &roles));
+    match dataplane::routing::Stack::look() {
+        Ok(stack) => findings.extend(findings::routing::all(&plane, &stack, &host)),
+        Err(error) => findings.push(findings::routing::unreadable(anyhow::Error::from(error))),
+    }
     let port_faults = [host_ports::starvation(&plane), host_ports::collision(&plane)];
     findings.extend(port_faults.into_iter().flatten().map(|fault| Finding::error("napt", fault)));
     for address in &plane.pool_addresses {

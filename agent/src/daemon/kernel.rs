@@ -32,7 +32,9 @@ impl Daemon {
             EventKind::FirstPacket => {
                 self.engine.first_packet(self.clock.now(), event.tuple.sender().ip());
             }
-            EventKind::NeighbourUsed => {}
+            EventKind::NeighbourUsed => {
+                self.routing.note_neighbour(event.ifindex, event.tuple.receiver().ip())
+            }
             EventKind::Latched => {
                 if let Some(owner) = owner() {
                     tracing::info!(session = %owner.session, rule = %owner.rule, endpoint = %event.tuple.sender(), "latched");

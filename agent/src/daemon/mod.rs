@@ -9,6 +9,7 @@ mod interfaces;
 mod kernel;
 mod queries;
 mod reload;
+mod routing;
 mod start;
 
 use std::{
@@ -30,7 +31,7 @@ use tokio::{
 };
 
 pub(crate) use self::queries::Handle;
-use self::{chores::Chores, interfaces::Upkeep, queries::Call};
+use self::{chores::Chores, interfaces::Upkeep, queries::Call, routing::Routing};
 use crate::{
     api::{Listeners, metrics::Timings, types::Drop},
     config::Config,
@@ -57,6 +58,7 @@ pub(crate) struct Daemon {
     guard: Guard,
     findings: Board,
     upkeep: Upkeep,
+    routing: Routing,
     usage: UsageFile,
     log: Log,
     timings: Timings,
@@ -153,6 +155,7 @@ impl Daemon {
             }
         }
         notify(sd_notify::NotifyState::Stopping);
+        self.dataplane.trust_routing_for(Duration::ZERO);
         self.node.shutdown().await;
         // The rules that just ended have yet to give their last usage.
         while self.dataplane.has_garbage() {

@@ -13,7 +13,10 @@ use tokio::{
     sync::broadcast,
 };
 
-use super::{Chores, Daemon, Handle, Inputs, Signals, Upkeep, interfaces, kernel};
+use super::{
+    Chores, Daemon, Handle, Inputs, Signals, Upkeep, interfaces, kernel,
+    routing::{self, Routing},
+};
 use crate::{
     api::{Listeners, metrics::Timings},
     cli::check,
@@ -130,6 +133,7 @@ impl Daemon {
         let rules_before = dataplane.occupancy().rules;
         let former_programs = rwgate_dataplane::pinned_programs(&plane.pin_dir);
 
+        let stack_watcher = routing::prepare(&mut dataplane, &host)?;
         enforce_all(&engine, &mut dataplane, &host)?;
         let guard = Guard::start(&plane, &config.state.dir, interfaces::enforced(&dataplane));
 
@@ -150,6 +154,7 @@ impl Daemon {
         let (node, diameter) = node.start().context("cannot start Diameter")?;
         let (handle, calls) = Handle::new();
         listeners.serve(&handle);
+        let stack = stack_watcher.stack().clone();
         let mut daemon = Self {
             file: file.into(),
             clock,
@@ -161,6 +166,7 @@ impl Daemon {
             node,
             guard,
             findings: Board::default(),
+            routing: Routing::start(stack_watcher, handle.clone(), &plane)?,
             upkeep: Upkeep::new(clock.now(), former_programs),
             usage: UsageFile::new(config.usage_file()),
             log,
@@ -176,6 +182,7 @@ impl Daemon {
         };
         drop(daemon.dispatch(Ok(())));
         daemon.review_everything();
+        daemon.follow_stack(Ok(stack));
         for note in restored.notes {
             tracing::warn!("{note}");
         }

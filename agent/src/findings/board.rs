@@ -14,6 +14,7 @@ pub(crate) enum Source {
     Host,
     Listeners,
     Guard,
+    Routing,
     /// By index.
     Interface(u32),
     /// What was lately put right on an interface.

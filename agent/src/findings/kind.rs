@@ -35,6 +35,8 @@ kinds! {
     MissingAddress = "missing_address", Problem;
     Conflict = "conflict", Problem;
     NotAttached = "not_attached", Problem;
+    IpsecPolicies = "ipsec_policies", Problem;
+    RoutingUnknown = "routing_unknown", Problem;
     HookRepaired = "hook_repaired", Warning;
     OtherXdp = "other_xdp", Warning;
     PartlyListed = "partly_listed", Warning;
@@ -46,6 +48,8 @@ kinds! {
     MultipointGre = "multipoint_gre", Warning;
     MapFull = "map_full", Warning;
     Guard = "guard", Warning;
+    NotDirect = "not_direct", Warning;
+    UnmarkedBindings = "unmarked_bindings", Warning;
 }
 
 #[cfg(test)]

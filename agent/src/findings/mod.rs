@@ -8,6 +8,7 @@ mod board;
 pub(crate) mod interfaces;
 mod kind;
 pub(crate) mod listeners;
+pub(crate) mod routing;
 
 use std::fmt;
 

@@ -110,11 +110,14 @@ impl Programs {
     pub(crate) fn load(config: &Config, pins: &Pins, found: Found) -> Result<Self, Error> {
         let log_level = if config.diagnostics { u8::MAX } else { 0 };
         let fast_path = u8::from(config.fast_path);
+        let has_xfrm =
+            u8::from(std::path::Path::new("/proc/sys/net/core/xfrm_acq_expires").exists());
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structure, so they need none of the kernel's BTF.
         loader.btf(None).verifier_log_level(VerifierLogLevel::DEBUG | VerifierLogLevel::STATS);
         loader.override_global(aya_log::LEVEL, &log_level, true);
         loader.override_global("FAST_PATH", &fast_path, true);
+        loader.override_global("HAS_XFRM", &has_xfrm, true);
         for (name, entries) in config.sizes() {
             loader.map_max_entries(name, entries);
         }

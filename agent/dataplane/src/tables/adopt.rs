@@ -13,7 +13,7 @@ use crate::{
     Clock, Config, Error,
     kernel::{grace::Grace, maps::Maps, shared::SharedArray},
     tables::{
-        Garbage, Installed, OPERATOR, Tables, hash_buckets, resources::Resources, slots::Slots,
+        Garbage, Installed, OWN_RULES, Tables, hash_buckets, resources::Resources, slots::Slots,
     },
 };
 
@@ -164,8 +164,8 @@ impl Tables {
         config: &Config,
     ) -> Result<Change, EnforceError> {
         let mut orphans: HashSet<RuleId> =
-            self.installed.keys().copied().filter(|&rule| rule != OPERATOR).collect();
-        let is_unseen = self.installed.is_empty();
+            self.installed.keys().copied().filter(|rule| !OWN_RULES.contains(rule)).collect();
+        let is_unseen = self.installed.keys().all(|&rule| rule == super::EXCEPTIONS);
         self.stage_operator_filters(config)?;
         let mut change = Change::default();
         for rule in rules {

@@ -3,7 +3,7 @@
 use rwgate_layout::Filter;
 use rwgate_policy::enforce::{RuleId, Usage};
 
-use super::{OPERATOR, Tables, usage};
+use super::{OWN_RULES, Tables, usage};
 
 #[derive(Default)]
 pub(crate) struct Garbage {
@@ -62,7 +62,7 @@ impl Tables {
     pub(crate) fn take_retired(&mut self) -> Vec<(RuleId, Usage)> {
         let retired = std::mem::take(&mut self.resources.retired).into_iter();
         retired
-            .filter(|last| last.rule != OPERATOR.0)
+            .filter(|last| !OWN_RULES.contains(&RuleId(last.rule)))
             .map(|last| (RuleId(last.rule), usage(&last, self.clock)))
             .collect()
     }

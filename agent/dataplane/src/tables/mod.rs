@@ -40,6 +40,10 @@ use crate::{
 
 /// Holds the deny list and the pull prefixes. The engine's ids are far below it.
 pub(crate) const OPERATOR: RuleId = RuleId(u64::MAX);
+/// Holds the IPsec policies and the routes' MTUs.
+pub(crate) const EXCEPTIONS: RuleId = RuleId(u64::MAX - 1);
+/// The holders of filters that belong to no session.
+const OWN_RULES: [RuleId; 2] = [OPERATOR, EXCEPTIONS];
 
 #[derive(Default)]
 pub(crate) struct Installed {
@@ -117,7 +121,8 @@ impl Tables {
     }
 
     pub(crate) fn rules(&self) -> usize {
-        self.installed.len() - usize::from(self.installed.contains_key(&OPERATOR))
+        self.installed.len()
+            - OWN_RULES.iter().filter(|own| self.installed.contains_key(own)).count()
     }
 
     pub(crate) fn usage(&self, rule: RuleId) -> Option<Usage> {

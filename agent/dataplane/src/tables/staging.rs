@@ -5,7 +5,7 @@ use std::{mem::offset_of, sync::atomic::Ordering};
 use rwgate_layout::{Filter, NEVER, Translation};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, RuleId};
 
-use super::{Installed, JournalEntry, OPERATOR, Tables};
+use super::{EXCEPTIONS, Installed, JournalEntry, OPERATOR, Tables};
 use crate::{
     Config,
     tables::{
@@ -58,16 +58,23 @@ impl Tables {
     }
 
     pub(crate) fn stage_operator_filters(&mut self, config: &Config) -> Result<(), EnforceError> {
+        self.stage_own(OPERATOR, &compile::operator(config, OPERATOR.0).filters)
+    }
+
+    pub(crate) fn stage_exceptions(&mut self, filters: &[Filter]) -> Result<(), EnforceError> {
+        self.stage_own(EXCEPTIONS, filters)
+    }
+
+    fn stage_own(&mut self, holder: RuleId, filters: &[Filter]) -> Result<(), EnforceError> {
         self.atomically(|tables| {
-            let compiled = compile::operator(config, OPERATOR.0);
-            if compiled.filters.is_empty() {
-                tables.remove(OPERATOR);
+            if filters.is_empty() {
+                tables.remove(holder);
                 return Ok(());
             }
             tables
-                .put(OPERATOR, &compiled.filters, &[Translation::default()])
+                .put(holder, filters, &[Translation::default()])
                 .map(drop)
-                .map_err(|refusal| (OPERATOR, refusal))
+                .map_err(|refusal| (holder, refusal))
         })
     }
 

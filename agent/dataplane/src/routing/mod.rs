@@ -1,0 +1,100 @@
+//! What the stack would do to a packet that the programs' route look-up does not show: NAT, IPsec
+//! policies, rules for firewall marks, and the MTUs of routes.
+//!
+//! A [`Watcher`] reads these into a [`Stack`], and [`Dataplane::follow_stack`] tells the programs.
+//! They rely on it only for as long as [`Dataplane::trust_routing_for`] says.
+
+mod exceptions;
+mod ipsec;
+mod neighbours;
+mod netfilter;
+mod routes;
+mod watch;
+
+use std::{mem::offset_of, sync::atomic::Ordering, time::Duration};
+
+use rwgate_layout::{Routing, Runtime};
+use rwgate_policy::enforce::EnforceError;
+
+use self::ipsec::Policy;
+pub use self::{
+    neighbours::Neighbours,
+    routes::{MtuRoute, Routes, Rules},
+    watch::Watcher,
+};
+use crate::{Dataplane, Error, Host, clock, kernel::maps::Maps};
+
+/// Arrays are by family.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Stack {
+    pub has_nat: [bool; 2],
+    /// The operator filters what the stack forwards.
+    has_forward_filter: bool,
+    pub rules: Rules,
+    pub routes: Routes,
+    /// Multipath routes spread by more than the addresses, and so by a hash that a driver gave.
+    pub hashes_ports: [bool; 2],
+    policies: Vec<Policy>,
+}
+
+impl Stack {
+    /// The calling thread's namespace, as it is now.
+    pub fn look() -> Result<Self, Error> {
+        Watcher::start().map(|watcher| watcher.stack().clone())
+    }
+
+    pub fn has_ipsec(&self) -> bool {
+        !self.policies.is_empty()
+    }
+
+    pub fn depends_on_marks(&self, family: usize) -> bool {
+        self.rules.by_mark[family] || self.policies.iter().any(|policy| policy.has_mark)
+    }
+
+    pub fn spreads_by_ports(&self, family: usize) -> bool {
+        self.hashes_ports[family] && self.routes.has_multipath[family]
+    }
+}
+
+/// The key stays for as long as the map does, so that old and new programs understand each other.
+pub(crate) fn choose_note_key(maps: &Maps) -> Result<(), Error> {
+    let runtime = maps.runtime()?;
+    let key = runtime.u32_at(0, offset_of!(Runtime, note_key));
+    let chosen = u32::from(rand::random::<u16>() | 0x8000);
+    // An error means that there is a key already.
+    _ = key.compare_exchange(0, chosen, Ordering::SeqCst, Ordering::SeqCst);
+    Ok(())
+}
+
+impl Dataplane {
+    /// Takes effect at once, so nothing may be staged. After an error, every packet is taken to be
+    /// under an outbound IPsec policy, and so left to the stack. Before the start, give the `host`.
+    pub fn follow_stack(&mut self, stack: &Stack, host: Option<&Host>) -> Result<(), EnforceError> {
+        let filters = exceptions::filters(stack, host.unwrap_or(self.host()));
+        let staged = self.tables.stage_exceptions(&filters);
+        if staged.is_err() {
+            self.tables.stage_exceptions(&exceptions::everything())?;
+        }
+        self.tables.commit();
+        let set =
+            |offset, on| self.tables.maps.routing.flag_at(0, offset).store(on, Ordering::Release);
+        for family in 0..2 {
+            let needs_stack = stack.depends_on_marks(family) || stack.spreads_by_ports(family);
+            let by_dscp = stack.rules.by_dscp[family] || stack.routes.has_dscp[family];
+            set(offset_of!(Routing, has_nat) + family, stack.has_nat[family]);
+            set(offset_of!(Routing, needs_stack) + family, needs_stack);
+            set(offset_of!(Routing, by_dscp) + family, by_dscp);
+        }
+        set(offset_of!(Routing, has_forward_filter), stack.has_forward_filter);
+        set(offset_of!(Routing, has_ipsec), stack.has_ipsec() || staged.is_err());
+        set(offset_of!(Routing, has_exceptions), !filters.is_empty() || stack.has_ipsec());
+        staged
+    }
+
+    /// Vouches for what the programs were told of the stack, for this long.
+    pub fn trust_routing_for(&self, time: Duration) {
+        let until = clock::monotonic_ns() + clock::nanoseconds(time);
+        let word = self.tables.maps.routing.u64_at(0, offset_of!(Routing, trusted_until_ns));
+        word.store(until, Ordering::Release);
+    }
+}

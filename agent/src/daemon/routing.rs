@@ -1,0 +1,102 @@
+//! Keeps the programs' view of the host's routing true, and tells them so.
+//!
+//! A thread waits for the kernel's notices and then calls on the daemon, which renews the programs'
+//! trust. So the trust ends if either of the two stalls.
+
+use std::{fs, net::IpAddr, sync::mpsc, time::Duration};
+
+use anyhow::{Context, Result};
+use rwgate_dataplane::{
+    Config, Dataplane, Host,
+    routing::{Neighbours, Stack, Watcher},
+};
+
+use super::{Daemon, Handle};
+use crate::findings::{Source, routing};
+
+const RENEWAL: Duration = Duration::from_millis(250);
+const TRUST: Duration = Duration::from_secs(1);
+/// Neighbours that wait to be confirmed. One that finds no room is reported again a second later.
+const WAITING_NEIGHBOURS: usize = 4096;
+const ACCEPT_LOCAL: &str = "/proc/sys/net/ipv4/conf/lo/accept_local";
+
+pub(super) struct Routing {
+    /// What the programs were last told, and why that did not fit. `None` has it told again.
+    told: Option<(Stack, Option<String>)>,
+    neighbours: mpsc::SyncSender<(u32, IpAddr)>,
+}
+
+/// Tells the programs before they are attached, so that their first packet passes no IPsec policy.
+pub(super) fn prepare(dataplane: &mut Dataplane, host: &Host) -> Result<Watcher> {
+    let watcher = Watcher::start()?;
+    // The daemon does this again, and then reports an error.
+    _ = dataplane.follow_stack(watcher.stack(), Some(host));
+    Ok(watcher)
+}
+
+impl Routing {
+    pub(super) fn start(mut watcher: Watcher, handle: Handle, config: &Config) -> Result<Self> {
+        // A translated packet that must take the stack arrives on lo with one of our own addresses.
+        if config.pool_addresses.iter().any(IpAddr::is_ipv4)
+            && let Err(error) = fs::write(ACCEPT_LOCAL, "1")
+        {
+            tracing::error!(%error, "cannot set {ACCEPT_LOCAL}, so translated packets that need IPsec are dropped");
+        }
+        let runtime = tokio::runtime::Handle::current();
+        let watch = move || loop {
+            let stack = watcher.wait(RENEWAL).map(|()| watcher.stack().clone());
+            if stack.is_err() {
+                std::thread::sleep(RENEWAL);
+            }
+            if runtime
+                .block_on(handle.ask(|daemon| daemon.follow_stack(stack.map_err(Into::into))))
+                .is_err()
+            {
+                return;
+            }
+        };
+        let (neighbours, used) = mpsc::sync_channel(WAITING_NEIGHBOURS);
+        let mut kernel = Neighbours::open()?;
+        let confirm = move || {
+            for (interface, address) in used {
+                if let Err(error) = kernel.note_use(interface, address) {
+                    tracing::debug!(%error, %address, "cannot have a neighbour confirmed");
+                }
+            }
+        };
+        let thread = |name: &str| std::thread::Builder::new().name(name.into());
+        thread("routing")
+            .spawn(watch)
+            .and(thread("neighbours").spawn(confirm))
+            .context("cannot start a thread")?;
+        Ok(Self { told: None, neighbours })
+    }
+
+    pub(super) fn note_neighbour(&self, interface: u32, address: IpAddr) {
+        _ = self.neighbours.try_send((interface, address));
+    }
+}
+
+impl Daemon {
+    pub(super) fn follow_stack(&mut self, stack: Result<Stack>) {
+        let stack = match stack {
+            Ok(stack) => stack,
+            Err(error) => return self.findings.set(Source::Routing, [routing::unreadable(error)]),
+        };
+        // Whether a route's MTU matters also depends on its interface's.
+        let told = self
+            .routing
+            .told
+            .take()
+            .filter(|(told, _)| *told == stack && !stack.routes.have_mtus());
+        let (stack, overflow) = told.unwrap_or_else(|| {
+            let overflow =
+                self.dataplane.follow_stack(&stack, None).err().map(|error| error.to_string());
+            (stack, overflow)
+        });
+        self.dataplane.trust_routing_for(TRUST);
+        let findings = routing::all(self.dataplane.config(), &stack, self.dataplane.host());
+        self.findings.set(Source::Routing, overflow.iter().map(routing::too_many).chain(findings));
+        self.routing.told = Some((stack, overflow));
+    }
+}

@@ -1,0 +1,69 @@
+//! Where the host's routing keeps packets from the quick way, or a binding from following it.
+
+use rwgate_dataplane::{Config, Forward, Host, routing::Stack};
+
+use super::{Finding, Kind};
+
+const SUBJECT: &str = "routing";
+const FAMILIES: [&str; 2] = ["IPv4", "IPv6"];
+/// The most routes that `check` names.
+const MOST_ROUTES: usize = 10;
+
+pub(crate) fn all(config: &Config, stack: &Stack, host: &Host) -> Vec<Finding> {
+    let mut findings = Vec::new();
+    for (family, name) in FAMILIES.into_iter().enumerate() {
+        let reasons = [
+            (stack.has_nat[family], "netfilter has NAT rules"),
+            (
+                stack.depends_on_marks(family),
+                "a routing rule or an IPsec policy reads the firewall mark",
+            ),
+            (stack.spreads_by_ports(family), "multipath routes spread by ports"),
+        ];
+        let reason =
+            reasons.into_iter().find(|&(holds, _)| holds && config.forward == Forward::Direct);
+        findings.extend(reason.map(|(_, reason)| {
+            let detail = format!("untranslated {name} packets take the stack although `forward` is \"direct\", because {reason}");
+            Finding::new(Kind::NotDirect, SUBJECT, detail).remedy("let netfilter's forward chain accept them, and set `forward = \"kernel\"`")
+        }));
+        let has_pool =
+            config.pool_addresses.iter().any(|address| usize::from(address.is_ipv6()) == family);
+        if has_pool && stack.depends_on_marks(family) {
+            let detail = format!(
+                "translated {name} packets get no firewall mark, so the rules and IPsec policies for a mark miss them"
+            );
+            findings.push(
+                Finding::new(Kind::UnmarkedBindings, SUBJECT, detail)
+                    .remedy("select them by the pool's addresses instead"),
+            );
+        }
+    }
+    if stack.has_ipsec() {
+        findings.push(Finding::ok(
+            SUBJECT,
+            "packets under an IPsec policy take the stack, translated ones by way of lo",
+        ));
+    }
+    findings.extend(stack.routes.encapsulating.map(|route| {
+        Finding::ok(
+            SUBJECT,
+            format!("packets for {route}, and for any other route with `encap`, take the stack"),
+        )
+    }));
+    findings.extend(stack.routes.below_their_links(host).take(MOST_ROUTES).map(|route| {
+        let detail = format!("the route to {} has `mtu {}` without `lock`, so its untranslated packets take the stack", route.destination, route.mtu);
+        Finding::ok(SUBJECT, detail)
+    }));
+    findings
+}
+
+pub(crate) fn too_many(error: impl std::fmt::Display) -> Finding {
+    let detail = format!(
+        "the IPsec policies do not fit, so all packets take the stack, and bindings also admit clear ones: {error}"
+    );
+    Finding::new(Kind::IpsecPolicies, SUBJECT, detail).remedy("use fewer policies, or wider ones")
+}
+
+pub(crate) fn unreadable(error: impl std::fmt::Display) -> Finding {
+    Finding::new(Kind::RoutingUnknown, SUBJECT, error)
+}
