@@ -12,6 +12,7 @@ mod process;
 mod program;
 mod rig;
 pub mod steps;
+pub mod streams;
 mod udp;
 mod wire;
 

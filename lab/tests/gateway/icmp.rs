@@ -251,8 +251,9 @@ fn an_error_is_no_way_past_a_bindings_filters_the_deny_list_or_a_closed_gate() {
         gateway.pinned.expect(Verdict::DenyList, || wire.send(&error(9, far, 0)));
 
         gateway.push(install("plain", "filters = ['permit in 17 from 198.18.0.3 to any']"));
-        let quote = Packet::udp(Ip::V4.access(3, 1), far, &[0; 1400]).bytes();
-        let oversized = Packet::icmp(far.ip(), Ip::V4.access(3, 0).ip(), [3, 3], 0, &quote);
-        gateway.pinned.expect(Verdict::Unmatched, || wire.send(&oversized.downlink()));
+        let quote = Packet::udp(Ip::V4.access(3, 1), far, &[0; 8]).bytes();
+        let listed =
+            Packet::icmp(Ip::V4.core(9, 0).ip(), Ip::V4.access(3, 0).ip(), [3, 3], 0, &quote);
+        gateway.pinned.expect(Verdict::DenyList, || wire.send(&listed.downlink()));
     }
 }

@@ -12,6 +12,5 @@ mod metering;
 mod multicast;
 mod paths;
 mod rates;
-mod streams;
 
-use rwgate_lab::steps;
+use rwgate_lab::{steps, streams};

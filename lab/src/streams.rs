@@ -6,15 +6,16 @@ use std::{
     thread,
 };
 
-use rwgate_lab::{Namespace, PATIENCE};
 use socket2::{Domain, Socket, Type};
 
-pub(crate) fn listen(namespace: &Namespace, address: SocketAddr) -> TcpListener {
+use crate::{Namespace, PATIENCE};
+
+pub fn listen(namespace: &Namespace, address: SocketAddr) -> TcpListener {
     namespace.run(|| TcpListener::bind(address)).unwrap()
 }
 
 /// Sends the first SYN, and does not wait for the answer.
-pub(crate) fn knock(namespace: &Namespace, from: SocketAddr, to: SocketAddr) -> Socket {
+pub fn knock(namespace: &Namespace, from: SocketAddr, to: SocketAddr) -> Socket {
     let socket = bound(namespace, from);
     socket.set_nonblocking(true).unwrap();
     assert_eq!(socket.connect(&to.into()).unwrap_err().raw_os_error(), Some(libc::EINPROGRESS));
@@ -30,7 +31,7 @@ fn bound(namespace: &Namespace, from: SocketAddr) -> Socket {
 
 /// Returns the client's end and the server's.
 #[track_caller]
-pub(crate) fn connect(
+pub fn connect(
     namespace: &Namespace,
     from: SocketAddr,
     to: SocketAddr,
@@ -48,7 +49,7 @@ pub(crate) fn connect(
 
 /// Sends `data`, and checks that exactly that arrives.
 #[track_caller]
-pub(crate) fn pour(mut from: &TcpStream, mut to: &TcpStream, data: &[u8]) {
+pub fn pour(mut from: &TcpStream, mut to: &TcpStream, data: &[u8]) {
     let mut arrived = vec![0; data.len()];
     thread::scope(|scope| {
         scope.spawn(move || from.write_all(data).unwrap());
@@ -57,7 +58,7 @@ pub(crate) fn pour(mut from: &TcpStream, mut to: &TcpStream, data: &[u8]) {
     assert!(arrived == data, "the stream was changed on its way");
 }
 
-pub(crate) fn close(ends: &[TcpStream; 2]) {
+pub fn close(ends: &[TcpStream; 2]) {
     for end in ends {
         end.shutdown(Shutdown::Write).unwrap();
     }
@@ -66,7 +67,7 @@ pub(crate) fn close(ends: &[TcpStream; 2]) {
     }
 }
 
-pub(crate) fn noise(length: usize) -> Vec<u8> {
+pub fn noise(length: usize) -> Vec<u8> {
     let block = rand::random::<[u8; 251]>();
     let mut noise = block.repeat(length / block.len() + 1);
     noise.truncate(length);
@@ -74,7 +75,7 @@ pub(crate) fn noise(length: usize) -> Vec<u8> {
 }
 
 /// A counter of `/proc/net/snmp`, such as `Tcp` and `InCsumErrors`.
-pub(crate) fn snmp(namespace: &Namespace, group: &str, name: &str) -> u64 {
+pub fn snmp(namespace: &Namespace, group: &str, name: &str) -> u64 {
     let text = namespace.read("snmp");
     let mut lines = text
         .lines()
@@ -86,7 +87,7 @@ pub(crate) fn snmp(namespace: &Namespace, group: &str, name: &str) -> u64 {
 
 /// Has the gateway finish checksums in software, so that the receivers really verify them, and
 /// merge what it receives.
-pub(crate) fn verify_checksums_and_merge(lab: &rwgate_lab::Lab) {
+pub fn verify_checksums_and_merge(lab: &crate::Lab) {
     for link in ["acc0", "core0"] {
         lab.gateway.exec(&format!("ethtool -K {link} tx off gro on"));
     }

@@ -1,0 +1,13 @@
+//! The verdicts on a host that is more than two veths: NAT, several subscribers, IPsec, and routing.
+
+mod checksums;
+mod differential;
+mod errors;
+mod guest;
+mod nat;
+mod order;
+mod redirects;
+mod site;
+mod subscribers;
+mod translation;
+mod upgrade;
