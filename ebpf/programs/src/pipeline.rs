@@ -35,7 +35,8 @@ pub fn xdp(frame: Xdp, direction: Direction) -> u32 {
     ) as u32
 }
 
-#[inline(always)]
+/// A call, as the fast path is, so that neither lies on the stack under the other.
+#[inline(never)]
 fn xdp_in_full(frame: Xdp, ctx: &mut PacketContext, direction: Direction) -> i32 {
     let verdict = match run_xdp(frame, ctx, direction) {
         Ok(()) => Verdict::Forwarded,
