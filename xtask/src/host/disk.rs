@@ -60,6 +60,7 @@ impl Disk {
         fs::copy(installed("busybox")?, folder.join("busybox"))?;
         let init = format!(
             "#!/busybox sh
+             echo Mounting the disk
              for module in {modules}; do /busybox insmod $module; done
              /busybox mkdir -p /dev /root
              /busybox mount -t devtmpfs dev /dev

@@ -28,6 +28,7 @@ const USAGE: &str =
     "usage: cargo xtask vm [6.1|6.12] [sctp|interop|programs|gateway|interfaces|hosts [FILTER]...]";
 /// What the guest prints last, if every suite passed.
 const PASSED: &str = "The guest's tests passed";
+const NO_BOOT: &str = "the guest ended before its first test";
 
 pub(crate) fn run(arguments: &[String]) -> Result {
     let mut kernels = KERNELS.to_vec();
@@ -81,7 +82,13 @@ fn test(kernels: &[(&str, &str)], suites: &[Suite], modes: &str, minutes: u32) -
             image.add_program(program, &format!("test-{}", suite.target))?;
         }
         eprintln!("Booting Linux {} under QEMU", kernel.release);
-        let outcome = boot(&kernel, &image.pack(&init(suites, modes)?)?, minutes);
+        let initramfs = image.pack(&init(suites, modes)?)?;
+        let mut outcome = boot(&kernel, &initramfs, minutes);
+        // That happens now and then on two emulated CPUs, when nothing of ours has run yet.
+        if outcome.as_ref().is_err_and(|error| error.to_string() == NO_BOOT) {
+            eprintln!("The emulated kernel failed by itself; booting again");
+            outcome = boot(&kernel, &initramfs, minutes);
+        }
         eprintln!("Linux {name} took {} s", start.elapsed().as_secs());
         failures.extend(outcome.err().map(|error| format!("on Linux {name}, {error}")));
     }
@@ -147,15 +154,18 @@ fn boot(kernel: &Kernel, initramfs: &Path, minutes: u32) -> Result {
         .spawn()?;
     let mut passed = false;
     let mut idle = false;
+    let mut started = false;
     for line in BufReader::new(qemu.stdout.take().ok_or("it is piped")?).split(b'\n') {
         let line = line?;
         let line = String::from_utf8_lossy(&line);
         passed |= line.contains(PASSED);
+        started |= line.contains("Running ");
         idle |= line.contains("running 0 tests");
         println!("{}", line.trim_end());
     }
     match qemu.wait()?.code() {
         Some(124) => Err(format!("the tests did not end in {minutes} minutes").into()),
+        Some(0) if !started => Err(NO_BOOT.into()),
         Some(0) if idle => Err("a filter matched no test".into()),
         Some(0) if passed => Ok(()),
         Some(0) => Err("tests failed".into()),

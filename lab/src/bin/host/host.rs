@@ -135,7 +135,14 @@ impl Host {
         if self.machine.is_some() {
             return;
         }
-        self.machine = Some(Machine::power_on(&self.guest, &self.links, self.folder.path()));
+        let power_on = || Machine::power_on(&self.guest, &self.links, self.folder.path());
+        let mut machine = power_on();
+        if machine.panics_before_its_first_process() {
+            eprintln!("{}\nThe emulated kernel failed by itself; booting again", machine.console());
+            drop(machine);
+            machine = power_on();
+        }
+        self.machine = Some(machine);
         self.run("true");
         for link in [&self.links.access, &self.links.core] {
             until("the host is reachable", || link.reaches_the_host());
@@ -178,7 +185,7 @@ impl Host {
         let Some(machine) = &self.machine else { return };
         let console = machine.console();
         let lines: Vec<_> = console.lines().collect();
-        eprintln!("--- console\n{}", lines[lines.len().saturating_sub(10)..].join("\n"));
+        eprintln!("--- console\n{}", lines[lines.len().saturating_sub(50)..].join("\n"));
         match machine
             .run("journalctl --boot --lines 25 --output short-monotonic; timeout 20 rwgate status")
         {

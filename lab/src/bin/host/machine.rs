@@ -94,6 +94,14 @@ impl Machine {
         Err(io::Error::other("the guest has gone"))
     }
 
+    /// That happens now and then on two emulated CPUs, when nothing of ours has run yet.
+    pub(crate) fn panics_before_its_first_process(&self) -> bool {
+        self.run("true").is_err() && {
+            let console = self.console();
+            console.contains("Kernel panic") && !console.contains("Mounting the disk")
+        }
+    }
+
     pub(crate) fn plug_in(&self, link: &Link) {
         writeln!(&self.monitor, "device_add {}", link.device()).expect("QEMU runs");
     }
