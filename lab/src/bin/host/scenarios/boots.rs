@@ -76,8 +76,8 @@ pub(super) fn a_power_cut_under_load_loses_no_acknowledged_decision(host: &mut H
         .filter(|port| !sessions.contains(&format!(";load{port}\"")))
         .collect();
     assert!(lost.is_empty(), "of {} decisions, these are lost: {lost:?}", before_the_cut.len());
-    let last = *before_the_cut.last().expect("they were waited for");
-    Flow::pair(&host.links, last).iter().for_each(Flow::assert_passes_unchecked);
+    let newest = *before_the_cut.last().expect("they were waited for");
+    Flow::pair(&host.links, newest).iter().for_each(Flow::assert_passes_unchecked);
 }
 
 /// Boots with the service enabled, after `damage`, and waits until the agent has said `cause`.
