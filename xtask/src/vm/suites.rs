@@ -27,12 +27,6 @@ pub(super) fn all() -> Vec<Suite> {
         suite("interfaces", "guest::"),
         suite("hosts", ""),
     ]
-    .into_iter()
-    .filter(|suite| {
-        !matches!(suite.target, "interfaces" | "hosts")
-            || crate::shell::root().join("lab/tests").join(suite.target).exists()
-    })
-    .collect()
 }
 
 /// What the host cannot run, and what most depends on the kernel's version.
