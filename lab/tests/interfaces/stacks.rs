@@ -3,7 +3,7 @@
 use rwgate_dataplane::layout::{Side, Verdict};
 use rwgate_lab::{
     ACCESS_PORT_MAC, Gateway, Ip, Mode, Namespace, prepare_for_xdp,
-    steps::{EVERYTHING, Ends, abort, install},
+    steps::{EVERYTHING, Ends, abort, install, modify},
     until,
 };
 
@@ -57,6 +57,37 @@ fn frames_that_a_listed_bridge_switches_are_judged_also_on_a_port_that_joins_lat
         gateway.lab.gateway.ip("link set port1 nomaster");
         until("the port is released", || reports::hook(&gateway, "port1").is_none());
         assert!(crate::foreign::order(&gateway.lab.gateway, "port1").iter().all(Vec::is_empty));
+    }
+}
+
+#[test]
+fn each_packet_on_a_bridge_meets_each_policy_once_whichever_of_its_devices_are_listed() {
+    for (mode, access) in
+        Mode::each().flat_map(|mode| ["accbr", "acc*"].map(|access| (mode, access)))
+    {
+        let mut gateway = bridged(mode, access);
+        let host = neighbour(&gateway);
+        gateway.launch();
+        let Ends { near, far } = Ends::new(&gateway, Ip::V4, 5000);
+        let other = host.udp(Ip::V4.access(9, 5000));
+        for (name, socket) in [("near", &near), ("other", &other)] {
+            let filters =
+                format!("filters = ['permit both ip from {} to any']", socket.address.ip());
+            gateway.push(install(name, &filters));
+        }
+        for _ in 0..10 {
+            near.reaches(far.address, &far);
+            far.reaches(near.address, &near);
+            near.reaches(other.address, &other);
+        }
+        let counted = |name: &str| {
+            let traffic = &gateway.session(name)["rules"][0]["usage"]["traffic"];
+            ["uplink", "downlink"].map(|direction| traffic[direction]["packets"].as_u64().unwrap())
+        };
+        assert_eq!([counted("near"), counted("other")], [[20, 10], [0, 10]], "{access}");
+        gateway.push(modify("other", "status = 'disabled'"));
+        gateway.drops(Verdict::GateClosed, &near, other.address);
+        assert_eq!(other.drain(), []);
     }
 }
 

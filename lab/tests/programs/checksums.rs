@@ -55,8 +55,8 @@ fn translation_gives_the_same_packet_as_full_recomputation() {
             let ttl = rng.random_range(2..=255);
             let id = rng.random();
             let sent = Packet { tos, ttl, id, ..build(near.endpoint, near.gateway) };
-            let [xdp, tc] =
-                programs[way].each_ref().map(|program| program.run(&sent.uplink()).unwrap());
+            let frame = if way == 0 { sent.uplink() } else { sent.downlink() };
+            let [xdp, tc] = programs[way].each_ref().map(|program| program.run(&frame).unwrap());
             assert!(tc.redirected, "{sent:?}");
             by_xdp += usize::from(xdp.redirected);
             for run in [xdp, tc].iter().filter(|run| run.redirected) {

@@ -11,8 +11,8 @@ use rwgate_dataplane::{
 use rwgate_lab::{Ip, Mode, Program, Rig, packet::Packet, plain_rule, seeded};
 use rwgate_policy::enforce::{
     Binding, BitsPerSecond, Bucket, Change, Committed, Direction, EnforcedRule, Enforcer, Excess,
-    Firewall, Flow, FlowEnd, GroupId, Leg, MaskedTos, Octets, Path, Payload, PortRange, RuleId,
-    Timestamp, Usage,
+    Firewall, Flow, FlowEnd, GroupId, Guarantee, Leg, MaskedTos, Octets, Path, Payload, PortRange,
+    RuleId, Timestamp, Usage,
 };
 
 const RULES: u16 = 48;
@@ -99,6 +99,9 @@ fn rule(rng: &mut StdRng, number: u16) -> EnforcedRule {
         lane.open = rng.random_bool(0.9);
         lane.ceiling = rng.random_bool(0.4).then(|| bucket(rng));
         lane.committed = rng.random_bool(0.2).then(|| Committed { bucket: bucket(rng), excess });
+        lane.tcp_bursts.ceiling = rng.random_bool(0.3).then_some(Octets(20_000));
+        lane.guarantee =
+            rng.random_bool(0.2).then(|| Guarantee { bucket: bucket(rng), bearer: None });
         rule.session.ceiling[direction] = rng.random_bool(0.2).then(|| bucket(rng));
     }
     match rng.random_range(0..16) {
