@@ -32,7 +32,7 @@ pub use kernel::{
     sampler::{Activity, Sampler},
 };
 pub use rwgate_layout as layout;
-use rwgate_layout::{Explanation, LAYOUT_VERSION, Tuple, Verdict, VerdictCount};
+use rwgate_layout::{Explanation, LAYOUT_VERSION, Runtime, Tuple, Verdict, VerdictCount};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Usage};
 pub use tables::{
     Occupancy,
@@ -46,6 +46,7 @@ use crate::{
         pins,
         pins::Pins,
         programs::Programs,
+        shared::SharedArray,
     },
     tables::{Tables, connections, migrate},
 };
@@ -79,6 +80,7 @@ pub struct Dataplane {
     programs: Programs,
     tables: Tables,
     follower: Follower,
+    runtime: SharedArray<Runtime>,
 }
 
 impl Dataplane {
@@ -90,10 +92,11 @@ impl Dataplane {
         if found != Found::SameMaps {
             maps.settings.set(0, config.new_settings(maps.hash_buckets.len()));
         }
-        routing::choose_note_key(&maps)?;
+        let runtime = maps.runtime()?;
+        routing::set_note_key(&runtime);
         let follower = Follower::new(&maps, &pins)?;
         let tables = Tables::adopt(maps, &config, clock)?;
-        Ok(Self { config, found, pins, programs, tables, follower })
+        Ok(Self { config, found, pins, programs, tables, follower, runtime })
     }
 
     pub fn found(&self) -> Found {

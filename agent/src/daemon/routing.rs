@@ -29,6 +29,7 @@ pub(super) struct Routing {
 /// Tells the programs before they are attached, so that their first packet passes no IPsec policy.
 pub(super) fn prepare(dataplane: &mut Dataplane, host: &Host) -> Result<Watcher> {
     let watcher = Watcher::start()?;
+    dataplane.forget_lost_notes();
     // The daemon does this again, and then reports an error.
     _ = dataplane.follow_stack(watcher.stack(), Some(host));
     Ok(watcher)
@@ -95,7 +96,8 @@ impl Daemon {
             (stack, overflow)
         });
         self.dataplane.trust_routing_for(TRUST);
-        let findings = routing::all(self.dataplane.config(), &stack, self.dataplane.host());
+        let mut findings = routing::all(self.dataplane.config(), &stack, self.dataplane.host());
+        findings.extend(self.dataplane.loses_notes().then(routing::lost_notes));
         self.findings.set(Source::Routing, overflow.iter().map(routing::too_many).chain(findings));
         self.routing.told = Some((stack, overflow));
     }

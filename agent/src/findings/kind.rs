@@ -50,6 +50,8 @@ kinds! {
     Guard = "guard", Warning;
     NotDirect = "not_direct", Warning;
     UnmarkedBindings = "unmarked_bindings", Warning;
+    RulesByInterface = "rules_by_interface", Warning;
+    MarkInUse = "mark_in_use", Warning;
 }
 
 #[cfg(test)]

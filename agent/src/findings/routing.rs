@@ -37,6 +37,19 @@ pub(crate) fn all(config: &Config, stack: &Stack, host: &Host) -> Vec<Finding> {
                     .remedy("select them by the pool's addresses instead"),
             );
         }
+        let uses_loopback = stack.has_ipsec() || stack.routes.encapsulating.is_some();
+        if has_pool && uses_loopback && stack.rules.by_interface[family] {
+            let detail = format!(
+                "translated {name} packets that need IPsec or `encap` are routed as arriving on lo, so rules with `iif` and VRFs miss them"
+            );
+            findings.push(
+                Finding::new(Kind::RulesByInterface, SUBJECT, detail)
+                    .remedy("add rules that select them by their addresses"),
+            );
+        }
+    }
+    if stack.has_ipsec() && stack.has_nat.contains(&true) {
+        findings.push(Finding::ok(SUBJECT, "behind NAT, a subscriber who comes by IPsec needs a listed xfrm interface, or its downlink is judged by the ESP header"));
     }
     if stack.has_ipsec() {
         findings.push(Finding::ok(
@@ -55,6 +68,12 @@ pub(crate) fn all(config: &Config, stack: &Stack, host: &Host) -> Vec<Finding> {
         Finding::ok(SUBJECT, detail)
     }));
     findings
+}
+
+pub(crate) fn lost_notes() -> Finding {
+    let detail = "another TC filter overwrites `tc_index`, so rwgate uses the bits 0x0e000000 of the firewall mark; a packet whose bits are changed may be charged twice, or miss a policy";
+    Finding::new(Kind::MarkInUse, SUBJECT, detail)
+        .remedy("have your rules leave those bits alone, or remove the filter and restart")
 }
 
 pub(crate) fn too_many(error: impl std::fmt::Display) -> Finding {

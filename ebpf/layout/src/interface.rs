@@ -22,7 +22,11 @@ record! {
         /// Its packets have passed our ingress hook on an interface below it already, as those of
         /// a bridge have on its ports.
         pub is_above_hook: bool,
-        pub reserved: [u8; 6],
+        /// Some of them have, or all.
+        pub has_hook_below: bool,
+        /// All of them pass our ingress hook, here or below.
+        pub is_hooked: bool,
+        pub reserved: [u8; 4],
     }
 }
 
@@ -66,6 +70,8 @@ record! {
         pub sends_xdp_buffers: bool,
         /// Its MTU admits frames that XDP gets in several buffers.
         pub is_jumbo: bool,
-        pub reserved: [u8; 14],
+        /// As in its [`InterfaceInfo`].
+pub is_above_hook: bool,
+pub reserved: [u8; 13],
     }
 }

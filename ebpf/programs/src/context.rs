@@ -164,7 +164,7 @@ pub struct PacketContext {
     /// An IPsec policy covers the packet as it arrived.
     pub is_under_ipsec: bool,
     pub is_decrypted: bool,
-    /// It is let through only so that the gateway's own DHCP client may see it.
+    /// No rule takes it, and it is let through only so that a DHCP client may see it.
     pub is_dhcp_offer: bool,
     pub tagged: bool,
     /// Set by `explain`: nothing may be written.
@@ -226,6 +226,12 @@ impl PacketContext {
     #[inline(always)]
     pub fn last_direction(&self) -> Direction {
         if self.second_filter == 0 { self.arrival } else { self.arrival.reverse() }
+    }
+
+    /// The length of all that follows the IP headers, in each packet that the frame stands for.
+    #[inline(always)]
+    pub fn segment_transport_length(&self) -> u32 {
+        self.demand.needed + self.packet.jumbo_header - self.packet.ip_header_length()
     }
 
     /// Whether we send the packet to its next hop, and not the stack.

@@ -6,7 +6,7 @@
 //!
 //! The packet's [note](crate::note) says which, if any, is still to be done.
 
-use rwgate_layout::{Address, Direction, Verdict};
+use rwgate_layout::{Address, Direction, Family, Verdict};
 
 use crate::{
     context::{Exit, PacketContext, with_context},
@@ -14,16 +14,17 @@ use crate::{
     headers::{ETHER_IPV4, ETHER_IPV6, ETHER_QINQ, ETHER_VLAN},
     maps, nat,
     note::Note,
-    pipeline, report, scope,
+    parse, pipeline, report, scope,
     subprogram::Outcome,
 };
 
 const IPV4_SOURCE: u32 = 12;
+const IPV6_NEXT_HEADER: u32 = 6;
 const IPV6_SOURCE: u32 = 8;
 
 #[inline(always)]
 pub fn to_access(frame: Tc) -> i32 {
-    if frame.ingress_ifindex() == 0 {
+    if is_the_hosts_own(frame) {
         return Tc::PASS;
     }
     let Ok(runtime) = maps::current_runtime() else { return Tc::DROP };
@@ -51,7 +52,7 @@ pub fn to_access(frame: Tc) -> i32 {
 
 #[inline(always)]
 pub fn to_core(frame: Tc) -> i32 {
-    if frame.ingress_ifindex() == 0 {
+    if is_the_hosts_own(frame) {
         return Tc::PASS;
     }
     let Ok(runtime) = maps::current_runtime() else { return Tc::DROP };
@@ -84,6 +85,21 @@ pub fn to_core(frame: Tc) -> i32 {
             }
         },
     )
+}
+
+/// The host's own packets came in on no interface. But the kernel also forgets the interface when it
+/// fragments anew an IPv6 datagram that connection tracking has put together.
+#[inline(always)]
+fn is_the_hosts_own(frame: Tc) -> bool {
+    if frame.ingress_ifindex() != 0 {
+        return false;
+    }
+    let may_be_fragment = frame.ether_type() == ETHER_IPV6
+        && frame.read_from_ip(IPV6_NEXT_HEADER).is_some_and(parse::is_extension);
+    !may_be_fragment
+        || frame
+            .read_from_ip(IPV6_SOURCE)
+            .is_some_and(|source| scope::is_assigned(&Address::from_words(source), Family::V6))
 }
 
 #[inline(always)]

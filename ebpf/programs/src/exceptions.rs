@@ -1,7 +1,7 @@
 //! What the stack would do to a packet that the route look-up does not show: IPsec policies, and
 //! the MTU of a route that is not locked. The agent keeps them in tables of the classifier.
 
-use rwgate_layout::{Gate, Table, Verdict};
+use rwgate_layout::{Address, Gate, Table, Verdict};
 
 use crate::{
     atomic::read_once,
@@ -49,12 +49,16 @@ pub fn needs_ipsec(ctx: &mut PacketContext) -> Result<bool, Verdict> {
     if escapes { Err(Verdict::IpsecPolicy) } else { Ok(true) }
 }
 
-/// The lowest MTU among the routes that have one and cover `ctx.flow`.
-#[inline(always)]
-pub fn route_mtu(ctx: &mut PacketContext) -> Option<u32> {
-    if exist() && classify::find(ctx, Table::RouteMtu) {
-        maps::filter(ctx.found).ok().map(|filter| filter.precedence)
-    } else {
-        None
+subprogram!(
+    /// The lowest MTU among the routes that have one and lead `ctx.flow` out of the interface that
+    /// the look-up has found, or 0. The filters have that interface's index as their source.
+    pub fn route_mtu(ctx: &mut PacketContext) -> u32 {
+        if !exist() {
+            return 0;
+        }
+        let source = core::mem::replace(&mut ctx.flow.source, Address::from_v4(ctx.route.ifindex));
+        classify::find(ctx, Table::RouteMtu);
+        ctx.flow.source = source;
+        maps::filter(ctx.found).map_or(0, |filter| filter.precedence)
     }
-}
+);

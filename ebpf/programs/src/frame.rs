@@ -295,8 +295,12 @@ impl Tc {
 
     #[inline(always)]
     pub fn set_tc_index(self, index: u32) {
-        // SAFETY: the kernel passed this context, and lets TC write this field.
-        unsafe { (&raw mut (*self.0).tc_index).write_volatile(index) }
+        // SAFETY: the kernel passed this context, and lets TC write these fields.
+        unsafe {
+            (&raw mut (*self.0).tc_index).write_volatile(index);
+            // When a TCX program behind ours accepts the packet, the kernel copies this over it.
+            (&raw mut (*self.0).tc_classid).write_volatile(index);
+        }
     }
 
     #[inline(always)]

@@ -1,6 +1,8 @@
 //! Living beside netfilter's NAT, which runs between our ingress and egress hooks.
 
-use aya_ebpf::bindings::BPF_FIB_LKUP_RET_NO_NEIGH;
+use aya_ebpf::bindings::{
+    BPF_FIB_LKUP_RET_NO_NEIGH, BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LKUP_RET_UNSUPP_LWT,
+};
 use rwgate_layout::{Address, ConnectionKey, Direction, Gate, Side, Verdict, protocol};
 
 use crate::{
@@ -24,10 +26,15 @@ pub fn may_translate<F: Frame>(frame: F, ctx: &mut PacketContext) -> bool {
     if ctx.arrival != Direction::Downlink || ctx.receiver == 0 || !is_in_use(ctx) {
         return false;
     }
-    route::prepare_lookup(&mut ctx.route, &ctx.packet.tuple, 0, 0, ctx.receiver);
-    let is_routed =
-        matches!(frame.look_up_route(&mut ctx.route, 0) as u32, 0 | BPF_FIB_LKUP_RET_NO_NEIGH);
-    !is_routed || receiver::interface(ctx.route.ifindex).is_some_and(|info| info.side == Side::Core)
+    // With a length of 0, TC would hold the packet's own against the MTU.
+    route::prepare_lookup(&mut ctx.route, &ctx.packet.tuple, 0, 1, ctx.receiver);
+    match frame.look_up_route(&mut ctx.route, 0) as u32 {
+        BPF_FIB_LKUP_RET_SUCCESS | BPF_FIB_LKUP_RET_NO_NEIGH => {
+            receiver::interface(ctx.route.ifindex).is_some_and(|info| info.side == Side::Core)
+        }
+        BPF_FIB_LKUP_RET_UNSUPP_LWT => false,
+        _ => true,
+    }
 }
 
 #[inline(always)]

@@ -7,7 +7,12 @@
 
 use rwgate_layout::{Direction, Runtime, Side};
 
-use crate::{atomic::read_once, context::PacketContext, frame::Tc, receiver};
+use crate::{
+    atomic::read_once,
+    context::PacketContext,
+    frame::{Frame, Tc},
+    receiver,
+};
 
 #[repr(u32)]
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,7 +54,7 @@ impl Note {
     }
 
     #[inline(always)]
-    pub fn is_judged(self) -> bool {
+    fn is_judged(self) -> bool {
         matches!(self, Self::Uplink | Self::TranslatedUplink | Self::Downlink)
     }
 
@@ -67,33 +72,66 @@ impl Note {
         }
     }
 
-    /// Nothing lies between two egress hooks that could overwrite it.
-    #[inline(always)]
-    pub fn leave_at_egress(self, frame: Tc, runtime: &Runtime) {
-        frame.set_tc_index(key(runtime) | self as u32);
-    }
-
     /// The key tells our notes from what another namespace has left in the field.
     #[inline(always)]
-    pub fn read(frame: Tc, runtime: &Runtime) -> Self {
+    fn read(frame: Tc, runtime: &Runtime) -> Self {
         let index = frame.tc_index();
         if index & !BITS == key(runtime) { Self::from_bits(index) } else { Self::None }
     }
 
-    /// Reads the note at egress, and gives the firewall mark its bits back.
+    /// For a packet that should have a note and has none.
+    #[inline(always)]
+    fn recover(frame: Tc, runtime: &mut Runtime) -> Self {
+        if read_once(&runtime.notes_are_lost) {
+            return Self::from_bits(frame.mark() >> MARK_SHIFT);
+        }
+        runtime.notes_are_lost = true;
+        Self::None
+    }
+
+    /// At ingress: whether a hook on an interface below this one has judged the packet.
+    #[inline(always)]
+    pub fn is_from_below(frame: Tc, runtime: &mut Runtime) -> bool {
+        let note = match Self::read(frame, runtime) {
+            Self::None if is_above_hook(frame) => Self::recover(frame, runtime),
+            note => note,
+        };
+        let is_judged = note.is_judged()
+            && receiver::interface(frame.ifindex()).is_some_and(|info| info.has_hook_below);
+        if is_judged {
+            note.leave(frame, runtime);
+        }
+        is_judged
+    }
+
+    /// Reads the note at egress.
     #[inline(always)]
     pub fn take(frame: Tc, runtime: &mut Runtime) -> Self {
-        let mut note = Self::read(frame, runtime);
-        if read_once(&runtime.notes_are_lost) {
-            if note == Self::None && came_by_a_hook(frame) {
-                note = Self::from_bits(frame.mark() >> MARK_SHIFT);
-                note.leave_at_egress(frame, runtime);
+        let arrival = || receiver::interface(frame.ingress_ifindex());
+        let note = match Self::read(frame, runtime) {
+            Self::None if arrival().is_some_and(|info| info.is_hooked) => {
+                Self::recover(frame, runtime)
             }
-            frame.set_mark(frame.mark() & !(BITS << MARK_SHIFT));
-        } else if note == Self::None && came_by_a_hook(frame) {
-            runtime.notes_are_lost = true;
-        }
+            // The note was about the packet of a tunnel, out of which this one has come.
+            Self::FromAccess | Self::FromAccessWithSource
+                if arrival()
+                    .is_some_and(|info| info.side == Side::Unlisted && !info.has_hook_below) =>
+            {
+                Self::None
+            }
+            note => note,
+        };
+        note.leave_at_egress(frame, runtime);
         note
+    }
+
+    /// For a hook on an interface below this one. The last hook gives the firewall mark its bits back.
+    #[inline(always)]
+    pub fn leave_at_egress(self, frame: Tc, runtime: &Runtime) {
+        self.leave(frame, runtime);
+        if read_once(&runtime.notes_are_lost) && !is_above_hook(frame) {
+            frame.set_mark(frame.mark() & !(BITS << MARK_SHIFT));
+        }
     }
 }
 
@@ -103,6 +141,6 @@ fn key(runtime: &Runtime) -> u32 {
 }
 
 #[inline(always)]
-fn came_by_a_hook(frame: Tc) -> bool {
-    receiver::interface(frame.ingress_ifindex()).is_some_and(|info| info.side != Side::Unlisted)
+fn is_above_hook(frame: Tc) -> bool {
+    receiver::port(frame.ifindex()).is_some_and(|port| port.is_above_hook)
 }

@@ -132,7 +132,7 @@ fn ipv4<F: Frame>(frame: F, packet: &mut Packet) -> Outcome {
 }
 
 #[inline(always)]
-fn is_extension(next_header: u8) -> bool {
+pub fn is_extension(next_header: u8) -> bool {
     use protocol::{AH, DESTINATION_OPTIONS, FRAGMENT, HOP_BY_HOP, ROUTING};
     matches!(next_header, HOP_BY_HOP | ROUTING | FRAGMENT | AH | DESTINATION_OPTIONS)
 }

@@ -110,9 +110,7 @@ fn is_left_to_nat<F: Frame>(frame: F, ctx: &mut PacketContext, verdict: Verdict)
 #[inline(always)]
 pub fn tc(frame: Tc, direction: Direction, link: Link) -> i32 {
     let Ok(runtime) = maps::current_runtime() else { return Tc::DROP };
-    if Note::read(frame, runtime).is_judged()
-        && receiver::interface(frame.ifindex()).is_some_and(|info| info.is_above_hook)
-    {
+    if Note::is_from_below(frame, runtime) {
         return Tc::PASS;
     }
     with_context(
@@ -169,7 +167,7 @@ subprogram!(
 fn note_for_host(frame: Tc, ctx: &PacketContext) -> Note {
     let is_parsed = ctx.demand.octets != 0;
     if ctx.arrival == Direction::Downlink {
-        // With its TTL of 1, only a bridge can take it on.
+        // With its TTL of 1, only a bridge can take it on, to a client that has no session yet.
         if ctx.is_dhcp_offer { Note::Downlink } else { Note::FromCore }
     } else if is_parsed && ctx.packet.is_v4() && nat::is_in_use(ctx) {
         frame.set_hash(ctx.packet.tuple.source.v4());
@@ -293,7 +291,7 @@ fn judge<F: Frame>(frame: F, ctx: &mut PacketContext, hook: Hook) -> Outcome {
             // A VLAN device or a bridge unhides the frame, but still will not forward it.
             frame.header::<Ipv4>(ctx.packet.ip)?.edit(|ip| ip.ttl = 1);
             frame.hide_from_ip()?;
-            ctx.is_dhcp_offer = true;
+            ctx.is_dhcp_offer = verdict == Verdict::Unmatched;
             Err(Verdict::Host)
         }
         verdict => verdict,

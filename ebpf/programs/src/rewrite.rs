@@ -166,7 +166,7 @@ fn write_ip_headers<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
     let (id, fragment) = if !whole {
         let more = if packet.more_fragments { MORE_FRAGMENTS } else { 0 };
         (ctx.new_id, more | (packet.fragment_offset / 8) as u16)
-    } else if length + headers::IPV4 > LARGEST_FRAGMENTABLE {
+    } else if ctx.segment_transport_length() + headers::IPV4 > LARGEST_FRAGMENTABLE {
         (0, DONT_FRAGMENT)
     } else {
         // The rule's own packet count numbers them, which no other CPU's flows contend for.

@@ -38,17 +38,11 @@ pub fn must_redirect(ctx: &PacketContext) -> bool {
 #[inline(always)]
 pub fn choose<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
     let forced = must_redirect(ctx);
-    let way = way(ctx, forced).inspect_err(|&verdict| {
-        if verdict == Verdict::TooBig {
-            order::hold(ctx, Way::Tc);
-        }
-    });
-    if way != Ok(Exit::Redirect) && way != Ok(Exit::Stack) {
+    if forced && ctx.packet.ttl <= 1 {
         frame.tc()?;
+        return Err(Verdict::TtlExceeded);
     }
-    let way = way?;
-    if way != Exit::Redirect {
-        ctx.exit = way;
+    if !may_redirect(ctx)? {
         return Ok(());
     }
     let found = match ctx.path {
@@ -60,6 +54,7 @@ pub fn choose<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
         ctx.exit = Exit::Stack;
         return Ok(());
     }
+    let found = found.and_then(|()| if forced { heed_exceptions(ctx) } else { Ok(()) });
     if found.is_err() {
         order::hold(ctx, Way::Tc);
         frame.tc()?;
@@ -85,40 +80,29 @@ pub fn choose_at_egress(frame: Tc, ctx: &mut PacketContext) -> Outcome {
 /// The length of the packet, or of each one in a merged frame, as it leaves.
 #[inline(always)]
 fn leaving_length(ctx: &PacketContext) -> u32 {
-    let packet = &ctx.packet;
-    ctx.demand.needed + packet.jumbo_header - packet.ip_header_length()
-        + rewrite::new_header_length(ctx)
+    ctx.segment_transport_length() + rewrite::new_header_length(ctx)
 }
 
-/// `Redirect` stands for whatever the route look-up then finds.
 #[inline(always)]
-fn way(ctx: &mut PacketContext, forced: bool) -> Result<Exit, Verdict> {
-    if !forced {
-        let direct = maps::current_settings()?.forward_direct && may_go_direct(ctx);
-        return Ok(if direct { Exit::Redirect } else { Exit::Stack });
+fn may_redirect(ctx: &mut PacketContext) -> Result<bool, Verdict> {
+    if ctx.path != 0 && !ctx.translated {
+        let is_for_us = ctx.receiver != 0 || scope::is_multicast(&ctx.flow);
+        return Ok(is_for_us && (!ctx.is_under_ipsec || ctx.is_decrypted));
     }
-    check_forced(ctx)?;
-    Ok(ctx.exit)
+    Ok(ctx.translated || (maps::current_settings()?.forward_direct && may_go_direct(ctx)))
 }
 
 subprogram!(
-    /// Sets `ctx.exit` for a packet that is translated or has a path.
-    fn check_forced(ctx: &mut PacketContext) -> Outcome {
-        if ctx.packet.ttl <= 1 {
-            return Err(Verdict::TtlExceeded);
-        }
-        if !ctx.translated
-            && (ctx.receiver == 0 || ctx.is_under_ipsec && !ctx.is_decrypted)
-            && !scope::is_multicast(&ctx.flow)
-        {
-            ctx.exit = Exit::Stack;
-            return Ok(());
-        }
-        if let Some(mtu) = exceptions::route_mtu(ctx).filter(|&mtu| mtu < leaving_length(ctx)) {
+    /// For a packet that is translated or has a path, once its route is known.
+    fn heed_exceptions(ctx: &mut PacketContext) -> Outcome {
+        let mtu = exceptions::route_mtu(ctx);
+        if (1..leaving_length(ctx)).contains(&mtu) {
             ctx.route.length = mtu as u16;
             return Err(Verdict::TooBig);
         }
-        ctx.exit = if exceptions::needs_ipsec(ctx)? { Exit::Loopback } else { Exit::Redirect };
+        if exceptions::needs_ipsec(ctx)? {
+            ctx.exit = Exit::Loopback;
+        }
         Ok(())
     }
 );
@@ -156,7 +140,6 @@ subprogram!(
             && maps::filter(ctx.first_filter)
                 .is_ok_and(|filter| !may_be_marked_down(routing, filter))
             && order::way(&ctx.packet.tuple, ctx.now_ns) != Way::Stack
-            && exceptions::route_mtu(ctx).is_none()
             && exceptions::needs_ipsec(ctx) == Ok(false)
     }
 );
@@ -179,7 +162,11 @@ fn is_as_the_stack(ctx: &mut PacketContext, found: Outcome) -> bool {
     let may_resolve = maps::current_routing().is_ok_and(|routing| routing.has_forward_filter);
     let has_next_hop = ctx.exit == Exit::Redirect || (ctx.exit == Exit::Neighbour && may_resolve);
     // The stack also tells a sender that its next hop is on its own link.
-    if found.is_err() || !has_next_hop || ctx.route.ifindex == ctx.receiver {
+    if found.is_err()
+        || !has_next_hop
+        || ctx.route.ifindex == ctx.receiver
+        || exceptions::route_mtu(ctx) != 0
+    {
         return false;
     }
     // An access interface may be so new that only the guard in netfilter keeps packets from it.

@@ -76,6 +76,13 @@ pub fn may_be_local(address: &Address, runtime: &Runtime) -> bool {
 }
 
 #[inline(always)]
+pub fn is_assigned(address: &Address, family: Family) -> bool {
+    let key = HostAddress { address: *address, family, reserved: [0; 7] };
+    // SAFETY: the flag is read at once.
+    unsafe { maps::local_addresses.get(key) }.is_some_and(|local| local.assigned)
+}
+
+#[inline(always)]
 pub fn is_gateway_port(port: u16, settings: &Settings) -> bool {
     (settings.first_gateway_port..=settings.last_gateway_port).contains(&port)
 }

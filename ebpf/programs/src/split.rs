@@ -38,8 +38,8 @@ pub fn outgrows_ipv6(ctx: &PacketContext) -> bool {
 #[inline(always)]
 pub fn may_cut(ctx: &PacketContext) -> bool {
     let packet = &ctx.packet;
-    let is_small =
-        packet.part != Part::Whole || packet.transport_length() + headers::IPV6 <= IPV6_MIN_MTU;
+    let is_small = packet.part != Part::Whole
+        || ctx.segment_transport_length() + headers::IPV6 <= IPV6_MIN_MTU;
     packet.may_fragment || (!packet.is_v4() && ctx.flow.family == Family::V4 && is_small)
 }
 

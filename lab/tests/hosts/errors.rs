@@ -139,3 +139,16 @@ fn our_own_errors_come_from_the_gateway_and_reach_the_sender_whatever_the_rules_
         }
     }
 }
+
+#[test]
+fn the_mtu_of_the_default_route_does_not_limit_a_binding_towards_the_subscriber() {
+    for mode in Mode::each() {
+        let mut gateway = Gateway::prepare(mode, NAPT);
+        gateway.lab.gateway.ip("route add default via 198.19.0.2 mtu 1300");
+        gateway.launch();
+        let ends = Ends::new(&gateway, Ip::V4, 5000);
+        let ports = bind(&gateway, "s", ends.near.address, ends.far.address, "");
+        ends.far.send(ports.core, &[7; 1450]);
+        assert_eq!(ends.near.receive().payload, [7; 1450]);
+    }
+}

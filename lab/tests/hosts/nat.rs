@@ -7,7 +7,7 @@ use rwgate_lab::{
     streams,
 };
 
-use crate::site::{all_of, await_routing, flood, packets};
+use crate::site::{all_of, await_routing, flood, further, further_host, packets};
 
 fn translate(gateway: &Gateway, arriving: &str, leaving: &str) {
     gateway.lab.gateway.nft(&format!(
@@ -102,6 +102,10 @@ fn nat_to_addresses_that_are_only_routed_to_the_gateway_meets_the_policy_and_ope
         let public = near.reaches(far.address, &far).from;
         far.reaches(public, &near);
         assert_eq!(packets(&gateway, "s", "downlink"), 2);
+
+        let office = further_host(&gateway, "office0").udp(further(Ip::V4, 2, 9));
+        gateway.lab.gateway.ip("link set office0 mtu 1300");
+        gateway.pinned.expect(Verdict::Unmatched, || far.send(office.address, &[0; 1400]));
 
         let returning = gateway.lab.core.wire("eth0");
         gateway.lab.gateway.sysctl("ipv4/conf/all/send_redirects", "0");

@@ -4,6 +4,7 @@ use rwgate_dataplane::layout::Verdict;
 use rwgate_lab::{
     Gateway, Ip, Mode, NAPT,
     steps::{bind, install, modify},
+    until,
 };
 
 use crate::site::{ALL_ACCESS, all_of, flood, further, further_host, packets};
@@ -37,6 +38,30 @@ fn between_two_subscribers_the_senders_uplink_and_the_receivers_downlink_both_ap
             a.reaches(b.address, &b);
             gateway.push(modify(&receiver, "qos = { max = '1 bit/s', burst = 3500 }"));
             assert_eq!(flood(&gateway, &a, b.address, &b), 3);
+        }
+    }
+}
+
+#[test]
+fn fragments_that_connection_tracking_puts_together_and_cuts_again_meet_the_receivers_downlink() {
+    for mode in Mode::each() {
+        let mut gateway = Gateway::prepare(mode, ALL_ACCESS);
+        let other = further_host(&gateway, "acc1");
+        gateway.lab.gateway.nft("table inet tracked { chain c { type filter hook forward priority 0; ct state new counter; }; }");
+        gateway.launch();
+        // A capture shares the buffers, which makes the kernel copy when it fragments.
+        let _capture = gateway.lab.gateway.wire("acc0");
+        for ip in Ip::BOTH {
+            let a = gateway.lab.subscriber.udp(ip.access(2, 5000));
+            let b = other.udp(further(ip, 2, 5000));
+            gateway.push(install(&format!("a{ip:?}"), &all_of(a.address)));
+            gateway.push(install(&format!("b{ip:?}"), &all_of(b.address)));
+            a.send(b.address, &[1; 4000]);
+            assert_eq!(b.receive().payload, [1; 4000]);
+            gateway.push(modify(&format!("b{ip:?}"), "status = 'disabled'"));
+            gateway.pinned.expect(Verdict::GateClosed, || a.send(b.address, &[2; 4000]));
+            gateway.lab.gateway.udp(further(ip, 1, 53)).send(b.address, &[3; 4000]);
+            assert_eq!(b.receive().payload, [3; 4000]);
         }
     }
 }
@@ -96,5 +121,10 @@ fn a_packet_is_charged_once_behind_a_filter_that_overwrites_our_note() {
             far.reaches(near.address, &near);
         }
         assert_eq!(packets(&gateway, "s", "downlink") - before, 20);
+        if mode != Mode::XDP_DIRECT && mode != Mode::TC_DIRECT {
+            until("it is reported", || {
+                gateway.json("status")["warnings"].to_string().contains("0x0e000000")
+            });
+        }
     }
 }

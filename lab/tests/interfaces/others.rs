@@ -48,6 +48,21 @@ fn our_programs_run_before_those_that_were_there_first() {
 }
 
 #[test]
+fn a_packet_is_charged_once_where_programs_behind_ours_accept_it() {
+    for mode in Mode::each() {
+        let mut gateway = Gateway::prepare(mode, "");
+        let _others = ["acc0", "core0"].map(|link| foreign::tcx(&gateway.lab.gateway, link));
+        gateway.launch();
+        let ends = Ends::new(&gateway, Ip::V4, 5000);
+        gateway.push(install("s", &ends.filter()));
+        (0..10).for_each(|_| drop((ends.up(), ends.down())));
+        let traffic = &gateway.session("s")["rules"][0]["usage"]["traffic"];
+        assert_eq!([&traffic["uplink"]["packets"], &traffic["downlink"]["packets"]], [10, 10]);
+        assert_eq!(gateway.pinned.lookup("runtime", 0)["notes_are_lost"], false);
+    }
+}
+
+#[test]
 fn a_program_that_gets_ahead_is_reported_and_overtaken() {
     for mode in Mode::each() {
         let gateway = Gateway::start(mode);

@@ -164,7 +164,7 @@ impl Roles {
         role.conflict = direction.err();
         role.hooked = direction.unwrap_or_default();
         role.is_partly_hooked = has_hooked && has_unhooked;
-        // Where only some packets were judged below, it is safer to judge those twice.
+
         role.is_above_hook = has_hooked && !has_unhooked;
         if let (Some(_), Ok(Some(direction))) = (role.conflict, listed(config, interface)) {
             role.is_covered =

@@ -4,7 +4,7 @@ use std::{
     io,
     os::fd::{AsFd, AsRawFd},
     ptr::NonNull,
-    sync::atomic::{AtomicU32, AtomicU64},
+    sync::atomic::{AtomicU16, AtomicU32, AtomicU64},
 };
 
 use aya::maps::MapData;
@@ -65,6 +65,10 @@ impl<T: aya::Pod> SharedArray<T> {
     }
 
     pub(crate) fn u32_at(&self, index: u32, offset: usize) -> &AtomicU32 {
+        self.field(index, offset)
+    }
+
+    pub(crate) fn u16_at(&self, index: u32, offset: usize) -> &AtomicU16 {
         self.field(index, offset)
     }
 

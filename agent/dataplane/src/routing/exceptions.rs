@@ -1,10 +1,9 @@
 //! The classifier's filters for IPsec policies and route MTUs.
 
-use ipnetwork::IpNetwork;
-use rwgate_layout::{Family, Filter, Gate, Pattern, Table};
+use rwgate_layout::{Address, Family, Filter, Gate, Pattern, Table};
 
 use super::{
-    Stack,
+    MtuRoute, Stack,
     ipsec::{Policy, Selector, Way},
 };
 use crate::{Host, tables::EXCEPTIONS};
@@ -52,19 +51,25 @@ fn for_policy(policy: &Policy, all: &[Policy]) -> Option<Filter> {
     Some(filter(table, &policy.selector, policy.priority, gate))
 }
 
+/// The programs put the index of the route's interface in the place of the source.
+fn for_route(route: &MtuRoute) -> Filter {
+    let destination = route.destination;
+    let selector = Selector { destination, ..Selector::any(Family::of(destination.ip())) };
+    let mut filter = filter(Table::RouteMtu, &selector, route.mtu, Gate::Open);
+    if route.interface != 0 {
+        filter.pattern.source = Address::from_v4(route.interface);
+        filter.pattern.source_prefix = 32;
+    }
+    filter
+}
+
 fn numbered(filters: impl Iterator<Item = Filter>) -> Vec<Filter> {
     (0..).zip(filters).map(|(ordinal, filter)| Filter { ordinal, ..filter }).collect()
 }
 
 pub(super) fn filters(stack: &Stack, host: &Host) -> Vec<Filter> {
     let policies = stack.policies.iter().filter_map(|policy| for_policy(policy, &stack.policies));
-    let for_route = |destination: IpNetwork, mtu| {
-        let selector = Selector { destination, ..Selector::any(Family::of(destination.ip())) };
-        filter(Table::RouteMtu, &selector, mtu, Gate::Open)
-    };
-    let routes =
-        stack.routes.below_their_links(host).map(|route| for_route(route.destination, route.mtu));
-    numbered(policies.chain(routes))
+    numbered(policies.chain(stack.routes.below_their_links(host).map(for_route)))
 }
 
 pub(super) fn everything() -> Vec<Filter> {

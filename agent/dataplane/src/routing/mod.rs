@@ -11,9 +11,9 @@ mod netfilter;
 mod routes;
 mod watch;
 
-use std::{mem::offset_of, sync::atomic::Ordering, time::Duration};
+use std::{fs, mem::offset_of, os::unix::fs::MetadataExt, sync::atomic::Ordering, time::Duration};
 
-use rwgate_layout::{Routing, Runtime};
+use rwgate_layout::{Routing, Runtime, stir};
 use rwgate_policy::enforce::EnforceError;
 
 use self::ipsec::Policy;
@@ -22,7 +22,7 @@ pub use self::{
     routes::{MtuRoute, Routes, Rules},
     watch::Watcher,
 };
-use crate::{Dataplane, Error, Host, clock, kernel::maps::Maps};
+use crate::{Dataplane, Error, Host, clock, kernel::shared::SharedArray};
 
 /// Arrays are by family.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -56,14 +56,14 @@ impl Stack {
     }
 }
 
-/// The key stays for as long as the map does, so that old and new programs understand each other.
-pub(crate) fn choose_note_key(maps: &Maps) -> Result<(), Error> {
-    let runtime = maps.runtime()?;
-    let key = runtime.u32_at(0, offset_of!(Runtime, note_key));
-    let chosen = u32::from(rand::random::<u16>() | 0x8000);
-    // An error means that there is a key already.
-    _ = key.compare_exchange(0, chosen, Ordering::SeqCst, Ordering::SeqCst);
-    Ok(())
+/// The key differs between namespaces and between boots, and is the same for all maps in one. So old
+/// and new programs understand each other's notes, whatever their layouts.
+pub(crate) fn set_note_key(runtime: &SharedArray<Runtime>) {
+    let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+    let namespace = fs::metadata("/proc/thread-self/ns/net").map_or(0, |namespace| namespace.ino());
+    let [low, high, ..] = boot.into_iter().map(u64::from).fold(namespace, stir).to_le_bytes();
+    let key = u16::from_le_bytes([low, high]) | 0x8000;
+    runtime.u16_at(0, offset_of!(Runtime, note_key)).store(key, Ordering::Release);
 }
 
 impl Dataplane {
@@ -89,6 +89,18 @@ impl Dataplane {
         set(offset_of!(Routing, has_ipsec), stack.has_ipsec() || staged.is_err());
         set(offset_of!(Routing, has_exceptions), !filters.is_empty() || stack.has_ipsec());
         staged
+    }
+
+    /// Whether another TC filter has overwritten a note that an ingress program left for egress.
+    pub fn loses_notes(&self) -> bool {
+        self.runtime.flag_at(0, offset_of!(Runtime, notes_are_lost)).load(Ordering::Relaxed)
+    }
+
+    /// Has the programs find that out anew.
+    pub fn forget_lost_notes(&self) {
+        self.runtime
+            .flag_at(0, offset_of!(Runtime, notes_are_lost))
+            .store(false, Ordering::Relaxed);
     }
 
     /// Vouches for what the programs were told of the stack, for this long.

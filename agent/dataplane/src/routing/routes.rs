@@ -16,9 +16,11 @@ const HEADER: usize = 12;
 const METRIC_LOCKS: u16 = 1;
 const METRIC_MTU: u16 = 2;
 const ROUTE_NEXT_HOP_ID: u16 = 30;
+const RULE_INTERFACE: u16 = 3;
 const RULE_MARK: u16 = 10;
 const RULE_TUNNEL_ID: u16 = 12;
 const RULE_MARK_MASK: u16 = 16;
+const RULE_VRF: u16 = 19;
 const RULE_DSCP: u16 = 25;
 /// Past this many, a route's MTU is taken to hold for its whole family.
 const MOST_MTU_ROUTES: usize = 1024;
@@ -29,6 +31,8 @@ pub struct Rules {
     /// By a firewall mark, or by something else that is not in the packet.
     pub by_mark: [bool; 2],
     pub by_dscp: [bool; 2],
+    /// By the interface that a packet came in on, or by its VRF.
+    pub by_interface: [bool; 2],
 }
 
 /// A route with an MTU that is not locked.
@@ -37,7 +41,7 @@ pub struct MtuRoute {
     pub destination: IpNetwork,
     pub mtu: u32,
     /// 0 if it has several.
-    interface: u32,
+    pub(super) interface: u32,
 }
 
 /// The flags stay set until the routes are next listed.
@@ -67,6 +71,7 @@ impl Rules {
             let has = |kind| attributes.bytes(kind).is_some();
             rules.by_mark[family] |=
                 [RULE_MARK, RULE_MARK_MASK, RULE_TUNNEL_ID].into_iter().any(has);
+            rules.by_interface[family] |= has(RULE_INTERFACE) || has(RULE_VRF);
             rules.by_dscp[family] |= body[3] != 0 || has(RULE_DSCP);
             None::<()>
         })?;

@@ -64,6 +64,8 @@ impl HostMaps {
         let mut info = InterfaceInfo {
             side: role.side(),
             is_above_hook: role.is_above_hook,
+            has_hook_below: role.is_above_hook || role.is_partly_hooked,
+            is_hooked: role.is_above_hook || role.hooked.is_some(),
             ..InterfaceInfo::default()
         };
         for address in host.addresses_of(index).iter().rev().filter(|address| address.is_source) {
@@ -119,6 +121,7 @@ impl HostMaps {
             side: roles.get(hook.index).side(),
             sends_xdp,
             sends_xdp_buffers: sends_xdp && drivers().all(|driver| driver.xdp.sends_buffers),
+            is_above_hook: roles.get(it.index).is_above_hook,
             is_jumbo: it.mtu > ONE_BUFFER_MTU,
             ..Port::default()
         })
