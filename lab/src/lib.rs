@@ -56,3 +56,9 @@ pub fn seeded() -> rand::rngs::StdRng {
     eprintln!("RWGATE_SEED={seed}");
     rand::SeedableRng::seed_from_u64(seed)
 }
+
+pub fn is_kernel_before(version: [u32; 2]) -> bool {
+    let release =
+        std::fs::read_to_string("/proc/sys/kernel/osrelease").expect("Linux has a release");
+    release.split(['.', '-']).take(2).filter_map(|part| part.parse::<u32>().ok()).lt(version)
+}

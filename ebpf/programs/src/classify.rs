@@ -21,19 +21,17 @@ subprogram!(
         ctx.found = 0;
         ctx.passed_over = 0;
         ctx.best = (u64::MAX, u64::MAX);
-        let Ok(settings) = maps::current_settings() else { return false };
         let Ok(set) = maps::shape_set(as_table(table).shape_set(ctx.flow.family)) else {
             return false;
         };
         let mut in_use = read_once(&set.in_use);
-        for index in 0..MAX_SHAPES {
+        for index in 0..MAX_SHAPES as u32 {
             if in_use == 0 {
                 break;
             }
-            let shape = &set.shapes[index];
+
             if in_use & 1 != 0
-                && read_once(&shape.lowest_rank) <= ctx.best.0
-                && let first @ 1.. = head(shape, &ctx.flow, ctx.side(), settings)
+                && let first @ 1.. = probe(ctx, table, index)
             {
                 let next = consider(ctx, table, first);
                 if next != 0 {
@@ -43,6 +41,21 @@ subprogram!(
             in_use >>= 1;
         }
         ctx.found != 0
+    }
+);
+
+subprogram!(
+    /// The first filter worth a look in the shape at `index`, or 0. Inline, the verifier would
+    /// follow it for each of the 64 shapes.
+    fn probe(ctx: &mut PacketContext, table: u32, index: u32) -> u32 {
+        let Ok(settings) = maps::current_settings() else { return 0 };
+        let Ok(set) = maps::shape_set(as_table(table).shape_set(ctx.flow.family)) else { return 0 };
+        let Some(shape) = set.shapes.get(opaque(index) as usize) else { return 0 };
+        if read_once(&shape.lowest_rank) > ctx.best.0 {
+            0
+        } else {
+            head(shape, &ctx.flow, ctx.side(), settings)
+        }
     }
 );
 

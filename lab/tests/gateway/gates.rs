@@ -224,8 +224,12 @@ fn kernel_forwarding_passes_through_netfilter_and_direct_does_not() {
         let rules = gateway.lab.gateway.nft("list ruleset");
         assert!(rules.contains(if direct { "packets 0 " } else { "packets 200 " }), "{rules}");
         let handed_over = gateway.pinned.packets(Verdict::HandedToTc);
+        // Before Linux 6.3, a veth cannot say that it sends XDP's frames.
+        let core = gateway.pinned.lookup("ports", gateway.lab.gateway.ifindex("core0"));
+        let can_send = core["sends_xdp"] == true;
+        assert!(can_send || !mode.is_xdp() || rwgate_lab::is_kernel_before([6, 3]));
         assert_eq!(
-            mode == Mode::XDP_DIRECT,
+            mode == Mode::XDP_DIRECT && can_send,
             (1..100).contains(&handed_over),
             "{handed_over} went from XDP to TC"
         );
