@@ -33,7 +33,7 @@ impl Daemon {
                 self.engine.first_packet(self.clock.now(), event.tuple.sender().ip());
             }
             EventKind::NeighbourUsed => {
-                self.routing.note_neighbour(event.ifindex, event.tuple.receiver().ip())
+                self.routing.note_neighbour(event.ifindex, event.tuple.receiver().ip());
             }
             EventKind::Latched => {
                 if let Some(owner) = owner() {

@@ -76,6 +76,16 @@ fn reserve_ports(state_dir: &Path, plane: &rwgate_dataplane::Config) {
     }
 }
 
+/// Only a first start fails for it, since later ones have calls to keep.
+fn refuse_collision(plane: &rwgate_dataplane::Config, found: Found) -> Result<()> {
+    match host_ports::collision(plane) {
+        Some(collision) if found == Found::Nothing => bail!(collision),
+        Some(collision) => tracing::warn!("{collision}"),
+        None => {}
+    }
+    Ok(())
+}
+
 fn start_diagnostics(dataplane: &mut Dataplane) -> Result<()> {
     if let Some(diagnostics) = dataplane.diagnostics()? {
         // SAFETY: the logger owns its descriptor.
@@ -104,11 +114,7 @@ impl Daemon {
         });
         let ((mut store, contents), mut dataplane) = (opened?, dataplane?);
         let found = dataplane.found();
-        match host_ports::collision(&plane) {
-            Some(collision) if found == Found::Nothing => bail!(collision),
-            Some(collision) => tracing::warn!("{collision}"),
-            None => {}
-        }
+        refuse_collision(&plane, found)?;
         let counters =
             if found.keeps_state() { KernelCounters::Kept } else { KernelCounters::Reset };
         let meta = contents.meta.as_deref();

@@ -57,7 +57,7 @@ fn only_a_host_of_the_session_reports_from_the_access_side_and_no_faster_than_it
             ends.up();
             let quoted = [ends.far.address, ends.near.address];
             gateway.pinned.expect(Verdict::Unmatched, || {
-                inside.send(&about(ip, ip.access(3, 0), quoted, 576).uplink())
+                inside.send(&about(ip, ip.access(3, 0), quoted, 576).uplink());
             });
             assert_eq!(errors_waiting(&outside), 0);
 

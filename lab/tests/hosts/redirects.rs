@@ -111,7 +111,7 @@ fn a_binding_leaves_frames_for_other_hosts_alone_and_takes_those_for_a_macvlan()
         gateway.push(install("single", &format!("binding = ['{}']", single.near.address)));
         for (ends, to) in [(&pair, ports.access), (&single, single.far.address)] {
             let send = |from, mac, data: &[u8]| {
-                wire.send(&Packet::udp(from, to, data).frame(mac, SUBSCRIBER_MAC, &[]))
+                wire.send(&Packet::udp(from, to, data).frame(mac, SUBSCRIBER_MAC, &[]));
             };
             for mac in [[2, 9, 9, 9, 9, 9], [0xff; 6], [1, 0, 0x5e, 1, 1, 1]] {
                 gateway.pinned.expect(Verdict::Host, || send(ends.near.address, mac, b"another's"));

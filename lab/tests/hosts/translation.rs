@@ -15,27 +15,27 @@ const RTCP: &[u8] = b"\x80\xc9 a receiver's report";
 fn rtp_takes_the_latch_over_from_its_own_hosts_rtcp_and_from_no_one_else() {
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, NAPT);
-        let [rtp, rtcp, late] =
+        let [voice, reports, late] =
             [4100, 4101, 4102].map(|port| gateway.lab.subscriber.udp(Ip::V4.access(2, port)));
         let stranger = gateway.lab.subscriber.udp(Ip::V4.access(3, 4100));
         let far = gateway.lab.core.udp(Ip::V4.core(2, 6000));
         let ports = bind(&gateway, "s", Ip::V4.access(9, 4000), far.address, "latch = 'latch'");
         // So far it could be floor control, whose every packet looks like RTCP.
-        rtcp.send(ports.access, RTCP);
+        reports.send(ports.access, RTCP);
         assert_eq!(far.receive().payload, RTCP);
-        far.reaches(ports.core, &rtcp);
+        far.reaches(ports.core, &reports);
         gateway.pinned.expect(Verdict::WrongSource, || stranger.send(ports.access, RTP));
         gateway.pinned.expect(Verdict::WrongSource, || late.send(ports.access, RTCP));
 
-        rtp.send(ports.access, RTP);
+        voice.send(ports.access, RTP);
         assert_eq!(far.receive().payload, RTP);
-        far.reaches(ports.core, &rtp);
+        far.reaches(ports.core, &voice);
         gateway.pinned.expect(Verdict::WrongSource, || late.send(ports.access, RTP));
 
         // With RTP and RTCP on one port, the first RTP makes the latch final.
         let ports = bind(&gateway, "muxed", Ip::V4.access(9, 4002), far.address, "latch = 'latch'");
         for payload in [RTCP, RTP] {
-            rtp.send(ports.access, payload);
+            voice.send(ports.access, payload);
             assert_eq!(far.receive().payload, payload);
         }
         gateway.pinned.expect(Verdict::WrongSource, || late.send(ports.access, RTP));
@@ -119,7 +119,7 @@ fn a_wrong_header_checksum_or_a_source_route_does_not_vanish_in_translation() {
         }
         for kind in [131, 137] {
             gateway.pinned.expect(Verdict::Untranslatable, || {
-                wire.send(&with(&[1, kind, 7, 4, 198, 19, 0, 9]))
+                wire.send(&with(&[1, kind, 7, 4, 198, 19, 0, 9]));
             });
         }
         assert_eq!(ends.far.drain(), []);

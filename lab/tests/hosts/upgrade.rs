@@ -18,21 +18,21 @@ fn upgrade(mode: Mode, before: std::path::PathBuf, age: impl Fn(&Gateway)) {
     let mut gateway = Gateway::prepare(mode, NAPT);
     gateway.program = before;
     gateway.launch();
-    let [tracked, latched, spent, forbidden] =
+    let [tracked, latched, empty, forbidden] =
         [5000, 5002, 5004, 5006].map(|port| Ends::new(&gateway, Ip::V4, port));
     gateway.push(install("tracked", &format!("{}\nfirewall = 'stateful'", tracked.filter())));
     gateway.push(install(
-        "spent",
-        &format!("{}\nqos = {{ max = '1 bit/s', burst = 1 }}", spent.filter()),
+        "empty",
+        &format!("{}\nqos = {{ max = '1 bit/s', burst = 1 }}", empty.filter()),
     ));
     let ports =
         bind(&gateway, "latched", Ip::V4.access(9, 9), latched.far.address, "latch = 'latch'");
     ports.carries(&latched.near, &latched.far);
-    drop((tracked.up(), tracked.down(), spent.down()));
+    drop((tracked.up(), tracked.down(), empty.down()));
     let streams = [
         Stream { from: &tracked.far, to: tracked.near.address, receiver: &tracked.near },
         Stream { from: &latched.far, to: ports.core, receiver: &latched.near },
-        Stream { from: &spent.far, to: spent.near.address, receiver: &spent.near },
+        Stream { from: &empty.far, to: empty.near.address, receiver: &empty.near },
         Stream { from: &forbidden.far, to: forbidden.near.address, receiver: &forbidden.near },
     ];
     let (sent, arrived) = under_traffic(&streams, || {

@@ -105,7 +105,7 @@ impl Watcher {
         let routes = &mut self.stack.routes;
         let has_lost = self.route.take(|kind, body| match kind {
             libc::RTM_NEWROUTE | libc::RTM_DELROUTE if routes.may_displace(body) => {
-                stale.routes = true
+                stale.routes = true;
             }
             libc::RTM_NEWROUTE => routes.add(body),
             libc::RTM_NEWRULE | libc::RTM_DELRULE => stale.rules = true,
