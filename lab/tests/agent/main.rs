@@ -2,6 +2,7 @@
 
 mod api;
 mod commands;
+mod migration;
 mod peers;
 mod procedures;
 mod restarts;

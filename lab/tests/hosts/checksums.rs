@@ -1,6 +1,9 @@
 //! The sum that a driver takes of a whole packet stays right, and runs do not share their scratch.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::{
+    io::Write,
+    os::fd::{AsFd, AsRawFd},
+};
 
 use aya::programs::SchedClassifier;
 use rwgate_lab::{
@@ -41,7 +44,13 @@ fn run_with_packet_sum(
 }
 
 #[test]
-fn since_linux_6_11_a_drivers_sum_of_the_packet_is_right_after_marking_and_translation() {
+fn a_drivers_sum_of_the_packet_is_right_after_marking_and_translation() {
+    if rwgate_lab::is_kernel_before([6, 11]) {
+        const REASON: &str = "CANNOT RUN: only Linux 6.11 and later check this sum in a test run";
+        assert!(std::env::var_os("CI").is_none(), "{REASON}");
+        // The test harness would hide `eprintln!`.
+        return writeln!(std::io::stderr(), "{REASON}").unwrap();
+    }
     for mode in Mode::each().filter(|mode| !mode.is_xdp()) {
         let gateway = Gateway::with(mode, NAPT);
         let program = SchedClassifier::from_pin(gateway.pinned.0.join("rwgate_tc_up")).unwrap();

@@ -10,4 +10,3 @@ mod redirects;
 mod site;
 mod subscribers;
 mod translation;
-mod upgrade;

@@ -10,8 +10,6 @@ use rwgate_lab::{
     steps::{Ends, bind, install},
 };
 
-use crate::site::packets;
-
 /// Has `before` run the gateway, and `age` what it left. Only downlink is sent meanwhile, so a lost
 /// latch or connection could not mend itself.
 fn upgrade(mode: Mode, before: std::path::PathBuf, age: impl Fn(&Gateway)) {
@@ -43,7 +41,10 @@ fn upgrade(mode: Mode, before: std::path::PathBuf, age: impl Fn(&Gateway)) {
     });
     assert_eq!(arrived, [sent, sent, 0, 0]);
     assert!(gateway.agent().log().contains("migrated"));
-    assert_eq!(packets(&gateway, "tracked", "downlink"), sent + 1);
+    assert_eq!(
+        gateway.session("tracked")["rules"][0]["usage"]["traffic"]["downlink"]["packets"],
+        sent + 1
+    );
     assert_eq!(gateway.pinned.lookup("settings", 0)["layout_version"], 2);
     gateway.stop();
     gateway.text("detach");
