@@ -24,50 +24,40 @@
 //! [`session`](Engine::session), [`rule`](Engine::rule) and [`totals`](Engine::totals) give the
 //! [`view`]s, and [`settings`] has the sections of the configuration file.
 
-mod access;
-mod binding;
-mod catalogue;
-mod compile;
-mod credit;
-mod decision;
+mod collections;
 pub mod enforce;
 mod engine;
 pub mod filter;
-mod keys_by_hash;
-mod metering;
+mod messages;
 mod name;
-mod outcome;
-mod ports;
 mod prefix;
-mod qos;
-mod recent;
+mod rules;
 mod session;
 pub mod settings;
-mod table;
 pub mod view;
 
-pub use access::{
+pub use engine::{
+    Engine, KernelCounters, ReloadError, RestoreError, Restored, Setup, Triggered, Writes,
+};
+pub use messages::access::{
     Access, AccessRequest, BearerOperation, BearerReport, Equipment, EquipmentKind, Event,
     TftFilter,
 };
-pub use compile::MAX_JOINS_PER_SESSION;
-pub use credit::{
+pub use messages::credit::{
     CcrId, CreditAnswer, CreditKind, CreditRequest, RuleReport, RuleStatus, TerminationCause,
     TrafficReport,
 };
-pub use decision::{
+pub use messages::decision::{
     Application, Charging, Decision, Definition, FirewallMode, FlowStatus, Install, Installed,
     Latching, Lifetime, MeteringMethod, Placement, Procedure, ReportingLevel, Request, Sender,
     Subject,
 };
-pub use engine::{
-    Engine, KernelCounters, ReloadError, RestoreError, Restored, Setup, Triggered, Writes,
-};
-pub use metering::{RecordReason, UsageRecord};
-pub use name::Name;
-pub use outcome::{
+pub use messages::outcome::{
     Accepted, BoundRule, Cause, ControlOutcome, ControlResult, Correlation, Output, Refusal, Token,
 };
+pub use messages::qos::{Qos, Rates};
+pub use name::Name;
 pub use prefix::{Prefix, PrefixError};
-pub use qos::{Qos, Rates};
+pub use rules::compile::MAX_JOINS_PER_SESSION;
+pub use rules::metering::{RecordReason, UsageRecord};
 pub use session::{FORMAT, FormatError, Mode, Phase, Source};

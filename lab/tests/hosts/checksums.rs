@@ -48,7 +48,7 @@ fn a_drivers_sum_of_the_packet_is_right_after_marking_and_translation() {
     if rwgate_lab::is_kernel_before([6, 11]) {
         const REASON: &str = "CANNOT RUN: only Linux 6.11 and later check this sum in a test run";
         assert!(std::env::var_os("CI").is_none(), "{REASON}");
-        #[expect(clippy::explicit_write, reason = "the harness would hide `eprintln!`")]
+        // The test harness would hide `eprintln!`.
         return writeln!(std::io::stderr(), "{REASON}").unwrap();
     }
     for mode in Mode::each().filter(|mode| !mode.is_xdp()) {

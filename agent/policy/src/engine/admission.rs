@@ -5,7 +5,7 @@ use rwgate_text::Rate;
 use super::Engine;
 use super::draft::Draft;
 use crate::enforce::Direction;
-use crate::qos::DIRECTIONS;
+use crate::messages::qos::DIRECTIONS;
 use crate::session::Rule;
 use crate::{Cause, Refusal, Subject};
 

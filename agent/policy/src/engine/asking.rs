@@ -5,9 +5,9 @@ use rand::Rng;
 use super::decide::{bound_rules, installs};
 use super::draft::Draft;
 use super::{Engine, folded, is_same};
+use crate::collections::table::Lookup;
 use crate::enforce::{Enforcer, Timestamp};
 use crate::session::{Lease, MAX_REPORTS, PendingCcr, Session};
-use crate::table::Lookup;
 use crate::{
     Application, CcrId, ControlOutcome, ControlResult, CreditAnswer, CreditKind, CreditRequest,
     Decision, Lifetime, Mode, Name, Output, Phase, Refusal, Sender, Subject, TerminationCause,

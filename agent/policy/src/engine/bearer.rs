@@ -3,8 +3,8 @@
 use super::Engine;
 use super::timers::SWEEP_PAUSE_MILLIS;
 use crate::enforce::{Enforcer, Timestamp};
-use crate::metering::last_packet;
-use crate::qos::DIRECTIONS;
+use crate::messages::qos::DIRECTIONS;
+use crate::rules::metering::last_packet;
 use crate::session::{PendingCcr, Rule, Session};
 use crate::{CreditKind, Event, RuleReport, RuleStatus, Source, Subject};
 

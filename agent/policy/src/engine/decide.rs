@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use super::draft::Draft;
 use super::{Engine, folded, is_same};
-use crate::binding::bound_rule;
-use crate::decision::overwrite;
 use crate::enforce::{Enforcer, GroupId};
-use crate::qos::DIRECTIONS;
+use crate::messages::decision::overwrite;
+use crate::messages::qos::DIRECTIONS;
+use crate::rules::binding::bound_rule;
 use crate::session::{Bearer, Lease, PendingCcr, Session, Terms};
 use crate::{
     BoundRule, Cause, ControlResult, CreditKind, Decision, FlowStatus, Install, Installed,

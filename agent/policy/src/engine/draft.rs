@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::Engine;
-use crate::catalogue::Catalogue;
-use crate::compile::{Compiler, Joins, MAX_JOINS_PER_SESSION, each};
 use crate::enforce::{Change, EnforceError, Enforcer, PerDirection, Timestamp};
-use crate::ports::PortMark;
+use crate::rules::catalogue::Catalogue;
+use crate::rules::compile::{Compiler, Joins, MAX_JOINS_PER_SESSION, each};
+use crate::rules::ports::PortMark;
 use crate::session::{Rule, Session, Terms};
 use crate::{Cause, Name, Refusal, Subject};
 

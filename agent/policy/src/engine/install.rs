@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::draft::Draft;
-use crate::binding::{Binder, crosses_families};
 use crate::filter::Filter;
+use crate::rules::binding::{Binder, crosses_families};
 use crate::session::{ActiveBase, Rule};
 use crate::settings::PredefinedRule;
 use crate::{

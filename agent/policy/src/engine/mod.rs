@@ -30,14 +30,14 @@ use self::restarts::Servers;
 pub use self::restore::{KernelCounters, RestoreError, Restored};
 pub use self::trigger::Triggered;
 use self::trigger::Triggers;
-use crate::catalogue::Catalogue;
+use crate::collections::recent::Recent;
+use crate::collections::table::Table;
 use crate::enforce::{RuleId, Timestamp};
-use crate::metering::{OpenRecord, Retiring};
-use crate::ports::{PortMark, Ports};
-use crate::recent::Recent;
+use crate::rules::catalogue::Catalogue;
+use crate::rules::metering::{OpenRecord, Retiring};
+use crate::rules::ports::{PortMark, Ports};
 use crate::session::encode;
 use crate::settings::{Settings, SettingsError};
-use crate::table::Table;
 use crate::view::Counters;
 use crate::{
     Application, Cause, CcrId, ControlOutcome, ControlResult, Correlation, Name, Output, Refusal,

@@ -5,9 +5,9 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use super::decide::{bound_rules, installs, removed_by};
 use super::draft::Draft;
 use super::{Engine, folded, is_same};
+use crate::collections::table::Lookup;
 use crate::enforce::{Enforcer, Timestamp};
 use crate::session::{Answered, PendingCcr, Session};
-use crate::table::Lookup;
 use crate::{
     Accepted, Access, Application, BoundRule, Cause, ControlResult, CreditKind, Mode, Output,
     Phase, Procedure, Refusal, Request, Subject, TerminationCause, Token,

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::draft::Draft;
-use crate::catalogue::Catalogue;
 use crate::enforce::{Change, EnforceError, Enforcer, Timestamp};
+use crate::rules::catalogue::Catalogue;
 use crate::session::PendingCcr;
 use crate::settings::{Settings, SettingsError};
 use crate::{Cause, CreditKind, Name, Refusal, RuleReport, RuleStatus, Source, Subject};

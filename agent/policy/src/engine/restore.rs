@@ -3,12 +3,12 @@
 use super::draft::Draft;
 use super::reload::{inactive, report};
 use super::{Engine, Setup};
-use crate::binding::legs;
-use crate::compile::{Compiler, Joins};
+use crate::collections::table::Loader;
 use crate::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Timestamp, Usage};
+use crate::rules::binding::legs;
+use crate::rules::compile::{Compiler, Joins};
 use crate::session::{FormatError, IndexRecord, Rule, Session, decode};
 use crate::settings::{Settings, SettingsError};
-use crate::table::Loader;
 use crate::{Cause, Name, Subject};
 
 /// The most notes that a restore keeps.

@@ -6,7 +6,7 @@ use super::asking::MAX_TERMINATION_ATTEMPTS;
 use super::draft::Draft;
 use super::{Engine, RETRY_MILLIS};
 use crate::enforce::{Enforcer, Timestamp};
-use crate::metering::last_packet;
+use crate::rules::metering::last_packet;
 use crate::session::{Lease, PendingCcr, Session, Waits};
 use crate::{CreditKind, Mode, Phase, TerminationCause};
 

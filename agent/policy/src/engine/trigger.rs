@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use super::Engine;
+use crate::collections::recent::Recent;
 use crate::enforce::Timestamp;
-use crate::recent::Recent;
 use crate::session::PendingCcr;
 use crate::{Access, Application, CreditKind, Mode, Prefix};
 

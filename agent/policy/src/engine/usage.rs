@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::Engine;
 use super::draft::Draft;
 use crate::enforce::{Enforcer, RuleId, Usage};
-use crate::metering::gather;
+use crate::rules::metering::gather;
 use crate::session::Reported;
 use crate::{Output, RecordReason, UsageRecord};
 

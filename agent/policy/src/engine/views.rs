@@ -3,12 +3,12 @@
 use std::collections::BTreeSet;
 
 use super::Engine;
-use crate::compile::each;
+use crate::collections::table::Lookup;
 use crate::enforce::{
     Binding, BitsPerSecond, Direction, EnforcedRule, Enforcer, PerDirection, RuleId,
 };
+use crate::rules::compile::each;
 use crate::session::{Lease, Rule, Session};
-use crate::table::Lookup;
 use crate::view::{
     BindingView, LaneView, Page, RuleOwner, RuleView, SessionSummary, SessionView, Totals,
 };

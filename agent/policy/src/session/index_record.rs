@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Lease, Mode, Phase, Session};
 use crate::Prefix;
-use crate::binding::legs;
-use crate::compile::each;
 use crate::enforce::{PerDirection, RuleId, Timestamp};
-use crate::ports::Side;
+use crate::rules::binding::legs;
+use crate::rules::compile::each;
+use crate::rules::ports::Side;
 
 /// The first fields of a [`Session`], read in place.
 #[derive(Deserialize)]

@@ -344,7 +344,7 @@ impl Rule {
     }
 
     pub(crate) fn gateway_ports(&self) -> impl Iterator<Item = SocketAddr> {
-        self.bindings.iter().flat_map(crate::binding::legs).map(|(_, leg)| leg.gateway)
+        self.bindings.iter().flat_map(crate::rules::binding::legs).map(|(_, leg)| leg.gateway)
     }
 
     pub(crate) fn traffic_report(&self, status: FlowStatus) -> TrafficReport {

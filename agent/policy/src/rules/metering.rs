@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::compile::each;
 use crate::enforce::{RuleId, Timestamp, Usage};
-use crate::qos::DIRECTIONS;
+use crate::messages::qos::DIRECTIONS;
+use crate::rules::compile::each;
 use crate::session::{Reported, Rule, Session};
 use crate::{MeteringMethod, Name, Prefix, ReportingLevel};
 

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use rand::Rng;
 
 use crate::enforce::{Binding, Leg, MAX_BINDINGS_PER_RULE, Timestamp, is_known};
-use crate::ports::{Ports, Side};
+use crate::rules::ports::{Ports, Side};
 use crate::session::{Rule, Session};
 use crate::{BoundRule, Cause, Name, Refusal};
 

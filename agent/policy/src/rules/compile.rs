@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-use crate::binding::crosses_families;
-use crate::catalogue::Catalogue;
 use crate::enforce::{
     Binding, Direction, EnforcedRule, Firewall, Flow, Group, GroupId, Guarantee, Join, Lane,
     MaskedTos, PerDirection, PortRange, RuleId, TcpBursts, is_known,
 };
 use crate::filter::{Address, Filter, FilterDirection};
-use crate::qos::Rates;
+use crate::messages::qos::Rates;
+use crate::rules::binding::crosses_families;
+use crate::rules::catalogue::Catalogue;
 use crate::session::{Bearer, Lease, Rule, Session, Terms};
 use crate::settings::Dscp;
 use crate::{Application, FirewallMode, Name, Prefix, Qos, Source};

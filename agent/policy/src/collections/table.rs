@@ -8,9 +8,9 @@ use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
 use std::ops::Bound;
 
+use crate::collections::keys_by_hash::KeysByHash;
 use crate::enforce::{PerDirection, RuleId, Timestamp};
-use crate::keys_by_hash::KeysByHash;
-use crate::qos::DIRECTIONS;
+use crate::messages::qos::DIRECTIONS;
 use crate::session::{FormatError, Head, IndexRecord, Session, skim};
 use crate::{Mode, Name, Phase, Prefix};
 

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::decision::overwrite;
 use crate::enforce::{BitsPerSecond, MaskedTos, PerDirection};
 use crate::filter::{Dialect, Filter};
+use crate::messages::decision::overwrite;
 use crate::{Application, Name, Prefix, Qos, Rates};
 
 /// The most entries in any list that an access system gives.
