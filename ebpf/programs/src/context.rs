@@ -164,6 +164,8 @@ pub struct PacketContext {
     /// An IPsec policy covers the packet as it arrived.
     pub is_under_ipsec: bool,
     pub is_decrypted: bool,
+    /// We have cut it from what was a fragment already.
+    pub is_cut_again: bool,
     /// No rule takes it, and it is let through only so that a DHCP client may see it.
     pub is_dhcp_offer: bool,
     pub tagged: bool,
@@ -203,6 +205,7 @@ impl PacketContext {
         self.at_egress = false;
         self.is_under_ipsec = false;
         self.is_dhcp_offer = false;
+        self.is_cut_again = false;
         self.tagged = false;
         self.dry_run = false;
         self.would_latch = false;

@@ -47,6 +47,10 @@ subprogram!(
     /// Only what matched a rule or is for the host is remembered, so that a flood of stray
     /// fragments evicts nothing.
     pub fn remember_first_fragment(ctx: &mut PacketContext) -> Outcome {
+        // The datagram's other fragments may have left already, with the id that it got then.
+        if ctx.is_cut_again && recall_first_fragment(ctx) {
+            return Ok(());
+        }
         let tuple = &ctx.packet.tuple;
         let next_id = Atomic::of(&mut maps::current_runtime()?.next_datagram_id);
         ctx.new_id = if ctx.translated { next_id.fetch_add(1) as u32 } else { 0 };

@@ -79,6 +79,7 @@ subprogram!(
     /// Cuts a marked copy. The packet must be parsed again afterwards.
     pub fn keep_half(frame: Tc, ctx: &mut PacketContext) -> Outcome {
         let mark = frame.mark();
+        ctx.is_cut_again = ctx.packet.part != Part::Whole;
         let packet = &ctx.packet;
         frame.set_mark(0);
         let head = mark & (KEEP_TAIL - 1);

@@ -9,18 +9,7 @@ use rwgate_lab::{
     until,
 };
 
-use crate::site::direct_modes;
-
-/// Has the gateway's access side take packets in batches, as a busy driver does. Only within a
-/// batch can one overtake another.
-fn receive_in_batches(gateway: &Gateway) {
-    let script = "mount -t sysfs sysfs /sys; cd /sys/class/net/acc0; echo 2000000 >gro_flush_timeout; echo 100 >napi_defer_hard_irqs";
-    gateway.lab.gateway.exec("ethtool -K acc0 gro on");
-    rwgate_lab::output(
-        gateway.lab.gateway.command("unshare").args(["--mount", "sh", "-ec", script]),
-        "",
-    );
-}
+use crate::site::{direct_modes, receive_in_batches};
 
 /// Sends numbered datagrams of these sizes in turn for a while, and checks their order.
 #[track_caller]

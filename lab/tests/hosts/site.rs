@@ -84,3 +84,14 @@ pub(crate) fn through_the_stack(gateway: &Gateway) -> u64 {
     let v6 = counters.split_whitespace().skip_while(|&word| word != "Ip6OutForwDatagrams").nth(1);
     streams::snmp(router, "Ip", "ForwDatagrams") + v6.unwrap().parse::<u64>().unwrap()
 }
+
+/// Has the gateway's access side take packets in batches, as a busy driver does. Only within a
+/// batch can one overtake another.
+pub(crate) fn receive_in_batches(gateway: &Gateway) {
+    let script = "mount -t sysfs sysfs /sys; cd /sys/class/net/acc0; echo 2000000 >gro_flush_timeout; echo 100 >napi_defer_hard_irqs";
+    gateway.lab.gateway.exec("ethtool -K acc0 gro on");
+    rwgate_lab::output(
+        gateway.lab.gateway.command("unshare").args(["--mount", "sh", "-ec", script]),
+        "",
+    );
+}

@@ -8,6 +8,8 @@ use rwgate_lab::{
     streams,
 };
 
+use crate::site::receive_in_batches;
+
 const RTP: &[u8] = b"\x80\x08 twenty octets of voice";
 const RTCP: &[u8] = b"\x80\xc9 a receiver's report";
 
@@ -95,6 +97,23 @@ fn ipv6_within_its_minimum_mtu_is_fragmented_for_a_smaller_ipv4_link() {
             assert!(ends.far.receive().payload == data);
         }
         assert_eq!(gateway.pinned.drops(), []);
+    }
+}
+
+#[test]
+fn fragments_that_arrive_together_keep_one_id_when_some_are_cut_again() {
+    for mode in Mode::each() {
+        let gateway = Gateway::with(mode, NAPT);
+        gateway.lab.gateway.ip("link set core0 mtu 1000");
+        gateway.lab.subscriber.exec("ethtool -K eth0 tso off");
+        receive_in_batches(&gateway);
+        for (port, near) in (5000..).zip(Ip::BOTH) {
+            let ends = Ends::across(&gateway, near, Ip::V4, port);
+            let ports = bind(&gateway, &port.to_string(), ends.near.address, ends.far.address, "");
+            let data = streams::noise(3000);
+            ends.near.send(ports.access, &data);
+            assert!(ends.far.receive().payload == data);
+        }
     }
 }
 
