@@ -111,6 +111,14 @@ pub enum Media {
     Rtcp,
 }
 
+#[repr(u8)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hook {
+    Ingress,
+    /// The stack has forwarded the packet already.
+    Egress,
+}
+
 /// The ICMP error being written.
 #[repr(C)]
 pub struct IcmpError {
@@ -157,8 +165,7 @@ pub struct PacketContext {
     pub direction: Direction,
     pub exit: Exit,
     pub media: Media,
-    /// The stack has forwarded the packet already.
-    pub at_egress: bool,
+    pub hook: Hook,
     /// Nothing between the hook and the receiver decides on the frame.
     pub receiver_is_certain: bool,
     /// An IPsec policy covers the packet as it arrived.
@@ -202,7 +209,7 @@ impl PacketContext {
         self.direction = direction;
         self.exit = Exit::Stack;
         self.media = Media::Other;
-        self.at_egress = false;
+        self.hook = Hook::Ingress;
         self.is_under_ipsec = false;
         self.is_dhcp_offer = false;
         self.is_cut_again = false;

@@ -11,7 +11,7 @@ use rwgate_layout::{
 use crate::{
     atomic::{Atomic, read_once},
     classify,
-    context::{PacketContext, Part},
+    context::{Hook, PacketContext, Part},
     firewall, fragments, latch, maps, nat, report, scope,
     subprogram::Outcome,
 };
@@ -94,7 +94,7 @@ fn find_rule(ctx: &mut PacketContext) -> Outcome {
     let filter = maps::filter(ctx.found)?;
     // A binding serves only frames that are sent to the gateway. The stack drops any other, unless
     // a bridge takes it on, and then it is judged as it leaves.
-    if filter.translation != 0 && ctx.receiver == 0 && !ctx.at_egress {
+    if filter.translation != 0 && ctx.receiver == 0 && ctx.hook == Hook::Ingress {
         return Err(Verdict::Host);
     }
     note_hop(ctx, ctx.found);

@@ -9,7 +9,7 @@
 use rwgate_layout::{Address, Direction, Family, Verdict};
 
 use crate::{
-    context::{Exit, PacketContext, with_context},
+    context::{Exit, Hook, PacketContext, with_context},
     frame::{Frame, Link, Tc},
     headers::{ETHER_IPV4, ETHER_IPV6, ETHER_QINQ, ETHER_VLAN},
     maps, nat,
@@ -116,7 +116,7 @@ fn begin(frame: Tc, ctx: &mut PacketContext, direction: Direction) -> Outcome {
     ctx.begin(direction)?;
     ctx.ifindex = frame.ifindex();
     ctx.receiver = 0;
-    ctx.at_egress = true;
+    ctx.hook = Hook::Egress;
     // Only Ethernet has tags. Without them the kernel knows where the IP header is, on any link.
     let is_tagged = matches!(frame.ether_type(), ETHER_VLAN | ETHER_QINQ);
     pipeline::parse_skb(frame, ctx, if is_tagged { Link::Ethernet } else { Link::Ip } as u32)
@@ -132,7 +132,7 @@ fn judge(frame: Tc, ctx: &mut PacketContext, direction: Direction, note: u32) ->
     if has_lost_source {
         tuple.source = Address::from_v4(frame.hash());
     }
-    pipeline::judge_skb(frame, ctx, pipeline::Hook::Egress)
+    pipeline::judge_skb(frame, ctx, Hook::Egress)
 }
 
 #[inline(always)]

@@ -6,7 +6,7 @@ use rwgate_layout::{Address, Gate, Table, Verdict};
 use crate::{
     atomic::read_once,
     classify,
-    context::{PacketContext, Part},
+    context::{Hook, PacketContext, Part},
     frame::Frame,
     maps,
     subprogram::Outcome,
@@ -24,7 +24,7 @@ pub fn exist() -> bool {
 /// Notes whether a policy covers `ctx.flow` as it arrives.
 #[inline(always)]
 pub fn examine_arrival<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
-    if !ctx.at_egress && exist() && classify::find(ctx, Table::IpsecIn) {
+    if ctx.hook == Hook::Ingress && exist() && classify::find(ctx, Table::IpsecIn) {
         ctx.is_under_ipsec = maps::filter(ctx.found)?.gate != Gate::Open;
         ctx.is_decrypted = read_once(&HAS_XFRM) != 0
             && frame.tc().is_ok_and(|frame| frame.is_decrypted(&mut ctx.buffer));

@@ -57,36 +57,28 @@ subprogram!(
         {
             return Err(Verdict::HandedToTc);
         }
-        if ctx.now_ns < read_once(&maps::current_routing()?.trusted_until_ns) {
-            report(ctx);
+        let (seen, settled) = slot(maps::current_runtime()?, &ctx.route, ctx.now_ns);
+        if !is_due(read_once(seen), settled, false) {
             return Ok(());
         }
-        let (seen, settled) = slot(maps::current_runtime()?, &ctx.route, ctx.now_ns);
-        if is_due(read_once(seen), settled, false) {
+        if ctx.now_ns >= read_once(&maps::current_routing()?.trusted_until_ns) {
             *seen = settled | 1;
             return Err(Verdict::HandedToTc);
         }
+        *seen = settled;
+        report(&ctx.route);
         Ok(())
     }
 );
 
-subprogram!(
-    /// Tells the agent of the route's next hop, once a second. False if it did not.
-    fn report(ctx: &mut PacketContext) -> bool {
-        let Ok(runtime) = maps::current_runtime() else { return false };
-        let (seen, settled) = slot(runtime, &ctx.route, ctx.now_ns);
-        if !is_due(read_once(seen), settled, false) {
-            return false;
-        }
-        *seen = settled;
-        let Some(mut entry) = maps::events.reserve(0) else { return false };
-        let event = entry.write(Event::default());
-        event.kind = EventKind::NeighbourUsed;
-        event.ifindex = ctx.route.ifindex;
-        event.tuple.destination = ctx.route.destination;
-        event.tuple.family =
-            if ctx.route.family == route::AF_INET { Family::V4 } else { Family::V6 };
-        entry.submit(0);
-        true
-    }
-);
+/// Tells the agent of the route's next hop.
+#[inline(always)]
+fn report(route: &Route) {
+    let Some(mut entry) = maps::events.reserve(0) else { return };
+    let event = entry.write(Event::default());
+    event.kind = EventKind::NeighbourUsed;
+    event.ifindex = route.ifindex;
+    event.tuple.destination = route.destination;
+    event.tuple.family = if route.family == route::AF_INET { Family::V4 } else { Family::V6 };
+    entry.submit(0);
+}

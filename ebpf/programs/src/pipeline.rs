@@ -11,7 +11,7 @@
 use rwgate_layout::{Direction, Family, Verdict, protocol};
 
 use crate::{
-    context::{Exit, PacketContext, Part, with_context},
+    context::{Exit, Hook, PacketContext, Part, with_context},
     decide, exceptions, fast_path, firewall, fragments,
     frame::{self, Frame, Link, Tc, Xdp},
     headers::{ETHERNET, IPV6_MIN_MTU, Ipv4},
@@ -201,14 +201,8 @@ fn run_tc(frame: Tc, ctx: &mut PacketContext, direction: Direction, link: Link) 
     judge_skb(frame, ctx, Hook::Ingress)
 }
 
-/// Known when a program is compiled, so that the verifier is spared what only the other needs.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Hook {
-    Ingress,
-    Egress,
-}
-
-/// All that follows the parsing.
+/// All that follows the parsing. `hook` is `ctx.hook` as a constant, so that the verifier is spared
+/// what only the other hook needs.
 #[inline(always)]
 pub fn judge_skb(frame: Tc, ctx: &mut PacketContext, hook: Hook) -> Outcome {
     if ctx.is_icmp_error {

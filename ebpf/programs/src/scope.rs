@@ -76,10 +76,15 @@ pub fn may_be_local(address: &Address, runtime: &Runtime) -> bool {
 }
 
 #[inline(always)]
-pub fn is_assigned(address: &Address, family: Family) -> bool {
+fn local(address: &Address, family: Family) -> Option<Local> {
     let key = HostAddress { address: *address, family, reserved: [0; 7] };
-    // SAFETY: the flag is read at once.
-    unsafe { maps::local_addresses.get(key) }.is_some_and(|local| local.assigned)
+    // SAFETY: the entry is copied at once.
+    unsafe { maps::local_addresses.get(key) }.copied()
+}
+
+#[inline(always)]
+pub fn is_assigned(address: &Address, family: Family) -> bool {
+    local(address, family).is_some_and(|local| local.assigned)
 }
 
 #[inline(always)]
@@ -90,9 +95,7 @@ pub fn is_gateway_port(port: u16, settings: &Settings) -> bool {
 subprogram!(
     fn locate_local(ctx: &mut PacketContext) -> Outcome {
         let flow = &ctx.flow;
-        let key = HostAddress { address: flow.destination, family: flow.family, reserved: [0; 7] };
-        // SAFETY: the two flags are copied at once.
-        let Some(&Local { assigned, in_pool }) = (unsafe { maps::local_addresses.get(key) }) else {
+        let Some(Local { assigned, in_pool }) = local(&flow.destination, flow.family) else {
             return Ok(());
         };
         let settings = maps::current_settings()?;

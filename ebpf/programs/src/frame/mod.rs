@@ -1,0 +1,166 @@
+//! The packet accessor: all that differs between XDP and TC, and every call into the kernel that
+//! touches a packet.
+
+mod skb;
+mod tc;
+mod xdp;
+
+use core::{ffi::c_long, ptr};
+
+use aya_ebpf::{
+    bindings::{__sk_buff, BPF_F_INGRESS, xdp_md},
+    helpers::generated as kernel,
+};
+use rwgate_layout::{Family, Verdict, checksum::Sum};
+
+use crate::{
+    atomic::opaque,
+    context::{PacketContext, Route},
+    headers,
+    subprogram::Outcome,
+};
+
+/// What an interface puts in front of IP.
+#[repr(u8)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Link {
+    Ethernet,
+    /// Nothing, as on PPP, tun and WireGuard, or what a tunnel has left there.
+    Ip,
+}
+
+#[derive(Clone, Copy)]
+pub struct Xdp(pub *mut xdp_md);
+
+#[derive(Clone, Copy)]
+pub struct Tc(pub *mut __sk_buff);
+
+/// No header is looked for beyond this offset.
+const FARTHEST: u32 = 16384;
+
+/// The bounds check, in assembly because the compiler would rearrange it into a form that the
+/// verifier cannot follow. `START` and `END` are the offsets of the limits in the context.
+///
+/// The reference is good until the packet's size changes; the verifier refuses a later use.
+#[inline(always)]
+fn within<C, T, const START: usize, const END: usize>(
+    context: *mut C,
+    offset: u32,
+) -> Option<&'static mut T> {
+    let found: *mut T;
+    // SAFETY: the result is null or lies within the packet. eBPF loads need no alignment.
+    unsafe {
+        core::arch::asm!(
+            "if {offset} > {farthest} goto +6",
+            "{found} = *(u32 *)({context} + {start})",
+            "{limit} = *(u32 *)({context} + {end})",
+            "{found} += {offset}",
+            "{past} = {found}",
+            "{past} += {size}",
+            "if {past} <= {limit} goto +1",
+            "{found} = 0",
+            context = in(reg) context,
+            offset = in(reg) u64::from(offset),
+            found = out(reg) found,
+            limit = out(reg) _,
+            past = out(reg) _,
+            farthest = const FARTHEST,
+            start = const START,
+            end = const END,
+            size = const size_of::<T>(),
+            options(nostack),
+        );
+        found.as_mut()
+    }
+}
+
+#[inline(always)]
+fn done(result: c_long) -> Outcome {
+    if result == 0 { Ok(()) } else { Err(Verdict::Internal) }
+}
+
+pub trait Frame: Copy {
+    /// The hook's actions.
+    const PASS: i32;
+    const DROP: i32;
+
+    /// The header, if it lies in the frame's first buffer.
+    fn at_hand<T>(self, offset: u32) -> Option<&'static mut T>;
+
+    fn header<T>(self, offset: u32) -> Result<&'static mut T, Verdict>;
+
+    /// `Err` where the hook is XDP: the packet goes on, untouched, to the TC program.
+    fn tc(self) -> Result<Tc, Verdict>;
+
+    /// Whether the frame is at least `length` long.
+    fn holds(self, length: u32) -> Outcome;
+
+    fn length(self) -> u32;
+
+    fn ifindex(self) -> u32;
+
+    /// Keeps the sum that a driver took of the whole packet true after a change to the packet.
+    fn update_packet_sum(self, change: Sum);
+
+    fn context(self) -> *mut core::ffi::c_void;
+
+    /// Resizes the IP headers to `new_length` of `family`, and leaves their contents undefined.
+    fn reshape(self, ctx: &PacketContext, family: Family, new_length: u32) -> Outcome;
+
+    /// Updates a TCP or UDP checksum by the change in the pseudo-header and in the ports.
+    fn patch_checksum(self, offset: u32, pseudo: Sum, ports: Sum, udp: bool) -> Outcome;
+
+    /// Whether more than padding follows an IP packet that ends at `end`. Those octets are not
+    /// paid for. The stack cuts them off, and so must a redirect.
+    #[inline(always)]
+    fn has_trailer(self, end: u32) -> bool {
+        self.holds(end.max(headers::SHORTEST_FRAME) + 1).is_ok()
+    }
+
+    #[inline(always)]
+    fn look_up_route(self, route: &mut Route, flags: u32) -> c_long {
+        // SAFETY: `Route` has the layout of `bpf_fib_lookup`.
+        unsafe { kernel::bpf_fib_lookup(self.context(), ptr::from_mut(route).cast(), 64, flags) }
+    }
+}
+
+/// The action that sends the frame, as it is, out of `ifindex`.
+#[inline(always)]
+pub fn redirect(ifindex: u32) -> c_long {
+    // SAFETY: the kernel checks the interface.
+    unsafe { kernel::bpf_redirect(ifindex, 0) }
+}
+
+/// The action that has the frame arrive on `ifindex`.
+#[inline(always)]
+pub fn redirect_to_ingress(ifindex: u32) -> c_long {
+    // SAFETY: the kernel checks the interface.
+    unsafe { kernel::bpf_redirect(ifindex, BPF_F_INGRESS.into()) }
+}
+
+/// The action that lets the kernel resolve the next hop, holding the packet meanwhile.
+#[inline(always)]
+pub fn redirect_to_neighbour(route: &Route) -> c_long {
+    let [a, b] = route.destination.words();
+    let word = |pair: u64, index: u32| ((u64::from_be(pair) >> (32 - 32 * index)) as u32).to_be();
+    let mut next_hop = [route.family.into(), word(a, 0), word(a, 1), word(b, 0), word(b, 1)];
+    // SAFETY: the array has the layout of `bpf_redir_neigh`.
+    unsafe { kernel::bpf_redirect_neigh(route.ifindex, next_hop.as_mut_ptr().cast(), 20, 0) }
+}
+
+/// The sum of `words`.
+#[inline(always)]
+pub fn sum_of<const N: usize>(words: &mut [u32; N], count: u32) -> Sum {
+    let length = opaque(count).min(N as u64) as u32 * 4;
+    // SAFETY: the length is within the array.
+    Sum::of(
+        unsafe { kernel::bpf_csum_diff(ptr::null_mut(), 0, words.as_mut_ptr(), length, 0) } as u32
+    )
+}
+
+/// The monotonic clock. The coarse one is cheaper, but a tick of it is more than a small burst.
+#[inline(always)]
+pub fn now_ns() -> u64 {
+    // SAFETY: it only reads the clock.
+    unsafe { kernel::bpf_ktime_get_ns() }
+}
