@@ -10,7 +10,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use rwgate_dataplane::{Attach, Forward};
 
-use crate::{Namespace, until};
+use crate::Namespace;
 
 pub type Mac = [u8; 6];
 pub const SUBSCRIBER_MAC: Mac = [2, 0, 0, 0, 0xa, 2];
@@ -173,16 +173,8 @@ impl Lab {
         if self.mode.is_xdp() {
             prepare_for_xdp(host, "eth0");
         }
-        // IPv6 waits for the kernel to notice the carrier, which asking for the link hastens.
-        for (namespace, link) in [(&self.gateway, port), (host, "eth0")] {
-            until("the link is up", || {
-                namespace.ip(&format!("link show {link}")).contains("state UP")
-                    && namespace
-                        .read("if_inet6")
-                        .lines()
-                        .any(|line| line.starts_with("fe80") && line.ends_with(link))
-            });
-        }
+        self.gateway.wait_for_link(port);
+        host.wait_for_link("eth0");
     }
 }
 

@@ -119,6 +119,15 @@ impl Namespace {
             .unwrap_or_else(|error| panic!("{}: {error}", path.display()))
     }
 
+    /// IPv6 waits for the kernel to notice the carrier, which asking for the link hastens.
+    pub fn wait_for_link(&self, name: &str) {
+        crate::until("the link is up", || {
+            self.ip(&format!("link show {name}")).contains("state UP")
+                && (self.read("if_inet6").lines())
+                    .any(|line| line.starts_with("fe80") && line.ends_with(name))
+        });
+    }
+
     pub fn ifindex(&self, name: &str) -> u32 {
         self.run(|| nix::net::if_::if_nametoindex(name)).expect("the interface exists")
     }

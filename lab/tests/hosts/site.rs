@@ -37,15 +37,8 @@ pub(crate) fn further_host(gateway: &Gateway, link: &str) -> Namespace {
          route add default via 198.18.1.1
          route add default via 2001:db8:b::1");
     prepare_for_xdp(&host, "eth0");
-    for (namespace, link) in [(router, link), (&host, "eth0")] {
-        until("the link is up", || {
-            namespace.ip(&format!("link show {link}")).contains("state UP")
-                && namespace
-                    .read("if_inet6")
-                    .lines()
-                    .any(|line| line.starts_with("fe80") && line.ends_with(link))
-        });
-    }
+    router.wait_for_link(link);
+    host.wait_for_link("eth0");
     host
 }
 

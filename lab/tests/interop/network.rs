@@ -13,16 +13,8 @@ pub(crate) fn join(name: &str, ends: [(&Namespace, &str); 2]) {
         namespace.ip(&format!("address add {address} dev {name}\nlink set {name} up"));
     }
     for (namespace, _) in ends {
-        wait_for_link(namespace, name);
+        namespace.wait_for_link(name);
     }
-}
-
-pub(crate) fn wait_for_link(namespace: &Namespace, name: &str) {
-    until("the link is up", || {
-        namespace.ip(&format!("link show {name}")).contains("state UP")
-            && (namespace.read("if_inet6").lines())
-                .any(|line| line.starts_with("fe80") && line.ends_with(name))
-    });
 }
 
 pub(crate) fn listening(host: &str, url: &str) -> Options {

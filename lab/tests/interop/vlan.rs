@@ -5,10 +5,7 @@ use std::net::SocketAddr;
 use rwgate_dataplane::layout::Verdict;
 use rwgate_lab::{Gateway, Ip, Mac, Mode, Wire, mac_text};
 
-use crate::{
-    call::{Call, EF, gate},
-    network::wait_for_link,
-};
+use crate::call::{Call, EF, gate};
 
 /// The subscriber has this address only in the VLAN, so only a look-up in there finds it.
 const TAGGED_MAC: Mac = [2, 0, 0, 0, 7, 2];
@@ -28,8 +25,8 @@ fn tagged_lab(mode: Mode, settings: &str) -> Gateway {
          route add 2001:db8:c::/64 via 2001:db8:7::1",
         mac_text(TAGGED_MAC)
     ));
-    wait_for_link(&gateway.lab.gateway, "acc0.7");
-    wait_for_link(&gateway.lab.subscriber, "eth0.7");
+    gateway.lab.gateway.wait_for_link("acc0.7");
+    gateway.lab.subscriber.wait_for_link("eth0.7");
     gateway
 }
 
