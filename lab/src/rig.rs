@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use rwgate_dataplane::{Clock, Config, Dataplane, Host, Interface, Unmatched, XdpSupport};
+use rwgate_dataplane::{
+    Clock, Config, Dataplane, Host, Interface, Unmatched, XdpSupport, routing::Stack,
+};
 use rwgate_policy::enforce::{
     EnforcedRule, Firewall, Flow, Group, GroupId, Lane, PerDirection, RuleId,
 };
@@ -80,7 +82,7 @@ impl Rig {
     pub fn start(&self, rules: impl IntoIterator<Item = EnforcedRule>) -> Dataplane {
         let mut dataplane =
             Dataplane::open(self.config.clone(), Clock::start()).expect("the maps are made");
-        if let Err(error) = dataplane.start(rules.into_iter(), &self.host) {
+        if let Err(error) = dataplane.start(rules.into_iter(), &self.host, &Stack::default()) {
             let cause =
                 std::error::Error::source(&error).map(ToString::to_string).unwrap_or_default();
             panic!("{error}: {cause}");

@@ -39,32 +39,8 @@ impl Dataplane {
 
     /// Takes note of a change. [`Self::settle`] acts on it.
     pub fn follow(&mut self, change: HostChange) {
-        self.follow_paths(&change);
+        self.tables.follow_change(&change);
         self.follower.apply(&self.config, change);
-    }
-
-    /// The tables have a view of their own, which is too large to copy for each change.
-    fn follow_paths(&mut self, change: &HostChange) {
-        let resources = &mut self.tables.resources;
-        let interfaces = &mut resources.host.interfaces;
-        let versions = match change {
-            HostChange::Interface(new) => [interfaces.insert(new.clone()), Some(new.clone())],
-            HostChange::InterfaceGone(index) => [interfaces.remove(*index), None],
-            HostChange::Everything(host) => return self.tables.follow_paths(host),
-            _ => return,
-        };
-        let identities = versions.each_ref().map(|it| it.as_ref().map(|it| (&it.name, it.vlan)));
-        if identities[0] == identities[1] {
-            return;
-        }
-        for (path, &slot) in &resources.path_slots {
-            let is_affected = identities.iter().flatten().any(|&(name, vlan)| {
-                *name == path.interface || vlan.is_some_and(|(_, tag)| path.vlan == Some(tag))
-            });
-            if is_affected {
-                resources.write_path(&self.tables.maps, path, slot);
-            }
-        }
     }
 
     /// Brings the maps up to date, and attaches and detaches for a few milliseconds. It is to be

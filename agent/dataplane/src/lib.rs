@@ -9,6 +9,7 @@ mod clock;
 mod config;
 mod error;
 mod following;
+pub mod guard;
 mod interfaces;
 mod kernel;
 pub mod routing;
@@ -109,18 +110,21 @@ impl Dataplane {
         &mut self,
         rules: impl Iterator<Item = EnforcedRule>,
         host: &Host,
+        stack: &routing::Stack,
     ) -> Result<(), Error> {
         self.follower.begin(&self.config, host)?;
-        self.tables.follow_paths(host);
+        self.tables.follow_host(host);
         // Packets already use adopted maps, so those are changed only once the swap has worked.
         if matches!(self.found, Found::Nothing | Found::OtherLayout(_)) {
             self.follower.maps.addresses.write();
         }
         if self.found == Found::SameMaps {
             self.swap()?;
+            self.begin_routing(stack);
             self.tables.reconcile(rules, &self.config)?;
             self.tables.configure(|settings| self.config.apply(settings));
         } else {
+            self.begin_routing(stack);
             self.tables.reconcile(rules, &self.config)?;
             let migration = self.found.keeps_state().then(|| self.begin_migration()).transpose()?;
             let swapped = self.swap();

@@ -75,6 +75,7 @@ impl Daemon {
         for change in changes {
             self.dataplane.follow(change);
         }
+        self.routing.note_interface_change();
         self.settle();
     }
 

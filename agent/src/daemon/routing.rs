@@ -7,7 +7,7 @@ use std::{fs, net::IpAddr, sync::mpsc, time::Duration};
 
 use anyhow::{Context, Result};
 use rwgate_dataplane::{
-    Config, Dataplane, Host,
+    Config,
     routing::{Neighbours, Stack, Watcher},
 };
 
@@ -24,15 +24,6 @@ pub(super) struct Routing {
     /// What the programs were last told, and why that did not fit. `None` has it told again.
     told: Option<(Stack, Option<String>)>,
     neighbours: mpsc::SyncSender<(u32, IpAddr)>,
-}
-
-/// Tells the programs before they are attached, so that their first packet passes no IPsec policy.
-pub(super) fn prepare(dataplane: &mut Dataplane, host: &Host) -> Result<Watcher> {
-    let watcher = Watcher::start()?;
-    dataplane.forget_lost_notes();
-    // The daemon does this again, and then reports an error.
-    _ = dataplane.follow_stack(watcher.stack(), Some(host));
-    Ok(watcher)
 }
 
 impl Routing {
@@ -73,6 +64,11 @@ impl Routing {
         Ok(Self { told: None, neighbours })
     }
 
+    /// Whether a route's MTU matters also depends on its interface's.
+    pub(super) fn note_interface_change(&mut self) {
+        self.told.take_if(|(stack, _)| stack.routes.have_mtus());
+    }
+
     pub(super) fn note_neighbour(&self, interface: u32, address: IpAddr) {
         _ = self.neighbours.try_send((interface, address));
     }
@@ -84,15 +80,9 @@ impl Daemon {
             Ok(stack) => stack,
             Err(error) => return self.findings.set(Source::Routing, [routing::unreadable(error)]),
         };
-        // Whether a route's MTU matters also depends on its interface's.
-        let told = self
-            .routing
-            .told
-            .take()
-            .filter(|(told, _)| *told == stack && !stack.routes.have_mtus());
+        let told = self.routing.told.take().filter(|(told, _)| *told == stack);
         let (stack, overflow) = told.unwrap_or_else(|| {
-            let overflow =
-                self.dataplane.follow_stack(&stack, None).err().map(|error| error.to_string());
+            let overflow = self.dataplane.follow_stack(&stack).err().map(|error| error.to_string());
             (stack, overflow)
         });
         self.dataplane.trust_routing_for(TRUST);

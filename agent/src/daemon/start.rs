@@ -4,7 +4,10 @@
 use std::{collections::HashMap, path::Path};
 
 use anyhow::{Context, Result, anyhow, bail};
-use rwgate_dataplane::{Clock, Dataplane, Found, Host, Roles, Watcher};
+use rwgate_dataplane::{
+    Clock, Dataplane, Found, Host, Roles, Watcher,
+    routing::{Stack, Watcher as StackWatcher},
+};
 use rwgate_diameter::Node;
 use rwgate_policy::{Engine, KernelCounters, RestoreError, enforce::Usage};
 use rwgate_signalling::Signalling;
@@ -14,8 +17,7 @@ use tokio::{
 };
 
 use super::{
-    Chores, Daemon, Handle, Inputs, Signals, Upkeep, interfaces, kernel,
-    routing::{self, Routing},
+    Chores, Daemon, Handle, Inputs, Signals, Upkeep, interfaces, kernel, routing::Routing,
 };
 use crate::{
     api::{Listeners, metrics::Timings},
@@ -50,7 +52,12 @@ fn refuse_early(config: &Config, host: &Host) -> Result<()> {
 }
 
 /// One thread works out the stored sessions' rules while this one compares them with the maps.
-fn enforce_all(engine: &Engine, dataplane: &mut Dataplane, host: &Host) -> Result<()> {
+fn enforce_all(
+    engine: &Engine,
+    dataplane: &mut Dataplane,
+    host: &Host,
+    stack: &Stack,
+) -> Result<()> {
     const CHUNK: usize = 256;
     let (chunks, arriving) = std::sync::mpsc::sync_channel(16);
     std::thread::scope(|scope| {
@@ -65,7 +72,7 @@ fn enforce_all(engine: &Engine, dataplane: &mut Dataplane, host: &Host) -> Resul
             producer.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic));
             None
         });
-        Ok(dataplane.start(arriving.into_iter().flatten().chain(end), host)?)
+        Ok(dataplane.start(arriving.into_iter().flatten().chain(end), host, stack)?)
     })
 }
 
@@ -139,8 +146,8 @@ impl Daemon {
         let rules_before = dataplane.occupancy().rules;
         let former_programs = rwgate_dataplane::pinned_programs(&plane.pin_dir);
 
-        let stack_watcher = routing::prepare(&mut dataplane, &host)?;
-        enforce_all(&engine, &mut dataplane, &host)?;
+        let stack_watcher = StackWatcher::start()?;
+        enforce_all(&engine, &mut dataplane, &host, stack_watcher.stack())?;
         let guard = Guard::start(&plane, &config.state.dir, interfaces::enforced(&dataplane));
 
         if store.keep() && rules_before != 0 {

@@ -4,15 +4,12 @@ use std::{fs, io, path::Path};
 
 use anyhow::{Context, Result};
 use nix::net::if_::{Interface, if_nameindex};
-use rwgate_dataplane::Unmatched;
-
-use super::{
-    nfnetlink::Family,
-    record::Record,
-    rules::Scope,
-    salvage::Salvaged,
-    table::{self, FAMILIES, Table},
+use rwgate_dataplane::{
+    Unmatched,
+    guard::{Family, Scope, Table},
 };
+
+use super::{record::Record, salvage::Salvaged};
 use crate::config::DEFAULT_PATH;
 
 /// `rwgate-guard.service` makes it. While it exists, nftables.service closes again what it flushes.
@@ -63,7 +60,7 @@ pub(crate) fn open(file: &Path, state_dir: &Path) -> Result<bool> {
 fn remove_tables() -> Result<bool> {
     let mut removed = false;
     in_each_family("stop guarding", |family| {
-        removed |= table::remove(family)?;
+        removed |= Table::remove(family)?;
         Ok(())
     })?;
     Ok(removed)
@@ -71,9 +68,8 @@ fn remove_tables() -> Result<bool> {
 
 /// A failure in one family does not keep the other from being done.
 fn in_each_family(verb: &str, mut action: impl FnMut(Family) -> io::Result<()>) -> Result<()> {
-    let outcomes = FAMILIES.map(|family| {
-        action(family)
-            .with_context(|| format!("cannot {verb} {} with nf_tables", table::packets(family)))
+    let outcomes = Family::ALL.map(|family| {
+        action(family).with_context(|| format!("cannot {verb} {} with nf_tables", family.packets()))
     });
     outcomes.into_iter().collect()
 }

@@ -21,11 +21,8 @@
 //! program because another's covers it**, as with a bridge and its port. Otherwise it forwards nothing.
 
 mod commands;
-mod nfnetlink;
 mod record;
-mod rules;
 mod salvage;
-mod table;
 
 use std::{
     collections::HashSet,
@@ -34,17 +31,15 @@ use std::{
     time::{Duration, Instant},
 };
 
-use rwgate_dataplane::{Config, Unmatched};
+use rwgate_dataplane::{
+    Config, Unmatched,
+    guard::{Family, Scope, Table},
+};
 
+use self::record::Record;
 pub(crate) use self::{
     commands::{close, open},
     salvage::Salvaged,
-};
-use self::{
-    nfnetlink::{Family, Message},
-    record::Record,
-    rules::Scope,
-    table::{FAMILIES, Table},
 };
 
 /// Each attempt on a kernel without nf_tables makes it run `modprobe`.
@@ -78,7 +73,7 @@ impl Guard {
             settings: Record::of(plane),
             state_dir: state_dir.into(),
             enforced: enforced.into_iter().collect(),
-            states: FAMILIES.map(|family| (family, State::Open)),
+            states: Family::ALL.map(|family| (family, State::Open)),
         };
         guard.apply_settings();
         guard
@@ -87,14 +82,14 @@ impl Guard {
     /// Lets an interface forward. It costs nothing if the interface was admitted already.
     pub(crate) fn admit(&mut self, index: u32) {
         if self.enforced.insert(index) {
-            self.change(|| rules::add_interfaces(&[index]));
+            self.change(|table| table.admit(index));
         }
     }
 
     /// Undoes [`Self::admit`]. It costs nothing if the interface was not admitted.
     pub(crate) fn revoke(&mut self, index: u32) {
         if self.enforced.remove(&index) {
-            self.change(|| rules::delete_interface(index));
+            self.change(|table| table.revoke(index));
         }
     }
 
@@ -111,11 +106,13 @@ impl Guard {
     pub(crate) fn tick(&mut self) {
         self.rewrite_if(|family, state| match state {
             State::Open => false,
-            State::Guarding(table) if table.is_as_written() => false,
-            State::Guarding(_) => {
-                let packets = table::packets(family);
-                tracing::warn!("restoring the nftables table that guards {packets}");
-                true
+            State::Guarding(table) => {
+                let is_damaged = !table.is_as_written();
+                if is_damaged {
+                    let packets = family.packets();
+                    tracing::warn!("restoring the nftables table that guards {packets}");
+                }
+                is_damaged
             }
             State::Failed { at, .. } => at.elapsed() >= RETRY,
         });
@@ -137,14 +134,14 @@ impl Guard {
     }
 
     /// A table that refuses the change is not as we left it.
-    fn change(&mut self, change: impl Fn() -> Message) {
+    fn change(&mut self, change: impl Fn(&mut Table) -> io::Result<()>) {
         self.rewrite_if(|_, state| match state {
-            State::Guarding(table) => table.change(change()).is_err(),
+            State::Guarding(table) => change(table).is_err(),
             State::Open | State::Failed { .. } => false,
         });
     }
 
-    fn rewrite_if(&mut self, is_due: impl Fn(Family, &State) -> bool) {
+    fn rewrite_if(&mut self, is_due: impl Fn(Family, &mut State) -> bool) {
         for (family, state) in &mut self.states {
             if !is_due(*family, state) {
                 continue;
@@ -163,7 +160,7 @@ impl Guard {
 
 fn write(family: Family, settings: &Record, enforced: &HashSet<u32>) -> io::Result<State> {
     if settings.unmatched == Unmatched::Pass {
-        table::remove(family)?;
+        Table::remove(family)?;
         return Ok(State::Open);
     }
     let enforced: Vec<_> = enforced.iter().copied().collect();
@@ -173,7 +170,7 @@ fn write(family: Family, settings: &Record, enforced: &HashSet<u32>) -> io::Resu
 }
 
 fn warning(family: Family, unmatched: Unmatched, error: &io::Error) -> String {
-    let packets = table::packets(family);
+    let packets = family.packets();
     match unmatched {
         Unmatched::Drop => format!(
             "{packets} are not guarded at boot or on a new interface, since the nftables table \

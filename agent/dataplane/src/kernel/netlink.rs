@@ -7,6 +7,7 @@
 use std::{
     io,
     os::fd::{AsFd, BorrowedFd},
+    time::Duration,
 };
 
 use netlink_packet_core::{
@@ -14,6 +15,11 @@ use netlink_packet_core::{
     NLMSG_ERROR, NetlinkBuffer, NlasIterator,
 };
 use netlink_sys::{Socket, SocketAddr};
+use nix::{
+    errno::Errno,
+    poll::{PollFd, PollFlags, PollTimeout, poll},
+    sys::socket::{setsockopt, sockopt::SndBufForce},
+};
 
 const HEADER: usize = 16;
 /// The kernel fills at most 32 KiB of a listing at a time.
@@ -82,6 +88,32 @@ fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
     })
 }
 
+/// What an `NLMSG_ERROR` or `NLMSG_DONE` says.
+fn outcome(payload: &[u8]) -> io::Result<()> {
+    match payload.first_chunk().copied().map(i32::from_ne_bytes) {
+        Some(code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
+        _ => Ok(()),
+    }
+}
+
+/// Whether the socket had no room for some messages.
+pub(crate) fn is_overrun(error: &io::Error) -> bool {
+    error.raw_os_error() == Some(libc::ENOBUFS)
+}
+
+/// Returns when one of the sockets has something to read, and after `patience` at the latest.
+pub(crate) fn wait_for_any<'a>(
+    sockets: impl IntoIterator<Item = &'a Netlink>,
+    patience: Duration,
+) -> io::Result<()> {
+    let readable = |netlink: &'a Netlink| PollFd::new(netlink.as_fd(), PollFlags::POLLIN);
+    let mut sockets: Vec<_> = sockets.into_iter().map(readable).collect();
+    match poll(&mut sockets, PollTimeout::try_from(patience).unwrap_or(PollTimeout::MAX)) {
+        Ok(_) | Err(Errno::EINTR) => Ok(()),
+        Err(error) => Err(error.into()),
+    }
+}
+
 impl Netlink {
     pub(crate) fn open(protocol: isize) -> io::Result<Self> {
         let mut socket = Socket::new(protocol)?;
@@ -96,6 +128,57 @@ impl Netlink {
         netlink.socket.set_rx_buf_sz(ROOM)?;
         groups.iter().try_for_each(|&group| netlink.socket.add_membership(group))?;
         Ok(netlink)
+    }
+
+    pub(crate) fn open_for_batches(protocol: isize) -> io::Result<Self> {
+        let netlink = Self::open(protocol)?;
+        netlink.socket.set_cap_ack(true)?;
+        // A batch is one datagram. Where this is refused, the default still holds 200 KiB.
+        _ = setsockopt(&netlink.socket, SndBufForce, &(4 << 20));
+        Ok(netlink)
+    }
+
+    /// Sends each request's type, flags and body, in one datagram and under a new sequence number.
+    fn send<B: AsRef<[u8]>>(
+        &mut self,
+        requests: impl IntoIterator<Item = (u16, u16, B)>,
+    ) -> io::Result<()> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut datagram = Vec::new();
+        for (kind, flags, body) in requests {
+            let mut request = [&[0; HEADER], body.as_ref()].concat();
+            let length = u32::try_from(request.len()).map_err(io::Error::other)?;
+            let mut header = NetlinkBuffer::new(&mut request);
+            header.set_length(length);
+            header.set_message_type(kind);
+            header.set_flags(NLM_F_REQUEST | flags);
+            header.set_sequence_number(self.sequence);
+            datagram.extend(request);
+        }
+        self.socket.send_to(&datagram, &SocketAddr::new(0, 0), 0).map(drop)
+    }
+
+    /// Returns the first refusal. The kernel answers within the call, and only to refuse.
+    pub(crate) fn send_batch(
+        &mut self,
+        requests: impl IntoIterator<Item = (u16, u16, Vec<u8>)>,
+    ) -> io::Result<()> {
+        self.send(requests)?;
+        let mut result = Ok(());
+        loop {
+            let mut refusal = Ok(());
+            let taken = self.take_notices(|kind, payload| {
+                if kind == NLMSG_ERROR && refusal.is_ok() {
+                    refusal = outcome(payload);
+                }
+            });
+            result = match taken {
+                Ok(true) => result.and(refusal),
+                Ok(false) => return result,
+                Err(error) if is_overrun(&error) => Err(error),
+                Err(error) => return Err(error),
+            };
+        }
     }
 
     fn receive(&mut self, flags: libc::c_int) -> io::Result<()> {
@@ -126,15 +209,7 @@ impl Netlink {
         body: &[u8],
         mut read: impl FnMut(&[u8]) -> Option<T>,
     ) -> io::Result<(Vec<T>, bool)> {
-        self.sequence = self.sequence.wrapping_add(1);
-        let mut request = [&[0; HEADER], body].concat();
-        let length = u32::try_from(request.len()).map_err(io::Error::other)?;
-        let mut header = NetlinkBuffer::new(&mut request);
-        header.set_length(length);
-        header.set_message_type(kind);
-        header.set_flags(NLM_F_REQUEST | flags);
-        header.set_sequence_number(self.sequence);
-        self.socket.send_to(&request, &SocketAddr::new(0, 0), 0)?;
+        self.send([(kind, flags, body)])?;
         let mut answers = Vec::new();
         let mut is_disturbed = false;
         loop {
@@ -148,10 +223,7 @@ impl Netlink {
                     answers.extend(read(message.payload()));
                     continue;
                 }
-                return match message.payload().first_chunk().copied().map(i32::from_ne_bytes) {
-                    Some(code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
-                    _ => Ok((answers, is_disturbed)),
-                };
+                return outcome(message.payload()).map(|()| (answers, is_disturbed));
             }
         }
     }

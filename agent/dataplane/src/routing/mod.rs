@@ -22,7 +22,7 @@ pub use self::{
     routes::{MtuRoute, Routes, Rules},
     watch::Watcher,
 };
-use crate::{Dataplane, Error, Host, clock, kernel::shared::SharedArray};
+use crate::{Dataplane, Error, clock, kernel::shared::SharedArray};
 
 /// Arrays are by family.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -68,9 +68,9 @@ pub(crate) fn set_note_key(runtime: &SharedArray<Runtime>) {
 
 impl Dataplane {
     /// Takes effect at once, so nothing may be staged. After an error, every packet is taken to be
-    /// under an outbound IPsec policy, and so left to the stack. Before the start, give the `host`.
-    pub fn follow_stack(&mut self, stack: &Stack, host: Option<&Host>) -> Result<(), EnforceError> {
-        let filters = exceptions::filters(stack, host.unwrap_or(self.host()));
+    /// under an outbound IPsec policy, and so left to the stack.
+    pub fn follow_stack(&mut self, stack: &Stack) -> Result<(), EnforceError> {
+        let filters = exceptions::filters(stack, self.host());
         let staged = self.tables.stage_exceptions(&filters);
         if staged.is_err() {
             self.tables.stage_exceptions(&exceptions::everything())?;
@@ -96,8 +96,10 @@ impl Dataplane {
         self.runtime.flag_at(0, offset_of!(Runtime, notes_are_lost)).load(Ordering::Relaxed)
     }
 
-    /// Has the programs find that out anew.
-    pub fn forget_lost_notes(&self) {
+    /// Has the programs find out anew whether notes are lost. An error in following the stack
+    /// leaves the safe state, and the caller learns of it from its own [`Self::follow_stack`].
+    pub(crate) fn begin_routing(&mut self, stack: &Stack) {
+        _ = self.follow_stack(stack);
         self.runtime
             .flag_at(0, offset_of!(Runtime, notes_are_lost))
             .store(false, Ordering::Relaxed);

@@ -1,10 +1,6 @@
 //! Keeps a [`Stack`] true, by the kernel's notices.
 
-use std::{
-    fs, io,
-    os::fd::{AsFd, AsRawFd},
-    time::Duration,
-};
+use std::{fs, io, time::Duration};
 
 use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE, NETLINK_XFRM};
 
@@ -12,10 +8,15 @@ use super::{
     Routes, Rules, Stack, ipsec,
     netfilter::{self, Chains},
 };
-use crate::{Error, error::During, kernel::netlink::Netlink};
+use crate::{
+    Error,
+    error::During,
+    kernel::netlink::{self, Netlink},
+};
 
 /// The most datagrams that are taken from one socket at a time.
 const BATCH: usize = 1024;
+const FOLLOWING: &str = "follow the routes, the IPsec policies and the NAT chains";
 
 /// Notices have a socket of their own, so that losing some cannot spoil a listing.
 struct Source {
@@ -100,7 +101,8 @@ impl Watcher {
 
     /// Waits for notices, at most for `patience`. After success the stack is up to date.
     pub fn wait(&mut self, patience: Duration) -> Result<(), Error> {
-        self.poll(patience);
+        let sources = std::iter::once(&self.route).chain(&self.xfrm).chain(&self.netfilter);
+        netlink::wait_for_any(sources.map(|source| &source.notices), patience).during(FOLLOWING)?;
         let stale = &mut self.stale;
         let routes = &mut self.stack.routes;
         let has_lost = self.route.take(|kind, body| match kind {
@@ -121,22 +123,7 @@ impl Watcher {
             let has_lost = source.take(|kind, _| stale.chains |= netfilter::is_about_chains(kind));
             stale.chains |= has_lost;
         }
-        self.list_stale().during("follow the routes, the IPsec policies and the NAT chains")
-    }
-
-    /// An error is no matter, since the sockets are then read without waiting.
-    fn poll(&self, patience: Duration) {
-        let mut sockets =
-            [Some(&self.route), self.xfrm.as_ref(), self.netfilter.as_ref()].map(|source| {
-                libc::pollfd {
-                    fd: source.map_or(-1, |source| source.notices.as_fd().as_raw_fd()),
-                    events: libc::POLLIN,
-                    revents: 0,
-                }
-            });
-        let patience = i32::try_from(patience.as_millis()).unwrap_or(i32::MAX);
-        // SAFETY: the array has three entries, and outlives the call.
-        unsafe { libc::poll(sockets.as_mut_ptr(), 3, patience) };
+        self.list_stale().during(FOLLOWING)
     }
 
     fn list_stale(&mut self) -> io::Result<()> {

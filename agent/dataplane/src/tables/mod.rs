@@ -13,6 +13,7 @@ mod hash_buckets;
 mod journal;
 mod label;
 pub(crate) mod migrate;
+mod paths;
 mod rescale;
 mod resources;
 mod slots;
@@ -27,7 +28,7 @@ use rwgate_policy::enforce::{PerDirection, RuleId, Traffic, Usage};
 pub(crate) use self::garbage::Garbage;
 use self::journal::JournalEntry;
 use crate::{
-    Clock, Config, Host,
+    Clock, Config,
     kernel::{
         grace::{Grace, Period},
         maps::Maps,
@@ -111,13 +112,6 @@ impl Tables {
         let mut settings = self.settings();
         change(&mut settings);
         self.maps.settings.set(0, settings);
-    }
-
-    pub(crate) fn follow_paths(&mut self, host: &Host) {
-        self.resources.host.clone_from(host);
-        for (path, &slot) in &self.resources.path_slots {
-            self.resources.write_path(&self.maps, path, slot);
-        }
     }
 
     pub(crate) fn rules(&self) -> usize {

@@ -3,11 +3,7 @@
 //! A notice about an interface only names it, and it is then read anew. Its facts come from four
 //! sources, whose notices have no order among them.
 
-use std::{
-    collections::BTreeSet,
-    io,
-    os::fd::{AsFd, AsRawFd},
-};
+use std::{collections::BTreeSet, io};
 
 use netlink_sys::protocols::NETLINK_ROUTE;
 
@@ -20,7 +16,7 @@ use crate::{
     Error,
     error::During,
     interfaces::host::{Change, Host},
-    kernel::netlink::Netlink,
+    kernel::netlink::{self, Netlink, is_overrun},
 };
 
 /// The most notices that are taken from one socket at a time.
@@ -114,7 +110,10 @@ impl Watcher {
     }
 
     fn next_changes(&mut self) -> io::Result<Vec<Change>> {
-        self.poll()?;
+        netlink::wait_for_any(
+            std::iter::once(&self.route).chain(&self.netdev),
+            xdp_rounds::PERIOD,
+        )?;
         let mut batch = Batch::default();
         take(&mut self.route, |kind, body| batch.note(kind, body))?;
         if let Some(netdev) = &mut self.netdev {
@@ -128,25 +127,6 @@ impl Watcher {
         batch.changes.iter().for_each(|change| self.xdp_rounds.note(change));
         Ok(batch.changes)
     }
-
-    fn poll(&self) -> io::Result<()> {
-        let mut sockets = [Some(&self.route), self.netdev.as_ref()].map(|socket| libc::pollfd {
-            fd: socket.map_or(-1, |socket| socket.as_fd().as_raw_fd()),
-            events: libc::POLLIN,
-            revents: 0,
-        });
-        let timeout = xdp_rounds::PERIOD.as_millis().try_into().map_err(io::Error::other)?;
-        // SAFETY: the array has two entries, and outlives the call.
-        if unsafe { libc::poll(sockets.as_mut_ptr(), 2, timeout) } >= 0 {
-            return Ok(());
-        }
-        let error = io::Error::last_os_error();
-        if error.kind() == io::ErrorKind::Interrupted { Ok(()) } else { Err(error) }
-    }
-}
-
-fn is_overrun(error: &io::Error) -> bool {
-    error.raw_os_error() == Some(libc::ENOBUFS)
 }
 
 fn take(socket: &mut Netlink, mut each: impl FnMut(u16, &[u8])) -> io::Result<()> {

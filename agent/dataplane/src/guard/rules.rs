@@ -14,7 +14,7 @@
 //! A packet between two enforced interfaces costs two hash look-ups, however long the lists are.
 //! The numbers are those of `linux/netfilter/nf_tables.h`.
 
-use super::nfnetlink::{APPEND, Attributes, CREATE, DUMP, Message, NO_FLAGS, Operation};
+use super::nftables::{APPEND, Attributes, CREATE, Message, NO_FLAGS, Operation};
 
 const TABLE: &str = "rwgate";
 const SET: &str = "enforced";
@@ -30,7 +30,7 @@ const STACKED_KINDS: [&str; 10] =
 
 /// The interfaces that forward nothing while they are not enforced.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Scope {
+pub enum Scope {
     /// By name, or by the start of one before `*`.
     Listed(Vec<String>),
     /// Also every device that could be stacked on those, for when no agent has looked yet.
@@ -61,7 +61,7 @@ pub(super) fn get_table() -> Message {
 }
 
 pub(super) fn get_rules() -> Message {
-    Message { operation: Operation::GetRules, flags: DUMP, attributes: in_table() }
+    Message { operation: Operation::GetRules, flags: NO_FLAGS, attributes: in_table() }
 }
 
 pub(super) fn delete_table() -> Message {
