@@ -56,6 +56,17 @@ fn the_debt_of_tcp_survives_a_modification_and_shuts_no_other_traffic_out() {
 }
 
 #[test]
+fn a_sessions_debt_is_kept_in_octets_when_its_limit_and_its_rules_change_together() {
+    let probe = Probe::each("").next().unwrap();
+    let limit = |max: &str| format!("qos = {{ max = {max} }}");
+    probe.gateway.push(step("pir", "s", &(limit(SLOW) + &rule("r", &to_port(5000)))));
+    assert_eq!(probe.udp(5000), 3);
+    let top_up = format!("remove = ['r']\n{}", limit("'20 Mbit/s'")) + &rule("new", &to_port(5000));
+    probe.gateway.push(step("rar", "s", &top_up));
+    assert_eq!(probe.udp(5000), 20);
+}
+
+#[test]
 #[ignore = "needs a quiet machine, and prints the figures of docs/rates.md"]
 fn figures_of_a_udp_flood_are_within_one_percent_of_the_rate_and_its_burst() {
     for mode in Mode::each() {

@@ -2,7 +2,6 @@
 
 use std::{mem::offset_of, sync::atomic::Ordering};
 
-use foldhash::HashSet;
 use rwgate_layout::{Label, Lane, NEVER, Settings};
 use rwgate_policy::enforce::RuleId;
 
@@ -69,8 +68,8 @@ impl Tables {
             return;
         }
         let mut garbage = Garbage::default();
-        let mut seen = HashSet::default();
-        let mut afterwards = Vec::new();
+        let mut added = Vec::new();
+        let mut rescales = Vec::new();
         for step in self.journal.drain(..) {
             match step {
                 JournalEntry::Killed { index, .. } => garbage.filters.push(index),
@@ -90,16 +89,16 @@ impl Tables {
                         self.maps.counters.u64_at(slot, offset).store(deadline, Ordering::Relaxed);
                     }
                 }
-                // Each rule of a session names the session's bucket.
-                JournalEntry::Rescale(rescale) if !seen.insert(rescale) => {}
-                JournalEntry::Rescale(rescale) if rescale.lowers_debt() => {
-                    rescale.apply(&self.maps);
-                }
-                JournalEntry::Rescale(rescale) => afterwards.push(rescale),
-                JournalEntry::Added(_)
-                | JournalEntry::Replaced { .. }
-                | JournalEntry::NewCounters(_) => {}
+                JournalEntry::Rescale(rescale) => rescales.push(rescale),
+                JournalEntry::Added(index) => added.push(index),
+                JournalEntry::Replaced { .. } | JournalEntry::NewCounters(_) => {}
             }
+        }
+        rescales.extend(self.resources.last_rates.commit(&self.maps, &garbage.filters, &added));
+        let (before, afterwards): (Vec<_>, _) =
+            rescales.into_iter().partition(Rescale::lowers_debt);
+        for rescale in before {
+            rescale.apply(&self.maps);
         }
         self.maps
             .settings

@@ -8,12 +8,14 @@ use std::{
     sync::atomic::{AtomicU64, Ordering},
 };
 
+use foldhash::HashMap;
 use rwgate_layout::{
-    Counters, Filter, Group, Lane,
+    Counters, Filter, Group, Lane, NEVER,
     bucket::{DEEPENED, Rate, TICKS_PER_NS, full_at},
 };
 use rwgate_policy::enforce::Direction;
 
+use super::compile::{DIRECTIONS, direction_of};
 use crate::{clock, kernel::maps::Maps};
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -22,7 +24,6 @@ enum BucketWord {
     Group(u32, usize),
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Rescale {
     place: BucketWord,
     old: Rate,
@@ -36,11 +37,10 @@ pub(crate) fn lane_offset(direction: Direction) -> usize {
     }
 }
 
-fn buckets(maps: &Maps, filter: &Filter, direction: Direction) -> [(BucketWord, Rate); 8] {
+fn own_buckets(maps: &Maps, filter: &Filter, direction: Direction) -> [(BucketWord, Rate); 3] {
     let action_set = maps.action_sets.get(filter.action_set);
     let own = |offset| BucketWord::Counters(filter.counters, offset);
     let word = direction as usize * 8;
-    let group = |slot| BucketWord::Group(slot, offset_of!(Group, bucket) + word);
     let burst_ticks = action_set.committed.burst_ticks + action_set.excess_burst_ticks;
     [
         (own(lane_offset(direction) + offset_of!(Lane, ceiling_bucket)), filter.ceiling),
@@ -49,32 +49,78 @@ fn buckets(maps: &Maps, filter: &Filter, direction: Direction) -> [(BucketWord, 
             own(offset_of!(Counters, excess_bucket) + word),
             Rate { burst_ticks, ..action_set.committed },
         ),
-        (group(action_set.session), action_set.session_ceiling),
-        (group(action_set.bearer), action_set.bearer_ceiling),
-        (group(action_set.guarantee_holder), action_set.guarantee),
-        (group(action_set.session_guaranteed), action_set.session_ceiling),
-        (group(action_set.bearer_guaranteed), action_set.bearer_ceiling),
     ]
 }
 
-/// The buckets whose rate differs between two versions of a filter.
+fn group_bucket(slot: u32, direction: Direction) -> BucketWord {
+    BucketWord::Group(slot, offset_of!(Group, bucket) + direction as usize * 8)
+}
+
+fn shared_buckets(
+    maps: &Maps,
+    filter: &Filter,
+) -> impl Iterator<Item = (BucketWord, Rate)> + use<> {
+    let buckets = direction_of(filter).filter(|_| filter.action_set != 0).map(|direction| {
+        let action_set = maps.action_sets.get(filter.action_set);
+        [
+            (action_set.session, action_set.session_ceiling),
+            (action_set.bearer, action_set.bearer_ceiling),
+            (action_set.guarantee_holder, action_set.guarantee),
+            (action_set.session_guaranteed, action_set.session_ceiling),
+            (action_set.bearer_guaranteed, action_set.bearer_ceiling),
+        ]
+        .into_iter()
+        .filter(|(slot, rate)| *slot != 0 && rate.is_limit())
+        .map(move |(slot, rate)| (group_bucket(slot, direction), rate))
+    });
+    buckets.into_iter().flatten()
+}
+
+/// A rule's own buckets whose rate differs between two versions of a filter.
 pub(crate) fn between(
     maps: &Maps,
     old: &Filter,
     new: &Filter,
     direction: Direction,
 ) -> impl Iterator<Item = Rescale> + use<> {
-    let pairs = buckets(maps, old, direction).into_iter().zip(buckets(maps, new, direction));
-    pairs.filter_map(|((was, old), (place, new))| {
-        (was == place && old != new && new.bits_per_second != 0).then_some(Rescale {
-            place,
-            old,
-            new,
-        })
-    })
+    let pairs =
+        own_buckets(maps, old, direction).into_iter().zip(own_buckets(maps, new, direction));
+    pairs.filter_map(|((place, old), (_, new))| Rescale::new(place, old, new))
+}
+
+/// The last rates of the shared buckets that have lost a filter, and gained none since. Such a
+/// bucket outlives its rules, so the filter with its next rate may be another rule's.
+#[derive(Default)]
+pub(crate) struct LastRates(HashMap<BucketWord, Rate>);
+
+impl LastRates {
+    /// The shared buckets whose rate a commit changes. Both lists are in the order of staging.
+    pub(crate) fn commit(&mut self, maps: &Maps, killed: &[u32], added: &[u32]) -> Vec<Rescale> {
+        let filter = |&index: &u32| maps.filters.get(index);
+        for (place, rate) in killed.iter().flat_map(|index| shared_buckets(maps, &filter(index))) {
+            self.0.entry(place).or_insert(rate);
+        }
+        if self.0.is_empty() {
+            return Vec::new();
+        }
+        let living = added.iter().rev().map(filter).filter(|filter| filter.dies == NEVER);
+        living
+            .flat_map(|filter| shared_buckets(maps, &filter))
+            .filter_map(|(place, new)| Rescale::new(place, self.0.remove(&place)?, new))
+            .collect()
+    }
+
+    pub(crate) fn forget(&mut self, group: u32) {
+        for direction in DIRECTIONS {
+            self.0.remove(&group_bucket(group, direction));
+        }
+    }
 }
 
 impl Rescale {
+    fn new(place: BucketWord, old: Rate, new: Rate) -> Option<Self> {
+        (old != new && new.bits_per_second != 0).then_some(Self { place, old, new })
+    }
     /// A debt is lowered before the new rate shows and raised after it, so that the change itself
     /// never drops a packet.
     pub(crate) fn lowers_debt(&self) -> bool {

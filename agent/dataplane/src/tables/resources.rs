@@ -14,6 +14,7 @@ use crate::{
     kernel::maps::Maps,
     tables::{
         label::text,
+        rescale::LastRates,
         slots::{Kind, Slots},
     },
 };
@@ -54,6 +55,7 @@ pub(crate) struct Resources {
     pub(crate) groups: Slots,
     pub(crate) latches: Slots,
     pub(crate) group_slots: HashMap<u64, u32>,
+    pub(crate) last_rates: LastRates,
     pub(crate) latch_slots: HashMap<u64, u32>,
     /// Paths come from the configuration, so they are few and are never freed.
     pub(crate) path_slots: HashMap<Path, u32>,
@@ -90,6 +92,7 @@ impl Resources {
             groups: Slots::new(maps.groups.len()),
             latches: Slots::new(maps.latches.len()),
             group_slots: HashMap::default(),
+            last_rates: LastRates::default(),
             latch_slots: HashMap::default(),
             path_slots: HashMap::default(),
             host: Host::default(),
@@ -129,6 +132,7 @@ impl Resources {
         if self.groups.release(slot) {
             let group = maps.groups.get(slot);
             self.group_slots.remove(&group.id);
+            self.last_rates.forget(slot);
             if group.connections != 0 {
                 self.departed.push(group.id);
             }
