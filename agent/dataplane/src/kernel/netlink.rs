@@ -241,18 +241,23 @@ impl Netlink {
         self.exchange(kind, NLM_F_ACK | flags, body, |_| None::<()>).map(drop)
     }
 
+    /// A listing that changes disturb can skip an entry that did not change, and no notice would
+    /// bring that back. So if every attempt is disturbed, the answers of all are returned, the
+    /// latest last. Notices then tell of the entries that have gone.
     pub(crate) fn list<T>(
         &mut self,
         kind: u16,
         body: &[u8],
         mut read: impl FnMut(&[u8]) -> Option<T>,
     ) -> io::Result<Vec<T>> {
-        for _ in 1..LISTING_ATTEMPTS {
-            if let (answers, false) = self.exchange(kind, NLM_F_DUMP, body, &mut read)? {
-                return Ok(answers);
+        let mut all = Vec::new();
+        for _ in 0..LISTING_ATTEMPTS {
+            match self.exchange(kind, NLM_F_DUMP, body, &mut read)? {
+                (answers, false) => return Ok(answers),
+                (answers, true) => all.extend(answers),
             }
         }
-        Ok(self.exchange(kind, NLM_F_DUMP, body, read)?.0)
+        Ok(all)
     }
 }
 
