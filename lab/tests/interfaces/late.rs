@@ -5,13 +5,16 @@ use std::{ffi::OsStr, net::TcpStream, os::unix::ffi::OsStrExt};
 use nix::sys::signal::Signal;
 use rwgate_dataplane::layout::Verdict;
 use rwgate_lab::{
-    Gateway, Ip, Mode, output,
+    Gateway, Ip, Mode, Namespace, output,
     steps::{Ends, install},
     until,
 };
 use rwgate_pdpe::Client;
 
-use crate::reports::{self, Level};
+use crate::{
+    foreign,
+    reports::{self, Level},
+};
 
 #[test]
 fn a_missing_interface_is_named_and_taken_up_while_the_others_are_enforced() {
@@ -95,4 +98,21 @@ fn an_interface_whose_name_is_not_text_is_enforced_and_printed_safely() {
     assert!(!gateway.text("status").contains('\x1b') && !reports::log(&gateway).contains('\x1b'));
     let ends = Ends::new(&gateway, Ip::V4, 5000);
     gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
+}
+
+#[test]
+fn an_interface_that_takes_the_index_of_one_in_another_namespace_gets_its_own_programs() {
+    for mode in Mode::each() {
+        let mut gateway = Gateway::with(mode, "dataplane.access = ['acc*']");
+        let elsewhere = Namespace::new();
+        let add = "link add acc1 index 500 type veth peer name";
+        gateway.lab.gateway.ip(&format!("{add} first"));
+        until("it is enforced", || reports::hook(&gateway, "acc1").is_some());
+        gateway.stop();
+        gateway.lab.gateway.ip(&format!("link set acc1 netns {}\n{add} second", elsewhere.path()));
+        gateway.launch();
+        let router = &gateway.lab.gateway;
+        assert_eq!(foreign::order(router, "acc1"), foreign::order(router, "acc0"));
+        assert_eq!(router.ip("link show acc1").contains("xdp"), mode.is_xdp());
+    }
 }

@@ -148,11 +148,17 @@ impl Points {
             fs::create_dir_all(path)?;
             return filters.place(program);
         }
-        match self.link(point, index)? {
+        let mut link = self.link(point, index)?;
+        if let Some((_, running)) = link
+            && !runs_here(point, index, running)?
+        {
+            link = None;
+        }
+        match link {
             Some((_, running)) if running == program.id => Ok(()),
             Some((link, _)) => sys::update_link(link.as_fd(), program.fd.as_fd()),
             None => {
-                // A dead link may be pinned there. Any other trouble shows again below.
+                // A dead link may be pinned there, or another device's. Any other trouble shows again below.
                 drop(fs::remove_file(&path));
                 sys::pin(create_link(point, index, program)?.as_fd(), &path)
             }
@@ -208,6 +214,16 @@ impl Points {
         }
         fs::remove_file(&path).during(&action)
     }
+}
+
+/// A link goes with its device into another namespace, and still tells the index that it had here.
+fn runs_here(point: Point, index: u32, program: u32) -> io::Result<bool> {
+    Ok(match point {
+        Point::Xdp => {
+            Reader::open()?.interface(index)?.is_some_and(|it| it.xdp_program == Some(program))
+        }
+        _ => sys::attached(index, point.attach_type())?.contains(&program),
+    })
 }
 
 fn create_link(point: Point, index: u32, program: &Loaded) -> io::Result<OwnedFd> {
