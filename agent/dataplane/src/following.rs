@@ -47,6 +47,9 @@ impl Dataplane {
     /// called until [`Self::is_settled`].
     pub fn settle(&mut self) -> Vec<News> {
         let news = self.follower.settle(&self.config, &mut self.programs);
+        if news.iter().any(|news| matches!(news, News::Attached(_) | News::Repaired { .. })) {
+            self.forget_lost_notes();
+        }
         if let Err(error) = self.pins.pin_new_programs(&self.programs) {
             tracing::error!("{}", error.with_causes());
         }

@@ -49,6 +49,7 @@ use crate::{
         programs::Programs,
         shared::SharedArray,
     },
+    routing::notes::Notes,
     tables::{Tables, connections, migrate},
 };
 
@@ -82,6 +83,7 @@ pub struct Dataplane {
     tables: Tables,
     follower: Follower,
     runtime: SharedArray<Runtime>,
+    notes: Notes,
 }
 
 impl Dataplane {
@@ -97,7 +99,7 @@ impl Dataplane {
         routing::set_note_key(&runtime);
         let follower = Follower::new(&maps, &pins)?;
         let tables = Tables::adopt(maps, &config, clock)?;
-        Ok(Self { config, found, pins, programs, tables, follower, runtime })
+        Ok(Self { config, found, pins, programs, tables, follower, runtime, notes: Notes::Kept })
     }
 
     pub fn found(&self) -> Found {

@@ -8,6 +8,7 @@ mod exceptions;
 mod ipsec;
 mod neighbours;
 mod netfilter;
+pub(crate) mod notes;
 mod routes;
 mod watch;
 
@@ -91,18 +92,11 @@ impl Dataplane {
         staged
     }
 
-    /// Whether another TC filter has overwritten a note that an ingress program left for egress.
-    pub fn loses_notes(&self) -> bool {
-        self.runtime.flag_at(0, offset_of!(Runtime, notes_are_lost)).load(Ordering::Relaxed)
-    }
-
     /// Has the programs find out anew whether notes are lost. An error in following the stack
     /// leaves the safe state, and the caller learns of it from its own [`Self::follow_stack`].
     pub(crate) fn begin_routing(&mut self, stack: &Stack) {
         _ = self.follow_stack(stack);
-        self.runtime
-            .flag_at(0, offset_of!(Runtime, notes_are_lost))
-            .store(false, Ordering::Relaxed);
+        self.forget_lost_notes();
     }
 
     /// Vouches for what the programs were told of the stack, for this long.
