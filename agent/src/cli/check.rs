@@ -65,7 +65,7 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
             config: &plane,
             host: &host,
             interface,
-            role,
+            roles: &roles,
             hook,
             own_programs: &own_programs,
         };

@@ -3,7 +3,7 @@
 use std::{collections::HashMap, time::Duration};
 
 use anyhow::{Context, Result};
-use rwgate_dataplane::{Dataplane, Hook, HostChange, News, Watcher};
+use rwgate_dataplane::{Dataplane, Hook, HostChange, Interface, News, Watcher};
 use rwgate_policy::{enforce::Timestamp, settings::names};
 use tokio::sync::mpsc;
 
@@ -161,7 +161,7 @@ impl Daemon {
             config: self.dataplane.config(),
             host,
             interface,
-            role: self.dataplane.roles().get(index),
+            roles: self.dataplane.roles(),
             hook: self.dataplane.attachment(index).map_or(Hook::Tc, |attachment| attachment.hook),
             own_programs: &own_programs,
         };
@@ -179,7 +179,14 @@ impl Daemon {
         self.findings.set(Source::Listeners, listeners::missing(&self.config));
         self.guard.tick();
         let unguarded = self.guard.warnings().map(|text| Finding::new(Kind::Guard, "guard", text));
-        self.findings.set(Source::Guard, unguarded);
+        let bridge = self.guard.misses_bridges().then(|| self.listed_bridge()).flatten();
+        let unguarded = unguarded.chain(bridge.map(interfaces::unguarded_bridge));
+        self.findings.set(Source::Guard, unguarded.collect::<Vec<_>>());
+    }
+
+    fn listed_bridge(&self) -> Option<&Interface> {
+        let mut bridges = self.dataplane.host().interfaces.iter().filter(|it| it.is("bridge"));
+        bridges.find(|bridge| self.dataplane.roles().get(bridge.index).hooked.is_some())
     }
 
     pub(super) fn audit_hooks(&mut self, now: Timestamp) {

@@ -1,6 +1,6 @@
 //! What keeps the policy from holding on an interface.
 
-use rwgate_dataplane::{Config, Hook, Host, Interface, Role};
+use rwgate_dataplane::{Config, Hook, Host, Interface, Role, Roles};
 
 use super::{Finding, Kind};
 
@@ -21,12 +21,21 @@ pub(crate) fn full_map(map: &str) -> Finding {
         .remedy("remove addresses or interfaces that are not in use")
 }
 
+pub(crate) fn unguarded_bridge(bridge: &Interface) -> Finding {
+    let detail = format!(
+        "frames that {} switches between unlisted ports are not guarded at boot or on a new port",
+        rwgate_text::escape(&bridge.name)
+    );
+    Finding::new(Kind::Guard, "guard", detail)
+        .remedy("list its ports too, or use a kernel with nft_meta_bridge")
+}
+
 /// An interface, and what runs or will run there.
 pub(crate) struct Subject<'a> {
     pub(crate) config: &'a Config,
     pub(crate) host: &'a Host,
     pub(crate) interface: &'a Interface,
-    pub(crate) role: Role,
+    pub(crate) roles: &'a Roles,
     pub(crate) hook: Hook,
     /// The ids of the programs that are ours, or were until this start.
     pub(crate) own_programs: &'a [u32],
@@ -37,6 +46,14 @@ impl Subject<'_> {
         rwgate_text::escape(&self.interface.name).to_string()
     }
 
+    fn role(&self) -> Role {
+        self.roles.get(self.interface.index)
+    }
+
+    fn is_hooked(&self, interface: &Interface) -> bool {
+        self.roles.get(interface.index).hooked.is_some()
+    }
+
     fn warning(&self, kind: Kind, detail: &str, remedy: &str) -> Finding {
         let name = self.name();
         Finding::new(kind, &name, format!("{name} {detail}")).remedy(remedy)
@@ -45,7 +62,9 @@ impl Subject<'_> {
     pub(crate) fn findings(&self) -> Vec<Finding> {
         let mut findings = Vec::from_iter(self.conflict());
         findings.extend(self.partly_hooked());
-        if self.role.hooked.is_some() {
+        findings.extend(self.switches_below_a_hook());
+        findings.extend(self.unlisted_in_vrf());
+        if self.role().hooked.is_some() {
             findings.extend(self.merging());
             findings.extend(self.stripped_tags());
             findings.extend(self.bypassed_qdisc());
@@ -57,14 +76,14 @@ impl Subject<'_> {
     }
 
     fn conflict(&self) -> Option<Finding> {
-        let conflict = self.role.conflict(self.interface, self.host)?;
+        let conflict = self.role().conflict(self.interface, self.host)?;
         Some(Finding::new(Kind::Conflict, "interfaces", conflict).remedy("list only one of them"))
     }
 
     fn partly_hooked(&self) -> Option<Finding> {
         // The ports of a listed bridge get the programs, unless they are in conflict.
-        let detail = match (self.interface.is("bridge"), self.role.hooked) {
-            _ if !self.role.is_partly_hooked => return None,
+        let detail = match (self.interface.is("bridge"), self.role().hooked) {
+            _ if !self.role().is_partly_hooked => return None,
             (true, Some(_)) => return None,
             (true, None) => "bridges listed ports with unlisted ones, whose frames are not judged",
             (false, None) => "has listed members and unlisted ones, whose packets are not judged",
@@ -72,6 +91,34 @@ impl Subject<'_> {
         };
         let remedy = format!("list {} in place of the interfaces below it", self.name());
         Some(self.warning(Kind::PartlyListed, detail, &remedy))
+    }
+
+    fn switches_below_a_hook(&self) -> Option<Finding> {
+        let interfaces = &self.host.interfaces;
+        if !self.interface.is("bridge") {
+            return None;
+        }
+        interfaces.members_of(self.interface.index).filter(|port| !self.is_hooked(port)).nth(1)?;
+        let upper = interfaces.above(self.interface).find(|upper| self.is_hooked(upper))?;
+        let detail = format!(
+            "switches frames between its ports below the listed {}, and those are not judged",
+            rwgate_text::escape(&upper.name)
+        );
+        let remedy = "list the bridge in its place, or let no subscriber's port reach another";
+        Some(self.warning(Kind::PartlyListed, &detail, remedy))
+    }
+
+    /// The kernel runs no TC program on a VRF for the packets that its members forward.
+    fn unlisted_in_vrf(&self) -> Option<Finding> {
+        let vrf =
+            self.host.interfaces.get(self.interface.vrf?).filter(|vrf| self.is_hooked(vrf))?;
+        let detail = format!(
+            "is in the listed VRF {}, where the programs see none of its packets",
+            rwgate_text::escape(&vrf.name)
+        );
+        (!self.is_hooked(self.interface) && !self.role().is_above_hook).then(|| {
+            self.warning(Kind::UnlistedInVrf, &detail, "list the VRF's members in its place")
+        })
     }
 
     /// The interfaces whose drivers receive and send for this one.

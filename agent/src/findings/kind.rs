@@ -35,6 +35,7 @@ kinds! {
     MissingAddress = "missing_address", Problem;
     Conflict = "conflict", Problem;
     NotAttached = "not_attached", Problem;
+    UnlistedInVrf = "unlisted_in_vrf", Problem;
     IpsecPolicies = "ipsec_policies", Problem;
     RoutingUnknown = "routing_unknown", Problem;
     HookRepaired = "hook_repaired", Warning;

@@ -3,10 +3,10 @@
 use std::{fs, io, path::Path};
 
 use anyhow::{Context, Result};
-use nix::net::if_::{Interface, if_nameindex};
+
 use rwgate_dataplane::{
     Unmatched,
-    guard::{Family, Scope, Table},
+    guard::{Family, Scope, Table, enforced_by},
 };
 
 use super::{record::Record, salvage::Salvaged};
@@ -23,7 +23,7 @@ pub(crate) fn close(file: &Path) -> Result<String> {
         return Ok("Forwarding stays open, since unmatched packets pass.".into());
     }
     if !matches!(rwgate_dataplane::pinned_layout(&settings.pin_dir), Ok(None)) {
-        close_to_newcomers(settings.interfaces)?;
+        close_the_rest(settings)?;
         return Ok("The pinned programs enforce already.".into());
     }
     let (scope, what) = match settings.interfaces {
@@ -34,15 +34,13 @@ pub(crate) fn close(file: &Path) -> Result<String> {
     Ok(format!("Nothing is forwarded from or to {what} until the agent enforces."))
 }
 
-/// Only the agent knows which interfaces its programs cover. So a table that it left stays as it
-/// is, and a new one closes none that exists now.
-fn close_to_newcomers(names: Option<Vec<String>>) -> Result<()> {
-    let scope = names.map_or(Scope::All, Scope::Listed);
-    let interfaces = if_nameindex().context("cannot list the interfaces")?;
-    let present: Vec<_> = interfaces.iter().map(Interface::index).collect();
+/// A table that the agent left stays as it is. A new one closes what has no programs.
+fn close_the_rest(settings: Salvaged) -> Result<()> {
+    let scope = settings.interfaces.map_or(Scope::All, Scope::Listed);
+    let enforced = enforced_by(&settings.pin_dir);
     in_each_family("guard", |family| {
         let mut table = Table::open(family)?;
-        if table.exists() { Ok(()) } else { table.write(&scope, &present) }
+        if table.exists() { Ok(()) } else { table.write(&scope, &enforced) }
     })
 }
 

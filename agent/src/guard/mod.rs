@@ -126,6 +126,14 @@ impl Guard {
         })
     }
 
+    /// Whether the kernel lets the guard close a bridge's port only under the port's own name.
+    pub(crate) fn misses_bridges(&self) -> bool {
+        self.states.iter().any(|(family, state)| {
+            *family == Family::Bridge
+                && matches!(state, State::Guarding(table) if !table.names_bridges())
+        })
+    }
+
     fn apply_settings(&mut self) {
         self.rewrite_if(|_, _| true);
         if let Err(error) = self.settings.write(&self.state_dir) {

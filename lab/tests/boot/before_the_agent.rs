@@ -51,7 +51,17 @@ fn a_device_that_is_stacked_on_a_listed_interface_is_closed_too() {
 
 #[test]
 fn a_bridge_forwards_nothing_from_or_to_a_listed_port() {
-    let gateway = Gateway::prepare(Mode::TC_KERNEL, "[dataplane]\naccess = ['acc*']");
+    assert_the_guard_stops_a_bridge("acc*");
+}
+
+#[test]
+#[ignore = "needs nft_meta_bridge: `cargo xtask vm`"]
+fn a_listed_bridge_forwards_nothing_between_its_ports() {
+    assert_the_guard_stops_a_bridge("lan");
+}
+
+fn assert_the_guard_stops_a_bridge(access: &str) {
+    let gateway = Gateway::prepare(Mode::TC_KERNEL, &format!("dataplane.access = ['{access}']"));
     // Otherwise the table for routed packets would see these too.
     gateway.lab.gateway.run(|| fs::write("/proc/sys/net/bridge/bridge-nf-call-iptables", "0").ok());
     let bridge = "link add lan up type bridge\nlink set acc1 master lan";

@@ -81,6 +81,10 @@ fn an_interface_that_comes_while_the_agent_is_down_is_closed_until_it_is_enforce
     assert!(!crosses(&gateway, &second.socket, &far));
     assert!(!crosses(&gateway, &far, &second.socket));
     assert_open(&gateway);
+    gateway.lab.gateway.nft("flush ruleset");
+    gateway.text("guard");
+    assert!(!crosses(&gateway, &second.socket, &far), "nftables was reloaded");
+    assert_open(&gateway);
     gateway.launch();
     assert!(crosses(&gateway, &second.socket, &far));
 }

@@ -156,3 +156,17 @@ fn a_restart_replaces_the_filters_and_a_failed_one_puts_them_back() {
     let ends = Ends::new(&gateway, Ip::V4, 5000);
     gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
 }
+
+#[test]
+#[ignore = "needs VRFs: `cargo xtask vm`"]
+fn an_unlisted_member_of_a_listed_vrf_is_a_problem() {
+    let mut gateway = Gateway::prepare(Mode::TC_KERNEL, "dataplane.access = ['acc*']");
+    gateway.lab.gateway.ip("link add accvrf up type vrf table 10\nlink set acc0 master accvrf");
+    gateway.launch();
+    assert_eq!(reports::checked(&gateway, "listed VRF"), None);
+    gateway.lab.gateway.ip("link add other master accvrf type veth peer name far");
+    reports::begins(&gateway, Level::Problem, "unlisted_in_vrf", "other is in the listed VRF");
+    assert_eq!(reports::checked(&gateway, "listed VRF").unwrap(), "error");
+    gateway.lab.gateway.ip("link set other name acc1");
+    reports::ends(&gateway, Level::Problem, "unlisted_in_vrf");
+}

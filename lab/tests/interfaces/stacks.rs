@@ -1,5 +1,6 @@
 //! Bridges and macvlans.
 
+use nix::sys::signal::Signal;
 use rwgate_dataplane::layout::{Side, Verdict};
 use rwgate_lab::{
     ACCESS_PORT_MAC, Gateway, Ip, Mode, Namespace, prepare_for_xdp,
@@ -114,6 +115,36 @@ fn a_bridge_that_joins_a_listed_port_with_an_unlisted_one_is_reported() {
     assert_eq!(reports::checked(&gateway, "unlisted ones").unwrap(), "warning");
     gateway.lab.gateway.ip("link delete port1");
     reports::ends(&gateway, Level::Warning, "partly_listed");
+}
+
+#[test]
+fn a_bridge_that_switches_below_a_listed_device_is_reported() {
+    let mut gateway = bridged(Mode::TC_KERNEL, "upper*");
+    let _host = neighbour(&gateway);
+    gateway.launch();
+    assert_eq!(reports::checked(&gateway, "switches frames"), None);
+    gateway.lab.gateway.ip("link add upper0 link accbr type macvlan");
+    reports::begins(&gateway, Level::Warning, "partly_listed", "below the listed upper0");
+    assert_eq!(reports::checked(&gateway, "switches frames").unwrap(), "warning");
+    gateway.lab.gateway.ip("link delete port1");
+    reports::ends(&gateway, Level::Warning, "partly_listed");
+}
+
+#[test]
+fn packets_from_a_port_that_has_no_program_yet_are_not_blamed_on_a_filter() {
+    let mut gateway = bridged(Mode::TC_KERNEL, "accbr");
+    gateway.launch();
+    let notes_are_lost = || gateway.pinned.lookup("runtime", 0)["notes_are_lost"] == true;
+    gateway.agent.as_ref().unwrap().signal(Signal::SIGSTOP);
+    let host = neighbour(&gateway);
+    let own = gateway.lab.gateway.udp(Ip::V4.access(1, 7000));
+    let socket = host.udp(Ip::V4.access(9, 7000));
+    socket.reaches(own.address, &own);
+    assert!(notes_are_lost());
+    gateway.agent.as_ref().unwrap().signal(Signal::SIGCONT);
+    until("the port is enforced", || reports::hook(&gateway, "port1").is_some());
+    socket.reaches(own.address, &own);
+    assert!(!notes_are_lost());
 }
 
 #[test]

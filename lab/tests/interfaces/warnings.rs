@@ -1,4 +1,4 @@
-//! Offloads and qdiscs that keep the policy from holding in full.
+//! Offloads, qdiscs and routing that keep the policy from holding in full.
 
 use rwgate_lab::{Gateway, Mode, NAPT};
 
@@ -65,4 +65,27 @@ fn a_reload_that_makes_xdp_redirect_brings_the_warnings_with_it() {
     reports::begins(&gateway, Level::Warning, "qdisc_bypassed", "egress qdisc tbf");
     gateway.reload("");
     reports::ends(&gateway, Level::Warning, "qdisc_bypassed");
+}
+
+#[test]
+fn routing_that_direct_or_translated_packets_cannot_follow_is_reported() {
+    let gateway = Gateway::with(Mode::TC_DIRECT, NAPT);
+    let [add, delete] = ["add", "del"].map(|verb| format!("ip rule {verb} fwmark 7 lookup 100"));
+    comes_and_goes(&gateway, "not_direct", "although `forward`", &add, &delete);
+    comes_and_goes(&gateway, "unmarked_bindings", "get no firewall mark", &add, &delete);
+    gateway.lab.gateway.ip("xfrm policy add dst 198.19.9.0/24 dir out tmpl proto esp");
+    let [add, delete] = ["add", "del"].map(|verb| format!("ip rule {verb} iif acc0 lookup 100"));
+    comes_and_goes(&gateway, "rules_by_interface", "as arriving on lo", &add, &delete);
+}
+
+#[test]
+fn ipsec_policies_that_do_not_fit_are_a_problem_until_they_go() {
+    let gateway = Gateway::start(Mode::TC_KERNEL);
+    let policy = |n: u32| {
+        format!("xfrm policy add dst 10.{}.{}.0/24 dir out tmpl proto esp\n", n / 256, n % 256)
+    };
+    gateway.lab.gateway.ip(&(0..5000).map(policy).collect::<String>());
+    reports::begins(&gateway, Level::Problem, "ipsec_policies", "do not fit");
+    gateway.lab.gateway.ip("xfrm policy flush");
+    reports::ends(&gateway, Level::Problem, "ipsec_policies");
 }

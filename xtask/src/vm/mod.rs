@@ -24,8 +24,8 @@ use crate::{
 const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
 const PROGRAMS: [&str; 2] = ["rwgate", "rwgate-pdpe"];
-const USAGE: &str =
-    "usage: cargo xtask vm [6.1|6.12] [sctp|interop|programs|gateway|interfaces|hosts [FILTER]...]";
+const USAGE: &str = "usage: cargo xtask vm [6.1|6.12] \
+    [sctp|interop|programs|gateway|interfaces|boot|hosts [FILTER]...]";
 /// What the guest prints last, if every suite passed.
 const PASSED: &str = "The guest's tests passed";
 const NO_BOOT: &str = "the guest ended before its first test";
@@ -120,7 +120,7 @@ fn init(suites: &[Suite], modes: &str) -> Result<String> {
          # Of two tests that ask for a module at once, BusyBox would fail one.
          modprobe -qa sctp veth tun 8021q sch_ingress cls_bpf nft_chain_nat nft_nat nft_masq nft_ct
          modprobe -q nft_meta_bridge
-         modprobe -qa bridge macvlan dummy sch_htb cls_u32 xfrm_user xfrm_interface esp4 esp6
+         modprobe -qa bridge macvlan vrf dummy sch_htb cls_u32 xfrm_user xfrm_interface esp4 esp6
          modprobe -qa authenc echainiv seqiv gcm ctr ghash-generic jitterentropy_rng drbg
          modprobe -q bonding max_bonds=0
          # Otherwise each tunnel module would put a device of its own into every namespace.

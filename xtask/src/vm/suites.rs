@@ -25,6 +25,7 @@ pub(super) fn all() -> Vec<Suite> {
         // These need the speed of a real CPU.
         suite("gateway", "--skip a_hundred_thousand --skip gigabit"),
         suite("interfaces", "guest::"),
+        suite("boot", "bridge stacked"),
         suite("hosts", ""),
     ]
 }

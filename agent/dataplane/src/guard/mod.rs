@@ -3,10 +3,31 @@
 mod nftables;
 mod rules;
 
-use std::io;
+use std::{collections::BTreeSet, io, path::Path};
 
 use self::nftables::Connection;
 pub use self::{nftables::Family, rules::Scope};
+use crate::{
+    Host,
+    interfaces::{hooks::Hooks, host::MAX_DEPTH},
+    kernel::pins,
+};
+
+/// The interfaces whose packets meet the programs under `pin_dir`, on them or on all below them.
+pub fn enforced_by(pin_dir: &Path) -> Vec<u32> {
+    let mut enforced: BTreeSet<u32> = Hooks::new(pins::links(pin_dir)).left_behind().collect();
+    // Without a view of the host, the devices above stay closed.
+    let interfaces = Host::look().unwrap_or_default().interfaces;
+    for _ in 0..MAX_DEPTH {
+        for interface in interfaces.iter() {
+            let mut below = interfaces.below(interface).peekable();
+            if below.peek().is_some() && below.all(|lower| enforced.contains(&lower.index)) {
+                enforced.insert(interface.index);
+            }
+        }
+    }
+    enforced.into_iter().collect()
+}
 
 impl Family {
     pub const ALL: [Self; 2] = [Self::Inet, Self::Bridge];
@@ -25,16 +46,38 @@ pub struct Table {
     connection: Connection,
     /// What the kernel listed just after we wrote the table.
     written: Option<Vec<u8>>,
+    /// Its rules name the bridge of a frame, beside the ports.
+    names_bridges: bool,
 }
 
 impl Table {
     pub fn open(family: Family) -> io::Result<Self> {
-        Ok(Self { connection: Connection::open(family)?, written: None })
+        Ok(Self {
+            connection: Connection::open(family)?,
+            written: None,
+            names_bridges: family == Family::Bridge,
+        })
     }
 
     /// Closes the interfaces of `scope`, but for those whose indexes are in `enforced`.
     pub fn write(&mut self, scope: &Scope, enforced: &[u32]) -> io::Result<()> {
-        let mut changes = rules::fill_table(scope, enforced);
+        match self.fill(scope, enforced) {
+            // The kernel lacks nft_meta_bridge.
+            Err(error) if self.names_bridges && error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
+                self.names_bridges = false;
+                self.fill(scope, enforced)
+            }
+            written => written,
+        }
+    }
+
+    /// Whether it also closes the ports of a listed bridge.
+    pub fn names_bridges(&self) -> bool {
+        self.names_bridges
+    }
+
+    fn fill(&mut self, scope: &Scope, enforced: &[u32]) -> io::Result<()> {
+        let mut changes = rules::fill_table(scope, enforced, self.names_bridges);
         if let Err(error) = self.connection.commit(&changes) {
             if !self.exists() {
                 return Err(error);

@@ -11,6 +11,8 @@
 //! chain unenforced_out { oifname "acc0" drop; oifname "ppp*" drop; }
 //! ```
 //!
+//! The table for bridged packets matches each name with `ibrname` and `obrname` too.
+//!
 //! A packet between two enforced interfaces costs two hash look-ups, however long the lists are.
 //! The numbers are those of `linux/netfilter/nf_tables.h`.
 
@@ -44,11 +46,12 @@ struct Way {
     index: u32,
     name: u32,
     kind: u32,
+    bridge_name: u32,
 }
 
 const WAYS: [Way; 2] = [
-    Way { chain: "unenforced_in", index: 4, name: 6, kind: 26 },
-    Way { chain: "unenforced_out", index: 5, name: 7, kind: 27 },
+    Way { chain: "unenforced_in", index: 4, name: 6, kind: 26, bridge_name: 17 },
+    Way { chain: "unenforced_out", index: 5, name: 7, kind: 27, bridge_name: 18 },
 ];
 
 /// In every message, the first attribute names the table.
@@ -70,7 +73,7 @@ pub(super) fn delete_table() -> Message {
 
 /// Makes the table, or empties and refills it. Its hook stays in place meanwhile, so that no
 /// packet slips between an old one and a new one.
-pub(super) fn fill_table(scope: &Scope, enforced: &[u32]) -> Vec<Message> {
+pub(super) fn fill_table(scope: &Scope, enforced: &[u32], names_bridges: bool) -> Vec<Message> {
     let mut messages = vec![new_table(), new_base_chain(), new_set()];
     messages.extend(WAYS.iter().map(|way| new_chain(way.chain)));
     messages.push(Message {
@@ -86,18 +89,19 @@ pub(super) fn fill_table(scope: &Scope, enforced: &[u32]) -> Vec<Message> {
     messages.extend(enforced.chunks(ELEMENTS_PER_MESSAGE).map(add_interfaces));
     for way in &WAYS {
         messages.push(new_rule(BASE_CHAIN, [load(way.index), is_not_in_set(), jump(way.chain)]));
-        messages.extend(drop_rules(scope, way));
+        messages.extend(drop_rules(scope, way, names_bridges));
     }
     messages
 }
 
-fn drop_rules(scope: &Scope, way: &Way) -> Vec<Message> {
+fn drop_rules(scope: &Scope, way: &Way, names_bridges: bool) -> Vec<Message> {
     let (names, kinds) = match scope {
         Scope::Listed(names) => (names, &[][..]),
         Scope::ListedAndStacked(names) => (names, &STACKED_KINDS[..]),
         Scope::All => return vec![new_rule(way.chain, [discard()])],
     };
-    let names = names.iter().map(|name| (way.name, name.as_str()));
+    let keys = std::iter::once(way.name).chain(names_bridges.then_some(way.bridge_name));
+    let names = keys.flat_map(|key| names.iter().map(move |name| (key, name.as_str())));
     let kinds = kinds.iter().map(|&kind| (way.kind, kind));
     let rule = |(key, entry)| Some(new_rule(way.chain, [load(key), is_named(entry)?, discard()]));
     names.chain(kinds).filter_map(rule).collect()

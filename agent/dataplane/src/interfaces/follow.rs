@@ -170,6 +170,12 @@ impl Follower {
             }
             neighbours.extend(interfaces.members_of(index).map(|member| member.index));
             changed.extend(self.roles.update(config, &self.host, neighbours));
+            self.news
+                .extend(old.into_iter().chain(new).filter_map(|it| it.parent).map(News::Changed));
+            if new.is_some_and(|new| new.is("vrf")) {
+                let members = interfaces.iter().filter(|member| member.vrf == Some(index));
+                self.news.extend(members.map(|member| News::Changed(member.index)));
+            }
         }
         if let Some(master) = old.and_then(|old| old.master) {
             self.maps.update_port(&self.host, master);

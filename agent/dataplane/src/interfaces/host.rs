@@ -49,6 +49,8 @@ pub struct Interface {
     pub vlan: Option<(u32, u16)>,
     /// The bridge, bond or the like that takes its frames. A VRF takes none.
     pub master: Option<u32>,
+    /// The VRF that it is a member of.
+    pub vrf: Option<u32>,
     /// It is a member of a bond that discards what it receives.
     pub is_backup: bool,
     /// It is a GRE tunnel with no one far end.
@@ -169,7 +171,7 @@ impl Interfaces {
     }
 
     /// The devices that take frames directly from this one.
-    pub(crate) fn above(&self, interface: &Interface) -> impl Iterator<Item = &Interface> {
+    pub fn above(&self, interface: &Interface) -> impl Iterator<Item = &Interface> {
         let uppers = paired_with(&self.children, interface.index).chain(interface.master);
         uppers.filter_map(|upper| self.get(upper))
     }

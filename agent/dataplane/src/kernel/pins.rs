@@ -63,6 +63,10 @@ fn unless_absent(result: io::Result<()>) -> io::Result<bool> {
     }
 }
 
+pub(crate) fn links(folder: &Path) -> PathBuf {
+    folder.join("links")
+}
+
 impl Pins {
     pub(crate) fn open(folder: &Path) -> Result<Self, Error> {
         if !is_bpffs(folder) {
@@ -82,7 +86,7 @@ impl Pins {
     }
 
     pub(crate) fn links(&self) -> PathBuf {
-        self.path("links")
+        links(&self.folder)
     }
 
     pub(crate) fn programs(&self) -> Vec<Loaded> {

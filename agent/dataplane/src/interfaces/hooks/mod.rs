@@ -206,6 +206,12 @@ impl Hooks {
         }
     }
 
+    /// The interfaces on which an agent has left its ingress program.
+    pub(crate) fn left_behind(&self) -> impl Iterator<Item = u32> + use<> {
+        let entries = self.points.entries().into_iter();
+        entries.filter_map(|(point, index)| (point == Point::Ingress).then_some(index))
+    }
+
     /// Detaches all that it can, and returns the first failure.
     pub(crate) fn release_all(&self) -> Result<(), Error> {
         self.points.abandon_move();

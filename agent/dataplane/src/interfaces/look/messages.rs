@@ -61,6 +61,7 @@ pub(super) fn link(body: &[u8]) -> Option<Link> {
         parent,
         vlan: parent.zip(tag),
         master: attributes.u32(libc::IFLA_MASTER).filter(|_| master_kind != "vrf"),
+        vrf: attributes.u32(libc::IFLA_MASTER).filter(|_| master_kind == "vrf"),
         is_backup: master_kind == "bond" && member_state != Some([0]),
         is_multipoint: is_among(&["gre", "ip6gre"])
             && remote.is_none_or(|remote| remote.is_unspecified() || remote.is_multicast()),
