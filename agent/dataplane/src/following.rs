@@ -47,8 +47,10 @@ impl Dataplane {
     /// called until [`Self::is_settled`].
     pub fn settle(&mut self) -> Vec<News> {
         let news = self.follower.settle(&self.config, &mut self.programs);
-        if news.iter().any(|news| matches!(news, News::Attached(_) | News::Repaired { .. })) {
-            self.forget_lost_notes();
+        for news in &news {
+            if let News::Attached(Attachment { index, .. }) | News::Repaired { index, .. } = news {
+                self.excuse_lost_notes(*index);
+            }
         }
         if let Err(error) = self.pins.pin_new_programs(&self.programs) {
             tracing::error!("{}", error.with_causes());

@@ -49,7 +49,6 @@ use crate::{
         programs::Programs,
         shared::SharedArray,
     },
-    routing::notes::Notes,
     tables::{Tables, connections, migrate},
 };
 
@@ -83,7 +82,6 @@ pub struct Dataplane {
     tables: Tables,
     follower: Follower,
     runtime: SharedArray<Runtime>,
-    notes: Notes,
 }
 
 impl Dataplane {
@@ -99,7 +97,7 @@ impl Dataplane {
         routing::set_note_key(&runtime);
         let follower = Follower::new(&maps, &pins)?;
         let tables = Tables::adopt(maps, &config, clock)?;
-        Ok(Self { config, found, pins, programs, tables, follower, runtime, notes: Notes::Kept })
+        Ok(Self { config, found, pins, programs, tables, follower, runtime })
     }
 
     pub fn found(&self) -> Found {

@@ -85,6 +85,7 @@ impl Note {
         if read_once(&runtime.notes_are_lost) {
             return Self::from_bits(frame.mark() >> MARK_SHIFT);
         }
+        runtime.noteless_from = frame.ingress_ifindex();
         runtime.notes_are_lost = true;
         Self::None
     }

@@ -105,7 +105,7 @@ fn a_packet_from_an_unlisted_interface_meets_the_downlink_and_the_hosts_own_does
 #[test]
 fn a_packet_is_charged_once_behind_a_filter_that_overwrites_our_note() {
     for mode in Mode::each() {
-        let gateway = Gateway::start(mode);
+        let gateway = Gateway::with(mode, ALL_ACCESS);
         let router = &gateway.lab.gateway;
         // Before Linux 6.6 our own filter has made the qdisc.
         router.exec("tc qdisc replace dev core0 clsact");
@@ -125,6 +125,10 @@ fn a_packet_is_charged_once_behind_a_filter_that_overwrites_our_note() {
             until("it is reported", || {
                 gateway.json("status")["warnings"].to_string().contains("0x0e000000")
             });
+            let _other = further_host(&gateway, "acc1");
+            until("it is enforced", || gateway.text("status").contains("acc1"));
+            far.reaches(near.address, &near);
+            assert_eq!(packets(&gateway, "s", "downlink") - before, 21, "another link has come");
         }
     }
 }

@@ -8,7 +8,7 @@ mod exceptions;
 mod ipsec;
 mod neighbours;
 mod netfilter;
-pub(crate) mod notes;
+mod notes;
 mod routes;
 mod watch;
 

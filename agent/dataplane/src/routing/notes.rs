@@ -1,57 +1,48 @@
 //! Whether another TC filter overwrites the notes that the ingress programs leave for egress.
 //!
 //! The programs raise a flag when a packet lacks its note. But so does a packet from an interface
-//! that has no program yet, or has lost it. A flag that went up shortly before the agent attached
-//! one is therefore lowered. If a filter is the cause, the next packet raises it again.
+//! that has no program yet, or has lost it. So the flag is lowered when that interface gets one.
+//! No other may lower it: where a filter is the cause, each raising misjudges one packet.
 
 use std::{
     mem::offset_of,
     sync::atomic::{AtomicBool, Ordering},
-    time::{Duration, Instant},
 };
 
 use rwgate_layout::Runtime;
 
-use crate::Dataplane;
-
-/// Longer than the agent takes to notice an interface without its program.
-const DOUBT: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Notes {
-    Kept,
-    /// The flag has been up since then, with no attaching to do.
-    InDoubt(Instant),
-    Lost,
-}
+use crate::{Dataplane, interfaces::host::MAX_DEPTH};
 
 impl Dataplane {
     fn lost_notes_flag(&self) -> &AtomicBool {
         self.runtime.flag_at(0, offset_of!(Runtime, notes_are_lost))
     }
 
-    /// To be asked a few times a second.
-    pub fn loses_notes(&mut self) -> bool {
-        self.notes = match self.notes {
-            _ if !self.lost_notes_flag().load(Ordering::Relaxed) => Notes::Kept,
-            Notes::InDoubt(since) if self.is_settled() => {
-                if since.elapsed() < DOUBT {
-                    self.notes
-                } else {
-                    Notes::Lost
-                }
-            }
-            Notes::Kept | Notes::InDoubt(_) => Notes::InDoubt(Instant::now()),
-            Notes::Lost => Notes::Lost,
-        };
-        self.notes != Notes::Kept
+    pub fn loses_notes(&self) -> bool {
+        self.lost_notes_flag().load(Ordering::Acquire)
     }
 
-    /// After a program was attached.
-    pub(crate) fn forget_lost_notes(&mut self) {
-        if self.notes != Notes::Lost {
-            self.lost_notes_flag().store(false, Ordering::Relaxed);
-            self.notes = Notes::Kept;
+    /// Has the programs find that out anew.
+    pub(crate) fn forget_lost_notes(&self) {
+        self.lost_notes_flag().store(false, Ordering::Relaxed);
+    }
+
+    /// After the interface has got its programs.
+    pub(crate) fn excuse_lost_notes(&self, index: u32) {
+        if !self.loses_notes() {
+            return;
         }
+        let from =
+            self.runtime.u32_at(0, offset_of!(Runtime, noteless_from)).load(Ordering::Relaxed);
+        if self.is_at_or_above(from, index, MAX_DEPTH) {
+            self.forget_lost_notes();
+        }
+    }
+
+    fn is_at_or_above(&self, upper: u32, index: u32, depth: usize) -> bool {
+        let interfaces = &self.host().interfaces;
+        let mut above = interfaces.get(index).into_iter().flat_map(|it| interfaces.above(it));
+        upper == index
+            || (depth > 0 && above.any(|it| self.is_at_or_above(upper, it.index, depth - 1)))
     }
 }
