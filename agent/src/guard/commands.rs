@@ -4,6 +4,7 @@ use std::{fs, io, path::Path};
 
 use anyhow::{Context, Result};
 
+use nix::net::if_::{Interface, if_nameindex};
 use rwgate_dataplane::{
     Unmatched,
     guard::{Family, Scope, Table, enforced_by},
@@ -37,7 +38,12 @@ pub(crate) fn close(file: &Path) -> Result<String> {
 /// A table that the agent left stays as it is. A new one closes what has no programs.
 fn close_the_rest(settings: Salvaged) -> Result<()> {
     let scope = settings.interfaces.map_or(Scope::All, Scope::Listed);
-    let enforced = enforced_by(&settings.pin_dir);
+    let enforced = if Record::read(&settings.state_dir).is_some() {
+        enforced_by(&settings.pin_dir)
+    } else {
+        // The first release kept no guard, and an upgrade must stop nothing that it lets pass.
+        if_nameindex().context("cannot list the interfaces")?.iter().map(Interface::index).collect()
+    };
     in_each_family("guard", |family| {
         let mut table = Table::open(family)?;
         if table.exists() { Ok(()) } else { table.write(&scope, &enforced) }

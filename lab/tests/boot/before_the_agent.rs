@@ -152,3 +152,11 @@ fn detach_removes_the_programs_although_the_file_is_broken_but_not_if_it_is_mist
     assert_eq!(gateway.json("detach")["detached"], true);
     Ends::new(&gateway, Ip::V4, 5000).up();
 }
+
+#[test]
+fn a_list_of_a_thousand_names_is_guarded_on_bridges_too() {
+    let names: Vec<_> = (0..1000).map(|number| format!("acc{number}")).collect();
+    let gateway = Gateway::prepare(Mode::TC_KERNEL, &format!("dataplane.access = {names:?}"));
+    gateway.text("guard");
+    assert!(gateway.lab.gateway.nft("list table bridge rwgate").contains("\"acc999\" drop"));
+}

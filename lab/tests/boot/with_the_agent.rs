@@ -97,8 +97,9 @@ fn guarding_a_gateway_that_enforces_already_loses_no_packet() {
     let (sent, arrived) = under_traffic(&[uplink(&permitted)], || {
         gateway.stop();
         gateway.text("guard");
-        // The first release left no table.
+        // The first release left no table and no record.
         gateway.lab.gateway.nft("flush ruleset");
+        fs::remove_file(gateway.path("state/guard.json")).unwrap();
         gateway.text("guard");
         let late = Neighbour::on(&gateway, "acc1", 1);
         assert!(!crosses(&gateway, &late.socket, &gateway.lab.core.udp(Ip::V4.core(2, 7000))));

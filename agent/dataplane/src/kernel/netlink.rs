@@ -165,19 +165,20 @@ impl Netlink {
     ) -> io::Result<()> {
         self.send(requests)?;
         let mut result = Ok(());
+        let mut overrun = Ok(());
         loop {
-            let mut refusal = Ok(());
             let taken = self.take_notices(|kind, payload| {
-                if kind == NLMSG_ERROR && refusal.is_ok() {
-                    refusal = outcome(payload);
+                if kind == NLMSG_ERROR && result.is_ok() {
+                    result = outcome(payload);
                 }
             });
-            result = match taken {
-                Ok(true) => result.and(refusal),
-                Ok(false) => return result,
-                Err(error) if is_overrun(&error) => Err(error),
+            match taken {
+                Ok(true) => {}
+                Ok(false) => return result.and(overrun),
+                // The refusals that did fit tell more.
+                Err(error) if is_overrun(&error) => overrun = Err(error),
                 Err(error) => return Err(error),
-            };
+            }
         }
     }
 
