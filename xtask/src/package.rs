@@ -15,10 +15,11 @@ use crate::{
 const PROGRAMS: [&str; 2] = ["rwgate", "rwgate-pdpe"];
 
 /// From the checkout to the package. A folder stands for its files.
-const FILES: [(&str, &str); 12] = [
+const FILES: [(&str, &str); 13] = [
     ("deploy/rwgate.toml", "etc/rwgate"),
     ("deploy/rwgate.service", "lib/systemd/system"),
     ("deploy/rwgate-guard.service", "lib/systemd/system"),
+    ("deploy/rwgate-guard.service.d", "lib/systemd/system/rwgate-guard.service.d"),
     ("deploy/nftables.service.d", "lib/systemd/system/nftables.service.d"),
     ("deploy/hooks", "usr/share/rwgate/hooks"),
     ("deploy/monitoring", "usr/share/rwgate/monitoring"),
