@@ -216,6 +216,10 @@ fn kernel_forwarding_passes_through_netfilter_and_direct_does_not() {
             .lab
             .gateway
             .nft("table inet t { chain c { type filter hook forward priority 0; counter; }; }");
+        // Until then, a packet whose neighbour is not yet known would take the stack.
+        until("the agent knows of the chain", || {
+            gateway.pinned.lookup("routing", 0)["has_forward_filter"] == true
+        });
         gateway.push(install("s", EVERYTHING));
         for ends in Ip::BOTH.map(|ip| Ends::new(&gateway, ip, 5000)) {
             (0..100).for_each(|_| drop(ends.up()));
