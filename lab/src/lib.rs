@@ -11,6 +11,7 @@ mod pinned;
 mod process;
 mod program;
 mod rig;
+mod steal;
 pub mod steps;
 pub mod streams;
 mod udp;
@@ -25,6 +26,7 @@ pub use pinned::{Bpffs, Pinned};
 pub use process::{Process, binary};
 pub use program::{Program, Run};
 pub use rig::{Rig, plain_rule};
+pub use steal::Steal;
 pub use udp::{Datagram, Udp};
 pub use wire::Wire;
 

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, net::SocketAddr, thread, time::Duration};
 
 use rwgate_lab::{
-    Gateway, Ip, Mode,
+    Gateway, Ip, Mode, Steal,
     steps::{install, rule, step},
 };
 
@@ -137,6 +137,7 @@ fn tcp_in_single_packets_reaches_its_rate_with_30_ms_of_round_trip() {
 fn figures_of_tcp_goodput_stay_below_the_rate_and_its_burst() {
     let controls = congestion_controls();
     for (round_trip_ms, seconds) in [(0, 8_u32), (10, 8), (30, 8), (80, 8), (80, 20)] {
+        let steal = Steal::watch();
         let mut shares: BTreeMap<_, Vec<f64>> = BTreeMap::new();
         let paths = Mode::each().flat_map(|mode| [(mode, true), (mode, false)]);
         for (turn, (mode, merged)) in paths.enumerate() {
@@ -148,6 +149,7 @@ fn figures_of_tcp_goodput_stay_below_the_rate_and_its_burst() {
                 shares.entry((case.congestion_control, case.megabits)).or_default().push(share);
             }
         }
+        println!("{steal}");
         for ((control, megabits), mut shares) in shares {
             shares.sort_by(f64::total_cmp);
             let least = shares[0];

@@ -12,6 +12,7 @@ mod yardsticks;
 use std::{fmt::Write, path::PathBuf};
 
 use clap::{Parser, ValueEnum};
+use rwgate_lab::Steal;
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
@@ -49,14 +50,6 @@ struct Options {
     out: PathBuf,
 }
 
-/// The time that the CPUs have worked, and the time that they were kept from it.
-fn cpu_ticks() -> [u64; 2] {
-    let stat = std::fs::read_to_string("/proc/stat").unwrap_or_default();
-    let ticks: Vec<u64> = stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect();
-    let [user, nice, system, _, _, irq, softirq, stolen] = ticks[..] else { return [0; 2] };
-    [user + nice + system + irq + softirq, stolen]
-}
-
 fn main() {
     let options = Options::parse();
     std::fs::create_dir_all(&options.out).expect("the folder can be made");
@@ -73,7 +66,7 @@ fn main() {
     );
     print!("{results}");
     for part in if options.parts.is_empty() { Part::value_variants() } else { &options.parts } {
-        let before = cpu_ticks();
+        let steal = Steal::watch();
         let table = match part {
             Part::Packets => packets::plain(&options),
             Part::Napt => packets::napt(&options),
@@ -82,11 +75,7 @@ fn main() {
             Part::Control => control::decisions(&options),
             Part::Scale => control::scale(&options),
         };
-        let [busy, stolen] = [0, 1].map(|kind| cpu_ticks()[kind] - before[kind]);
-        let noise = format!(
-            "The hypervisor withheld {}% of the CPU time that this asked for.",
-            100 * stolen / (busy + stolen).max(1)
-        );
+        let noise = steal.to_string();
         println!("\n{noise}");
         _ = write!(results, "\n{table}\n{noise}\n");
         std::fs::write(options.out.join("results.md"), &results).expect("the folder is ours");
