@@ -120,7 +120,9 @@ impl Udp {
     /// Sends one datagram to `to`, and returns it as `receiver` got it.
     #[track_caller]
     pub fn reaches(&self, to: SocketAddr, receiver: &Self) -> Datagram {
-        let payload = rand::random::<[u8; 20]>();
+        let mut payload = rand::random::<[u8; 20]>();
+        // It must not pass for RTP or RTCP, which latches tell apart.
+        payload[0] &= 0x7f;
         self.send(to, &payload);
         let datagram = receiver.receive();
         assert_eq!(
