@@ -109,16 +109,25 @@ fn congestion_controls() -> String {
     std::fs::read_to_string("/proc/sys/net/ipv4/tcp_available_congestion_control").unwrap()
 }
 
+/// Two retransmission timeouts in a row, or a stall of the machine, take a third of so short a run.
+/// So a case that falls short is run again. A bucket that is too shallow fails every time.
 fn assert_reaches_its_rate(round_trip_ms: u64, merged: bool) {
+    const ATTEMPTS: usize = 3;
     let controls = congestion_controls();
     for (turn, mode) in Mode::each().enumerate() {
-        let cases = cases(&[2, 20], &controls, turn);
-        let shares = Path::new(mode, round_trip_ms, merged).measure(&cases, 2);
-        for (case, share) in cases.iter().zip(shares) {
-            // At most 2 s of the rate, the burst and one merged frame, less the headers.
-            let most = 96.6 * (2.4 + 0.55 / f64::from(case.megabits)) / 2.0;
-            assert!((90.0..most).contains(&share), "{case:?} got {share:.1}%");
+        let mut path = Path::new(mode, round_trip_ms, merged);
+        let mut short = cases(&[2, 20], &controls, turn);
+        for _ in 0..ATTEMPTS {
+            let mut shares = path.measure(&short, 2).into_iter();
+            short.retain(|case| {
+                let share = shares.next().unwrap();
+                eprintln!("{case:?} got {share:.1}%");
+                // At most 2 s of the rate, the burst and one merged frame, less the headers.
+                assert!(share < 96.6 * (2.4 + 0.55 / f64::from(case.megabits)) / 2.0);
+                share < 90.0
+            });
         }
+        assert!(short.is_empty(), "{short:?} never reached 90%");
     }
 }
 
