@@ -41,8 +41,8 @@ record! {
         /// Netfilter has given a connection a port of the NAPT pool.
         pub shares_ports: bool,
         /// The interface on which the packet that set `notes_are_lost` came in.
-pub noteless_from: u32,
-pub reserved: [u8; 24],
+        pub noteless_from: u32,
+        pub reserved: [u8; 24],
         /// False proves that an address is not in `local_addresses`, without a hash look-up.
         pub maybe_local: [bool; LOCAL_HINTS],
         /// Twice the last second in which a neighbour in this slot was shown to the kernel.

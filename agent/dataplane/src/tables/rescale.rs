@@ -121,6 +121,7 @@ impl Rescale {
     fn new(place: BucketWord, old: Rate, new: Rate) -> Option<Self> {
         (old != new && new.bits_per_second != 0).then_some(Self { place, old, new })
     }
+
     /// A debt is lowered before the new rate shows and raised after it, so that the change itself
     /// never drops a packet.
     pub(crate) fn lowers_debt(&self) -> bool {

@@ -158,7 +158,8 @@ impl Points {
             Some((_, running)) if running == program.id => Ok(()),
             Some((link, _)) => sys::update_link(link.as_fd(), program.fd.as_fd()),
             None => {
-                // A dead link may be pinned there, or another device's. Any other trouble shows again below.
+                // A dead link may be pinned there, or another device's. Any other trouble shows
+                // again below.
                 drop(fs::remove_file(&path));
                 sys::pin(create_link(point, index, program)?.as_fd(), &path)
             }
