@@ -6,28 +6,39 @@
 #![expect(clippy::needless_pass_by_value, reason = "aya passes a program its context so")]
 #![expect(internal_features, reason = "`core` has no atomic types for this target")]
 
-use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg};
+use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg, atomic_xadd};
 
 use aya_ebpf::{
     bindings::{
-        TC_ACT_SHOT, bpf_fib_lookup as Route,
+        BPF_F_MMAPABLE, TC_ACT_SHOT,
         xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS},
     },
-    helpers::generated::{bpf_fib_lookup, bpf_ktime_get_ns, bpf_redirect},
+    helpers::generated::{bpf_ktime_get_ns, bpf_redirect},
     macros::{classifier, map, xdp},
-    maps::{Array, HashMap, PerCpuArray, ProgramArray},
+    maps::{Array, PerCpuArray, ProgramArray},
     programs::{TcContext, XdpContext},
 };
 
 type Frame = [u64; 8];
 
+/// All that the floor program knows of a flow.
+#[repr(C)]
+struct Slot {
+    exit: u32,
+    macs: [u32; 3],
+    bucket: u64,
+    packets: u64,
+    octets: u64,
+    spare: [u64; 3],
+}
+
 #[map]
 static DELIVERED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
-/// Buckets, by the addresses and ports as they lie in the packet.
+/// A mappable array begins on a page, so that each slot is one cache line.
 #[map]
-static FLOWS_V4: HashMap<[u32; 3], u64> = HashMap::with_max_entries(1, 0);
-#[map]
-static FLOWS_V6: HashMap<[u32; 9], u64> = HashMap::with_max_entries(1, 0);
+static SLOTS: Array<Slot> = Array::with_max_entries(1, BPF_F_MMAPABLE);
+#[unsafe(no_mangle)]
+static SLOT_MASK: u32 = 0;
 #[map]
 static FRAMES: Array<Frame> = Array::with_max_entries(1, 0);
 /// The next frame, and the first and the last of this CPU's share.
@@ -43,16 +54,31 @@ fn at<T>(context: &XdpContext, offset: usize) -> Option<&'static mut T> {
     (start + size_of::<T>() <= context.data_end()).then(|| unsafe { &mut *(start as *mut T) })
 }
 
-/// Counts the UDP packets that arrive.
-#[xdp(frags)]
-pub fn sink(context: XdpContext) -> u32 {
-    let is_udp = at::<[u8; 24]>(&context, 0)
-        .is_some_and(|frame| frame[if frame[12] == 8 { 23 } else { 20 }] == 17);
+/// Counts the frame if it is UDP.
+#[inline(always)]
+fn count(start: usize, end: usize) {
+    if start + 24 > end {
+        return;
+    }
+    // SAFETY: it lies within the packet.
+    let frame = unsafe { &*(start as *const [u8; 24]) };
+    let is_udp = frame[if frame[12] == 8 { 23 } else { 20 }] == 17;
     if let Some(delivered) = DELIVERED.get_ptr_mut(0).filter(|_| is_udp) {
         // SAFETY: this CPU's own copy.
         unsafe { *delivered += 1 };
     }
+}
+
+#[xdp(frags)]
+pub fn sink_xdp(context: XdpContext) -> u32 {
+    count(context.data(), context.data_end());
     XDP_DROP
+}
+
+#[classifier]
+pub fn sink_tc(context: TcContext) -> i32 {
+    count(context.data(), context.data_end());
+    TC_ACT_SHOT
 }
 
 #[xdp(frags)]
@@ -83,45 +109,43 @@ pub fn feed(context: XdpContext) -> u32 {
     XDP_ABORTED
 }
 
-/// The least that a policing forwarder can do: one hash look-up, the clock, a compare-exchange,
-/// a route look-up and a redirect.
+/// The least that a policing forwarder can do: one cache line, the clock, a compare-exchange, two
+/// counters and a redirect to a remembered next hop. It resolves no collisions.
 #[xdp(frags)]
 pub fn floor(context: XdpContext) -> u32 {
     forward(&context).unwrap_or(XDP_PASS)
 }
 
 #[inline(always)]
-fn forward(context: &XdpContext) -> Option<u32> {
-    // SAFETY: all zeros is a valid route request.
-    let mut route: Route = unsafe { core::mem::zeroed() };
-    let bucket = if *at::<u8>(context, 12)? == 8 {
-        let key = *at::<[u32; 3]>(context, 26)?;
-        route.family = 2;
-        route.__bindgen_anon_3.ipv4_src = key[0];
-        route.__bindgen_anon_4.ipv4_dst = key[1];
-        FLOWS_V4.get_ptr_mut(key)?
-    } else {
-        let key @ [a, b, c, d, e, f, g, h, _] = *at::<[u32; 9]>(context, 22)?;
-        route.family = 10;
-        route.__bindgen_anon_3.ipv6_src = [a, b, c, d];
-        route.__bindgen_anon_4.ipv6_dst = [e, f, g, h];
-        FLOWS_V6.get_ptr_mut(key)?
+fn digest<const N: usize>(words: [u32; N]) -> u32 {
+    let stir = |digest: u64, word| {
+        (digest ^ u64::from(word)).wrapping_mul(0x9e37_79b9_7f4a_7c15).rotate_left(32)
     };
-    // SAFETY: the bucket is a word of a map, and the route request has its size.
+    stir(words.into_iter().fold(0, stir), 0) as u32
+}
+
+#[inline(always)]
+fn forward(context: &XdpContext) -> Option<u32> {
+    // The addresses and the ports.
+    let digest = if *at::<u8>(context, 12)? == 8 {
+        digest(*at::<[u32; 3]>(context, 26)?)
+    } else {
+        digest(*at::<[u32; 9]>(context, 22)?)
+    };
+    // SAFETY: the loader has set the mask, and the slot's words are a map's.
     unsafe {
+        let slot = SLOTS.get_ptr_mut(digest & (&raw const SLOT_MASK).read_volatile())?;
+        let bucket = &raw mut (*slot).bucket;
         let seen = bucket.read_volatile();
         atomic_cxchg::<u64, { SeqCst }, { SeqCst }>(
             bucket,
             seen,
             seen.max(bpf_ktime_get_ns()) + 100,
         );
-        route.ifindex = (*context.ctx).ingress_ifindex;
-        if bpf_fib_lookup(context.ctx.cast(), &raw mut route, 64, 0) != 0 {
-            return None;
-        }
-        let macs: [[u16; 3]; 2] = core::mem::transmute([route.dmac, route.smac]);
-        *at(context, 0)? = macs;
-        Some(bpf_redirect(route.ifindex, 0) as u32)
+        atomic_xadd::<u64, u64, { SeqCst }>(&raw mut (*slot).packets, 1);
+        atomic_xadd::<u64, u64, { SeqCst }>(&raw mut (*slot).octets, 46);
+        *at(context, 0)? = (*slot).macs;
+        Some(bpf_redirect((*slot).exit, 0) as u32)
     }
 }
 

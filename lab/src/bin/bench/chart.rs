@@ -2,29 +2,31 @@
 
 use std::fmt::Write;
 
-const COLOURS: [&str; 4] = ["#8c8c8c", "#d9822b", "#6aa5d8", "#1f5fa8"];
+const COLOURS: [&str; 6] = ["#8c8c8c", "#f0b27a", "#d9822b", "#6aa5d8", "#1f5fa8", "#c8c8c8"];
 const LEFT: f64 = 190.0;
 const WIDTH: f64 = 480.0;
 const BAR: f64 = 13.0;
 
 /// One group of bars for each case, with a bar for each of `contestants`.
-pub(crate) fn draw(title: &str, contestants: [&str; 4], cases: &[(String, [f64; 4])]) -> String {
+pub(crate) fn draw(title: &str, contestants: [&str; 6], cases: &[(String, [f64; 6])]) -> String {
     let longest = cases.iter().flat_map(|(_, costs)| costs).copied().fold(1.0, f64::max);
     let mut body = format!("<text x='10' y='20' font-weight='bold'>{title}</text>\n");
-    for ((x, name), colour) in (0..).map(|place| 10 + 170 * place).zip(contestants).zip(COLOURS) {
+    for ((place, name), colour) in (0..).zip(contestants).zip(COLOURS) {
+        let (x, y) = (10 + 230 * (place % 3), 32 + 18 * (place / 3));
         _ = writeln!(
             body,
-            "<rect x='{x}' y='32' width='12' height='12' fill='{colour}'/><text x='{}' y='42'>{name}</text>",
-            x + 17
+            "<rect x='{x}' y='{y}' width='12' height='12' fill='{colour}'/><text x='{}' y='{}'>{name}</text>",
+            x + 17,
+            y + 10
         );
     }
-    let mut y = 60.0;
+    let mut y = 78.0;
     for (case, costs) in cases {
         _ = writeln!(
             body,
             "<text x='{}' y='{}' text-anchor='end'>{case}</text>",
             LEFT - 8.0,
-            y + 2.0 * BAR + 4.0
+            y + 3.0 * BAR + 4.0
         );
         for (cost, colour) in costs.iter().zip(COLOURS) {
             let width = WIDTH * cost / longest;

@@ -1,61 +1,73 @@
-//! The gateways that are timed, each in a lab of its own with a counting sink in the core.
+//! The gateways that are timed, each in a lab of its own with a counting sink behind it.
+
+use std::net::SocketAddr;
 
 use aya::programs::{ProgramFd, Xdp};
-use rwgate_lab::{CORE_MAC, Gateway, Ip, Lab, Mode, Namespace, Wire, mac_text};
-use rwgate_pdpe::load::{Load, Report, Workload};
+use rwgate_dataplane::layout::Verdict;
+use rwgate_lab::{Gateway, Lab, Mode, Namespace, Wire};
 
 use crate::{
-    figures::{Samples, real},
-    nftables::{self, Translation},
+    cases::{Case, Work},
+    nftables::{self, Style},
     sender::Frames,
     yardsticks::Yardsticks,
 };
 
-/// Packets in one run, unless there are more flows.
-const PACKETS: usize = 100_000;
 pub(crate) const WINDOW: usize = 2048;
 
-pub(crate) enum Site {
+/// Where a gateway first sees a packet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hook {
+    Tc,
+    Xdp,
+}
+
+enum Site {
     Bare(Lab),
     Rwgate(Box<Gateway>),
 }
 
 pub(crate) struct Contestant {
-    wire: Wire,
-    /// `None` for a baseline, which drops everything at the hook.
-    sink: Option<Yardsticks>,
-    pub(crate) own: Option<Yardsticks>,
-    pub(crate) site: Site,
+    pub(crate) case: Case,
+    pub(crate) hook: Hook,
+    pub(crate) frames: Frames,
+    pub(crate) wire: Wire,
+    sink: Yardsticks,
+    own: Option<Yardsticks>,
+    site: Site,
 }
 
-/// Installs sessions over Diameter, as in production.
-pub(crate) fn install(
-    server: &rwgate_pdpe::Client,
-    workload: Workload,
-    sessions: std::ops::Range<u32>,
-    window: usize,
-) -> Report {
-    let report = Load { client: server, workload, window }
-        .install(sessions, |_, _| {})
-        .expect("the peer answers");
-    assert_eq!(report.succeeded, report.requests, "{report:?}");
-    report
+/// Installs the sessions over Diameter, and returns the access-side port of each two-sided binding.
+pub(crate) fn install(gateway: &Gateway, case: Case) -> Vec<SocketAddr> {
+    const AT_ONCE: u32 = 20_000;
+    let mut ports = Vec::new();
+    for first in (0..case.sessions).step_by(AT_ONCE as usize) {
+        let steps = (first..case.sessions.min(first + AT_ONCE)).map(|index| case.install(index));
+        for answer in gateway.server().pipeline(steps, WINDOW).expect("the agent answers") {
+            assert!(answer.is_success(), "{answer}");
+            let two_sided = answer.bindings.iter().filter(|binding| binding.output.len() == 2);
+            ports.extend(two_sided.map(|binding| binding.output[0]));
+        }
+    }
+    ports
 }
 
-/// An agent with room for `sessions` of the workload, and none installed.
-pub(crate) fn prepare_agent(mode: Mode, workload: Workload, sessions: u32) -> Gateway {
-    let rules = sessions * u32::try_from(workload.install(0).rules.len()).expect("a few") + 10_000;
-    let pool: Vec<_> = (1..=8)
-        .map(|host| {
-            if workload.ipv6 { format!("2001:db8:c:1::{host}") } else { format!("198.19.1.{host}") }
-        })
-        .collect();
-    let napt = if workload.bindings {
-        format!("[napt]\ncore = {pool:?}\nports = '2000-31999'")
-    } else {
-        String::new()
-    };
-    Gateway::prepare(mode, &format!("[dataplane]\nmax_rules = {rules}\n{napt}"))
+fn bare_lab(case: Case) -> Lab {
+    let lab = Lab::new(Mode::TC_KERNEL);
+    lab.gateway.ip(&case.routing());
+    lab
+}
+
+/// An agent's lab with room for the sessions, and no agent yet.
+pub(crate) fn prepare_agent(mode: Mode, case: Case) -> Gateway {
+    let gateway = Gateway::prepare(mode, &case.settings());
+    gateway.lab.gateway.ip(&case.routing());
+    gateway
+}
+
+/// The gateway's interface on which the case's packets come in.
+pub(crate) fn entrance(case: Case) -> &'static str {
+    if case.is_downlink() { "core0" } else { "acc0" }
 }
 
 impl Site {
@@ -68,75 +80,67 @@ impl Site {
 }
 
 impl Contestant {
-    fn on(site: Site, own: Option<Yardsticks>) -> Self {
-        let lab = site.lab();
-        lab.gateway.ip("route add 100.64.0.0/10 via 198.18.0.2\nroute add 2001:db8:1000::/36 via 2001:db8:a::2");
-        for ip in Ip::BOTH {
-            lab.gateway.ip(&format!(
-                "neigh replace {} lladdr {} dev core0",
-                ip.core(2, 0).ip(),
-                mac_text(CORE_MAC)
-            ));
+    fn on(site: Site, case: Case, hook: Hook, frames: Frames, own: Option<Yardsticks>) -> Self {
+        let Lab { subscriber, core, .. } = site.lab();
+        let (from, to) = if case.is_downlink() { (core, subscriber) } else { (subscriber, core) };
+        // A socket buffer that meets an XDP program on a veth is first copied.
+        let sink = match hook {
+            Hook::Tc => Yardsticks::new().attach_tc("sink_tc", to, "eth0"),
+            Hook::Xdp => Yardsticks::new().attach_xdp("sink_xdp", to, &["eth0"]),
+        };
+        Self { case, hook, frames, wire: from.packet_socket("eth0", 0), sink, own, site }
+    }
+
+    /// Plain forwarding.
+    pub(crate) fn kernel(case: Case) -> Self {
+        let case = case.plain();
+        Self::on(Site::Bare(bare_lab(case)), case, Hook::Tc, case.frames(&[]), None)
+    }
+
+    /// It drops everything at the hook, so its time is the sender's.
+    pub(crate) fn baseline(case: Case, hook: Hook) -> Self {
+        let lab = Lab::new(Mode::TC_KERNEL);
+        let own = match hook {
+            Hook::Tc => Yardsticks::new().attach_tc("drop_tc", &lab.gateway, entrance(case)),
+            Hook::Xdp => Yardsticks::new().attach_xdp("drop_xdp", &lab.gateway, &[entrance(case)]),
+        };
+        Self::on(Site::Bare(lab), case, hook, case.frames(&[]), Some(own))
+    }
+
+    pub(crate) fn floor(case: Case) -> Self {
+        let case = case.plain();
+        let lab = Lab::new(Mode::TC_KERNEL);
+        let exit = lab.gateway.ifindex(if case.is_downlink() { "acc0" } else { "core0" });
+        let own = Yardsticks::with_slots(case.sessions, exit);
+        let own = own.attach_xdp("floor", &lab.gateway, &["acc0", "core0"]);
+        Self::on(Site::Bare(lab), case, Hook::Xdp, case.frames(&[]), Some(own))
+    }
+
+    pub(crate) fn nftables(case: Case, style: Style) -> Self {
+        let lab = bare_lab(case);
+        lab.gateway.nft(&nftables::ruleset(case, style));
+        if style == Style::TrackedNat
+            || (style == Style::ForwardHook && case.work == Work::Firewall)
+        {
+            lab.gateway.sysctl("netfilter/nf_conntrack_udp_timeout", "3600");
         }
-        let sink = Some(Yardsticks::new().attach_xdp("sink", &lab.core, &["eth0"]));
-        Self { wire: lab.subscriber.packet_socket("eth0", 0), sink, own, site }
+        Self::on(Site::Bare(lab), case, Hook::Tc, case.frames(&[]), None)
     }
 
-    pub(crate) fn kernel() -> Self {
-        Self::on(Site::Bare(Lab::new(Mode::TC_KERNEL)), None)
+    pub(crate) fn rwgate(case: Case, mode: Mode) -> Self {
+        Self::launch(case, prepare_agent(mode, case))
     }
 
-    pub(crate) fn drop_at_tc() -> Self {
-        let plain = Self::kernel();
-        Self {
-            own: Some(Yardsticks::new().attach_tc_drop(plain.gateway(), "acc0")),
-            sink: None,
-            ..plain
-        }
-    }
-
-    pub(crate) fn drop_at_xdp() -> Self {
-        let plain = Self::kernel();
-        Self {
-            own: Some(Yardsticks::new().attach_xdp("drop_xdp", plain.gateway(), &["acc0"])),
-            sink: None,
-            ..plain
-        }
-    }
-
-    pub(crate) fn floor(frames: &Frames) -> Self {
-        let plain = Self::kernel();
-        Self {
-            own: Some(Yardsticks::knowing(frames).attach_xdp(
-                "floor",
-                plain.gateway(),
-                &["acc0", "core0"],
-            )),
-            ..plain
-        }
-    }
-
-    pub(crate) fn nftables(workload: Workload, sessions: u32, translation: Translation) -> Self {
-        let plain = Self::kernel();
-        plain.gateway().nft(&nftables::ruleset(workload, sessions, translation));
-        if translation == Translation::Tracked {
-            plain.gateway().sysctl("netfilter/nf_conntrack_udp_timeout", "3600");
-        }
-        plain
-    }
-
-    pub(crate) fn rwgate(mode: Mode, workload: Workload, sessions: u32) -> Self {
-        Self::launch(prepare_agent(mode, workload, sessions), workload, sessions)
-    }
-
-    pub(crate) fn launch(mut gateway: Gateway, workload: Workload, sessions: u32) -> Self {
+    pub(crate) fn launch(case: Case, mut gateway: Gateway) -> Self {
         gateway.launch();
-        install(gateway.server(), workload, 0..sessions, WINDOW);
-        Self::of(gateway)
+        let ports = install(&gateway, case);
+        Self::of(case, gateway, &ports)
     }
 
-    pub(crate) fn of(gateway: Gateway) -> Self {
-        Self::on(Site::Rwgate(Box::new(gateway)), None)
+    /// For an agent that has the sessions already.
+    pub(crate) fn of(case: Case, gateway: Gateway, ports: &[SocketAddr]) -> Self {
+        let hook = if gateway.lab.mode.is_xdp() { Hook::Xdp } else { Hook::Tc };
+        Self::on(Site::Rwgate(Box::new(gateway)), case, hook, case.frames(ports), None)
     }
 
     pub(crate) fn gateway(&self) -> &Namespace {
@@ -150,68 +154,33 @@ impl Contestant {
         }
     }
 
-    /// The packets that rwgate says it has forwarded.
-    pub(crate) fn forwarded(&self) -> Option<u64> {
-        match &self.site {
-            Site::Rwgate(gateway) => {
-                Some(gateway.pinned.packets(rwgate_dataplane::layout::Verdict::Forwarded))
-            }
-            Site::Bare(_) => None,
-        }
+    /// The packets that have reached the sink.
+    pub(crate) fn delivered(&mut self) -> u64 {
+        self.sink.delivered()
+    }
+
+    /// The packets to which rwgate has given the verdict that the case is about.
+    pub(crate) fn judged(&self) -> Option<u64> {
+        let Site::Rwgate(gateway) = &self.site else { return None };
+        Some(gateway.pinned.packets(match self.case.work {
+            Work::Forbidden => Verdict::Unmatched,
+            Work::Unbound => Verdict::NoBinding,
+            _ => Verdict::Forwarded,
+        }))
     }
 
     /// The XDP program that takes its uplink.
-    pub(crate) fn program(&mut self, own: &str) -> ProgramFd {
+    pub(crate) fn program(&mut self) -> ProgramFd {
         let clone = |program: &Xdp| {
             program.fd().expect("it is loaded").try_clone().expect("there are descriptors left")
         };
         match (&self.site, &mut self.own) {
             (Site::Rwgate(gateway), _) => {
                 let kind = aya_obj::programs::XdpAttachType::Interface;
-                clone(
-                    &Xdp::from_pin(gateway.pinned.0.join("rwgate_xdp_up"), kind)
-                        .expect("it is pinned"),
-                )
+                let pin = gateway.pinned.0.join("rwgate_xdp_up");
+                clone(&Xdp::from_pin(pin, kind).expect("it is pinned"))
             }
-            (Site::Bare(_), yardsticks) => {
-                clone(yardsticks.as_mut().expect("it has a program").xdp(own))
-            }
+            (Site::Bare(_), own) => clone(own.as_mut().expect("it has a program").attached_xdp()),
         }
-    }
-
-    /// The nanoseconds for each packet that was delivered, the sender's included.
-    pub(crate) fn time(&mut self, frames: &Frames) -> f64 {
-        let [times] = self.deliver(frames, |own, count| frames.send([own], count));
-        times.mean()
-    }
-
-    /// The same, less those of a baseline. Their batches alternate, so that both meet the machine
-    /// at one speed. The median pair is one in which the hypervisor did not take the CPU away.
-    pub(crate) fn cost(&mut self, frames: &Frames, baseline: &Self) -> f64 {
-        let [own, sender] =
-            self.deliver(frames, |own, count| frames.send([own, &baseline.wire], count));
-        own.less(&sender).median()
-    }
-
-    /// Charges the first samples for the packets that the sink missed.
-    fn deliver<const N: usize>(
-        &mut self,
-        frames: &Frames,
-        send: impl FnOnce(&Wire, usize) -> [Samples; N],
-    ) -> [Samples; N] {
-        let sink = self.sink.as_mut().expect("a baseline delivers nothing");
-        // The last contestant has left the caches full of its own tables.
-        frames.send([&self.wire], frames.all.len());
-        let count = PACKETS.max(frames.all.len());
-        let before = sink.delivered();
-        let mut times = send(&self.wire, count);
-        let count = count as u64;
-        let delivered = sink.delivered() - before;
-        assert!(
-            delivered >= count / 100 * 99,
-            "only {delivered} of {count} packets were delivered"
-        );
-        times[0].0.iter_mut().for_each(|time| *time *= real(count) / real(delivered));
-        times
     }
 }

@@ -1,7 +1,8 @@
-//! What a decision costs, and what a million sessions do.
+//! What a decision costs.
 
 use std::{
     fs::{self, File},
+    ops::Range,
     os::unix::fs::FileExt,
     path::Path,
     sync::atomic::{AtomicBool, Ordering},
@@ -9,21 +10,29 @@ use std::{
     time::Instant,
 };
 
-use rwgate_lab::{Gateway, Mode, Namespace, Process};
-use rwgate_pdpe::{Client, load::Load};
+use rwgate_lab::{Mode, Namespace, Process};
+use rwgate_pdpe::{
+    Client,
+    load::{Load, Report},
+};
 
 use crate::{
     Options,
-    contestants::{Contestant, WINDOW, install, prepare_agent},
+    cases::{Case, FLOWS, TRUNK},
+    contestants::{Contestant, WINDOW, prepare_agent},
     figures::{Samples, Table, interleave, real},
-    packets::{FLOWS, TRUNK, costs},
-    sender::{Frames, on_cpu, pin},
+    race::Track,
+    sender::{on_cpu, pin},
 };
 
-const MILLION: u32 = 1_000_000;
+pub(crate) fn load(client: &Client, window: usize) -> Load<'_> {
+    Load { client, workload: TRUNK.workload(), window }
+}
 
-fn load(client: &Client, window: usize) -> Load<'_> {
-    Load { client, workload: TRUNK, window }
+pub(crate) fn install(server: &Client, sessions: Range<u32>, window: usize) -> Report {
+    let report = load(server, window).install(sessions, |_, _| {}).expect("the peer answers");
+    assert_eq!(report.succeeded, report.requests, "{report:?}");
+    report
 }
 
 pub(crate) fn churn(options: &Options) -> String {
@@ -32,8 +41,11 @@ pub(crate) fn churn(options: &Options) -> String {
         "Packets while the other CPU changes the policy",
         &["Quiet, ns a packet", "Under churn", "Changes a second", "Rate ÷ quiet rate"],
     );
-    let frames = Frames::new(TRUNK, FLOWS);
-    let mut ours = Contestant::rwgate(Mode::XDP_DIRECT, TRUNK, FLOWS);
+    let track = Track::new(TRUNK);
+    // A mean, since the median batch would hide the stalls that changes cause.
+    let cost =
+        |ours: &mut _| Samples((0..3).map(|_| track.turn(ours).net.mean()).collect()).median();
+    let mut ours = Contestant::rwgate(TRUNK, Mode::XDP_DIRECT);
     drop(ours.agent().take_server());
     let server = on_cpu(1, || ours.agent().take_server());
     for task in fs::read_dir(format!("/proc/{}/task", ours.agent().agent().child.id()))
@@ -44,7 +56,7 @@ pub(crate) fn churn(options: &Options) -> String {
     }
     let [mut quiet, mut busy, mut achieved] = [(); 3].map(|()| Samples::default());
     for _ in 0..options.rounds {
-        quiet.0.push(Samples((0..5).map(|_| ours.time(&frames)).collect()).median());
+        quiet.0.push(cost(&mut ours));
         let done = AtomicBool::new(false);
         thread::scope(|scope| {
             scope.spawn(|| {
@@ -58,7 +70,7 @@ pub(crate) fn churn(options: &Options) -> String {
                     .map(|_| second().per_second);
                 achieved.0.push(on_cpu(1, || Samples(seconds.collect())).median());
             });
-            busy.0.push(Samples((0..5).map(|_| ours.time(&frames)).collect()).median());
+            busy.0.push(cost(&mut ours));
             done.store(true, Ordering::Relaxed);
         });
     }
@@ -95,7 +107,8 @@ fn durable_write(folder: &Path) -> f64 {
 
 pub(crate) fn decisions(options: &Options) -> String {
     const BATCH: u32 = 20_000;
-    let mut gateway = prepare_agent(Mode::XDP_DIRECT, TRUNK, (BATCH + 1000) * (options.rounds + 1));
+    let sessions = (BATCH + 1000) * (options.rounds + 1);
+    let mut gateway = prepare_agent(Mode::XDP_DIRECT, Case { sessions, ..TRUNK });
     gateway.launch();
     let elsewhere = Namespace::new();
     let folder = gateway.path("");
@@ -104,8 +117,8 @@ pub(crate) fn decisions(options: &Options) -> String {
     let fresh = |count| next.get()..next.replace(next.get() + count) + count;
     let [ours, theirs] = interleave(
         options.rounds,
-        [&mut || install(gateway.server(), TRUNK, fresh(BATCH), WINDOW).per_second, &mut || {
-            install(&other, TRUNK, fresh(BATCH), 256).per_second
+        [&mut || install(gateway.server(), fresh(BATCH), WINDOW).per_second, &mut || {
+            install(&other, fresh(BATCH), WINDOW).per_second
         }],
     );
     let mut rates = Table::new(
@@ -117,7 +130,7 @@ pub(crate) fn decisions(options: &Options) -> String {
     let [pir, watchdog, write] = interleave(
         options.rounds,
         [
-            &mut || real(install(gateway.server(), TRUNK, fresh(1000), 1).latency_us.p99),
+            &mut || real(install(gateway.server(), fresh(1000), 1).latency_us.p99),
             &mut || {
                 real(
                     load(gateway.server(), 1)
@@ -141,99 +154,4 @@ pub(crate) fn decisions(options: &Options) -> String {
         &pir.over(&watchdog.with(&write, |watchdog, write| 2.0 * watchdog + write)),
     ]);
     format!("{}\n{}", rates.0, latency.0)
-}
-
-/// The agent's resident octets, and those of its maps and programs. The arrays that it maps count once.
-fn memory(gateway: &mut Gateway) -> [f64; 2] {
-    let process = format!("/proc/{}", gateway.agent().child.id());
-    let number = |line: &str, field: &str| {
-        line.strip_prefix(field)?.split_whitespace().next()?.parse::<u64>().ok()
-    };
-    let mut resident = 0;
-    let mut is_map = false;
-    for line in fs::read_to_string(format!("{process}/smaps")).expect("the agent runs").lines() {
-        if line.split(' ').next().is_some_and(|first| first.contains('-')) {
-            is_map = line.ends_with("bpf-map");
-        }
-        resident += number(line, "Rss:").filter(|_| !is_map).unwrap_or(0) * 1024;
-    }
-    let descriptors = fs::read_dir(format!("{process}/fdinfo")).expect("the agent runs").flatten();
-    let objects =
-        descriptors.filter_map(|entry| fs::read_to_string(entry.path()).ok()).filter_map(|about| {
-            let field = |name| about.lines().find_map(|line| number(line, name));
-            Some(((field("map_id:"), field("prog_id:")), field("memlock:")?))
-        });
-    [resident, objects.collect::<std::collections::BTreeMap<_, _>>().values().sum()].map(real)
-}
-
-pub(crate) fn scale(options: &Options) -> String {
-    const MIB: f64 = 1_048_576.0;
-    let mut idle = Gateway::with(Mode::XDP_DIRECT, "[dataplane]\nmax_rules = 65536");
-    let [idle_agent, idle_kernel] = memory(&mut idle).map(|octets| octets / MIB);
-    drop(idle);
-    let mut gateway = prepare_agent(Mode::XDP_DIRECT, TRUNK, MILLION);
-    gateway.launch();
-    let installing = install(gateway.server(), TRUNK, 0..MILLION, WINDOW).seconds;
-    let [agent, kernel] = memory(&mut gateway).map(|octets| octets / f64::from(MILLION));
-    let mut room = Table::new("Memory", &["Case", "Agent", "Kernel", "Together"]);
-    for (case, agent, kernel) in [
-        ("Idle, default configuration, MiB", idle_agent, idle_kernel),
-        ("A million two-way sessions, octets each", agent, kernel),
-    ] {
-        room.row(&[
-            &case,
-            &format!("{agent:.0}"),
-            &format!("{kernel:.0}"),
-            &format!("{:.0}", agent + kernel),
-        ]);
-    }
-
-    let restart = |_| {
-        gateway.kill();
-        let start = Instant::now();
-        gateway.launch();
-        start.elapsed().as_secs_f64()
-    };
-    let restarts = Samples((0..3).map(restart).collect());
-    let mut back = Table::new(
-        "A million sessions: seconds",
-        &["Installing", "Restart after SIGKILL", "Restart ÷ installing"],
-    );
-    back.row(&[
-        &format!("{installing:.1}"),
-        &restarts,
-        &format!("{:.2}", restarts.median() / installing),
-    ]);
-
-    let mut small = Contestant::rwgate(Mode::XDP_DIRECT, TRUNK, FLOWS);
-    let mut large = Contestant::of(gateway);
-    let mut growth = Table::new(
-        "From 100,000 to 1,000,000 sessions, all of them busy",
-        &["Cost", "100,000", "1,000,000", "Growth"],
-    );
-    let [some, all] = &[FLOWS, MILLION].map(|flows| Frames::new(TRUNK, flows));
-    let ([], [few, many, floor_few, floor_many]) = costs(
-        options.rounds,
-        [],
-        [
-            (&mut small, some),
-            (&mut large, all),
-            (&mut Contestant::floor(some), some),
-            (&mut Contestant::floor(all), all),
-        ],
-    );
-    growth.row(&[&"ns a packet", &few, &many, &many.over(&few)]);
-    growth.row(&[&"The floor, ns a packet", &floor_few, &floor_many, &floor_many.over(&floor_few)]);
-    let decision = |contestant: &mut Contestant, sessions| {
-        1e6 / load(contestant.agent().server(), WINDOW)
-            .churn(sessions, u32::MAX, 15_000, |_, _| {})
-            .expect("the agent answers")
-            .per_second
-    };
-    let [few, many] = interleave(
-        options.rounds,
-        [&mut || decision(&mut small, FLOWS), &mut || decision(&mut large, MILLION)],
-    );
-    growth.row(&[&"µs a decision", &few, &many, &many.over(&few)]);
-    format!("{}\n{}\n{}", room.0, back.0, growth.0)
 }

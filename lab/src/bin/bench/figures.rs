@@ -26,6 +26,10 @@ impl Samples {
         Self(self.0.iter().zip(&other.0).map(|(&own, &other)| combine(own, other)).collect())
     }
 
+    pub(crate) fn map(&self, change: impl Fn(f64) -> f64) -> Self {
+        Self(self.0.iter().copied().map(change).collect())
+    }
+
     pub(crate) fn over(&self, other: &Self) -> Self {
         self.with(other, |own, other| own / other)
     }
@@ -58,7 +62,7 @@ pub(crate) fn interleave<const N: usize>(
     samples
 }
 
-/// A Markdown table, printed as it grows.
+/// A Markdown table. Its rows are printed as they come.
 pub(crate) struct Table(pub(crate) String);
 
 impl Table {

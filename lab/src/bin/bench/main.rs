@@ -1,11 +1,15 @@
 //! `cargo xtask bench`. `docs/performance.md` gives the method.
 
+mod cases;
 mod chart;
 mod contestants;
 mod control;
 mod figures;
 mod nftables;
 mod packets;
+mod program;
+mod race;
+mod scale;
 mod sender;
 mod yardsticks;
 
@@ -14,12 +18,16 @@ use std::{fmt::Write, path::PathBuf};
 use clap::{Parser, ValueEnum};
 use rwgate_lab::Steal;
 
+use crate::cases::{Case, TRUNK};
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum Part {
     /// Cost per packet through veth, beside plain forwarding and nftables
     Packets,
     /// The same with address translation
     Napt,
+    /// The same for packets that are dropped
+    Floods,
     /// The XDP program alone, beside the floor program, and on two CPUs
     Program,
     /// Packet rate while the policy changes
@@ -50,6 +58,13 @@ struct Options {
     out: PathBuf,
 }
 
+impl Options {
+    fn choose(&self, cases: impl IntoIterator<Item = Case>) -> Vec<Case> {
+        let is_quick = |case: &Case| (case.shape, case.ip) == (TRUNK.shape, TRUNK.ip);
+        cases.into_iter().filter(|case| !self.quick || is_quick(case)).collect()
+    }
+}
+
 fn main() {
     let options = Options::parse();
     std::fs::create_dir_all(&options.out).expect("the folder can be made");
@@ -70,10 +85,11 @@ fn main() {
         let table = match part {
             Part::Packets => packets::plain(&options),
             Part::Napt => packets::napt(&options),
-            Part::Program => packets::program(&options),
+            Part::Floods => packets::floods(&options),
+            Part::Program => program::alone(&options),
             Part::Churn => control::churn(&options),
             Part::Control => control::decisions(&options),
-            Part::Scale => control::scale(&options),
+            Part::Scale => scale::all(&options),
         };
         let noise = steal.to_string();
         println!("\n{noise}");

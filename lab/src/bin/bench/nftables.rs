@@ -1,19 +1,37 @@
 //! The same policy in nftables, as an expert would write it.
 //!
 //! Each kind of rule is one hash set whose elements hold the counter and the limit, so a packet
-//! costs one look-up for each kind up to its own. Only the uplink is loaded, which flatters it.
+//! costs one look-up for each kind up to its own. Only the timed direction is loaded, which
+//! flatters it.
 
 use std::{fmt::Write, net::IpAddr};
 
-use rwgate_pdpe::load::{Shape, Workload};
+use rwgate_lab::Ip;
+use rwgate_pdpe::load::Shape;
+
+use crate::{
+    cases::{Case, Work},
+    contestants::entrance,
+};
+
+const LIMIT: &str = "limit rate 500 mbytes/second";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Translation {
-    None,
-    /// Connection tracking and source NAT.
-    Tracked,
-    /// The port from a map, and one address for all.
-    Stateless,
+pub(crate) enum Style {
+    ForwardHook,
+    /// At ingress, and with `fwd` past the stack.
+    Ingress,
+    /// The forward hook, connection tracking and source NAT.
+    TrackedNat,
+    /// At ingress, with the port from a map and one address for all.
+    StatelessNat,
+}
+
+/// How nftables names a packet's fields.
+struct Fields {
+    ip: &'static str,
+    subscriber: String,
+    flow: String,
 }
 
 /// The rules of one kind.
@@ -24,34 +42,43 @@ struct Kind {
     elements: Vec<String>,
 }
 
-fn kinds(workload: Workload, sessions: u32, ip: &str) -> Vec<Kind> {
-    let flows = |step, first| (first..sessions).step_by(step).map(|index| workload.flow(index));
+impl Fields {
+    fn of(case: Case) -> Self {
+        let ip = if case.ip == Ip::V4 { "ip" } else { "ip6" };
+        let [near, far] = if case.is_downlink() { ["d", "s"] } else { ["s", "d"] };
+        let subscriber = format!("{ip} {near}addr");
+        let flow = format!("{subscriber} . udp {near}port . {ip} {far}addr . udp {far}port");
+        Self { ip, subscriber, flow }
+    }
+}
+
+fn kinds(case: Case, fields: &Fields) -> Vec<Kind> {
+    let Fields { ip, subscriber, flow } = fields;
+    let flows =
+        |step, first| (first..case.sessions).step_by(step).map(|index| case.workload().flow(index));
     let exact = |step| Kind {
         condition: String::new(),
-        key: format!("{ip} saddr . udp sport . {ip} daddr . udp dport"),
+        key: flow.clone(),
         elements: flows(step, 0)
             .map(|flow| {
-                format!(
-                    "{} . {} . {} . {}",
-                    flow.access.ip(),
-                    flow.access.port(),
-                    flow.core.ip(),
-                    flow.core.port()
-                )
+                [flow.access, flow.core]
+                    .map(|end| format!("{} . {}", end.ip(), end.port()))
+                    .join(" . ")
             })
             .collect(),
     };
     let hosts = |condition: &str, step, first| Kind {
         condition: condition.into(),
-        key: format!("{ip} saddr"),
+        key: subscriber.clone(),
         elements: flows(step, first).map(|flow| flow.access.ip().to_string()).collect(),
+    };
+    let (mask, core) = match case.ip {
+        Ip::V4 => ("255.255.255.248", "198.19.0.0/24"),
+        Ip::V6 => ("ffff:ffff:ffff:ffff::", "2001:db8:c::/64"),
     };
     let blocks = |condition: &str, first| Kind {
         condition: condition.into(),
-        key: format!(
-            "{ip} saddr & {}",
-            if workload.ipv6 { "ffff:ffff:ffff:ffff::" } else { "255.255.255.248" }
-        ),
+        key: format!("{subscriber} & {mask}"),
         elements: flows(4, first)
             .map(|flow| match flow.access.ip() {
                 IpAddr::V4(host) => std::net::Ipv4Addr::from(host.to_bits() & !7).to_string(),
@@ -61,10 +88,10 @@ fn kinds(workload: Workload, sessions: u32, ip: &str) -> Vec<Kind> {
             })
             .collect(),
     };
-    let core = if workload.ipv6 { "2001:db8:c::/64" } else { "198.19.0.0/24" };
-    match workload.shape {
+    let web = if case.is_downlink() { "tcp sport 443" } else { "tcp dport 443" };
+    match case.shape {
         Shape::Trunk => vec![exact(1)],
-        Shape::Subscribers => vec![exact(1), hosts("tcp dport 443", 1, 0), hosts("", 1, 0)],
+        Shape::Subscribers => vec![exact(1), hosts(web, 1, 0), hosts("", 1, 0)],
         Shape::Mixed => vec![
             exact(4),
             hosts(&format!("udp sport 5000-5999 {ip} daddr {core}"), 4, 1),
@@ -74,49 +101,88 @@ fn kinds(workload: Workload, sessions: u32, ip: &str) -> Vec<Kind> {
     }
 }
 
-pub(crate) fn ruleset(workload: Workload, sessions: u32, translation: Translation) -> String {
-    let (ip, pool) = if workload.ipv6 {
-        ("ip6", ["2001:db8:c:1::1", "2001:db8:c:1::8"])
-    } else {
-        ("ip", ["198.19.1.1", "198.19.1.8"])
-    };
-    let mut sets = String::new();
-    let mut rules = String::new();
-    for (number, Kind { condition, key, elements }) in
-        kinds(workload, sessions, ip).into_iter().enumerate()
-    {
-        let key_type = key.split(" &").next().unwrap_or_default();
-        let size = elements.len();
-        let state = "limit rate 500 mbytes/second counter";
-        _ = writeln!(
-            sets,
-            "set s{number} {{ typeof {key_type}; size {size}; {state}; elements = {{ {} }}; }}",
-            elements.join(",\n")
-        );
-        let mut rewrite = String::new();
-        if translation == Translation::Stateless && number == 0 {
-            let ports: Vec<_> = elements
-                .iter()
-                .zip((2000..32000).cycle())
-                .map(|(key, port)| format!("{key} : {port}"))
-                .collect();
-            _ = writeln!(
-                sets,
-                "map ports {{ typeof {key} : udp sport; size {size}; elements = {{ {} }}; }}",
-                ports.join(",\n")
-            );
-            rewrite = format!("udp sport set {key} map @ports {ip} saddr set {}", pool[0]);
+/// A set or a map.
+fn declare(name: &str, key: &str, more: &str, elements: impl Iterator<Item = String>) -> String {
+    let elements: Vec<_> = elements.collect();
+    let (size, elements) = (elements.len(), elements.join(",\n"));
+    format!("{name} {{ typeof {key}; size {size}; {more} elements = {{ {elements} }}; }}\n")
+}
+
+/// What the case's work adds to each rule, and the set that this needs.
+fn further_work(case: Case, style: Style, fields: &Fields, first: &Kind) -> (String, String) {
+    let Fields { ip, subscriber, flow } = fields;
+    match (case.work, style) {
+        (Work::SessionLimit, _) => {
+            let all =
+                (0..case.sessions).map(|index| case.workload().flow(index).access.ip().to_string());
+            (
+                format!("{subscriber} @sessions"),
+                declare("set sessions", subscriber, &format!("{LIMIT};"), all),
+            )
         }
-        _ = writeln!(rules, "{condition} {key} @s{number} {ip} dscp set ef {rewrite} accept");
+        (Work::Firewall, Style::ForwardHook) => ("ct state new,established".into(), String::new()),
+        // There is no connection tracking at ingress.
+        (Work::Firewall, _) => (
+            format!("update @connections {{ {flow} }}"),
+            format!(
+                "set connections {{ typeof {flow}; size 262144; flags dynamic; timeout 1h; }}\n"
+            ),
+        ),
+        (_, Style::StatelessNat) => {
+            let ports = first.elements.iter().zip((2000..32000).cycle());
+            let ports = ports.map(|(key, port)| format!("{key} : {port}"));
+            (
+                format!(
+                    "udp sport set {flow} map @ports {ip} saddr set {}",
+                    case.pool_address(true, 1)
+                ),
+                declare("map ports", &format!("{flow} : udp sport"), "", ports),
+            )
+        }
+        _ => Default::default(),
     }
-    if translation == Translation::Tracked {
+}
+
+pub(crate) fn ruleset(case: Case, style: Style) -> String {
+    let fields = Fields::of(case);
+    let Fields { ip, subscriber, .. } = &fields;
+    let kinds = kinds(case, &fields);
+    let (further, mut declarations) = further_work(case, style, &fields, &kinds[0]);
+    let (family, hook, exit) = match style {
+        Style::ForwardHook | Style::TrackedNat => (*ip, "forward".to_owned(), "accept".to_owned()),
+        Style::Ingress | Style::StatelessNat => {
+            let exit = if case.is_downlink() {
+                let hop = |index| {
+                    format!(
+                        "{} : {}",
+                        case.workload().flow(index).access.ip(),
+                        case.next_hop(index)
+                    )
+                };
+                let key = format!("{subscriber} : {subscriber}");
+                declarations += &declare("map hops", &key, "", (0..case.sessions).map(hop));
+                format!("fwd {ip} to {subscriber} map @hops device acc0")
+            } else {
+                format!("fwd {ip} to {} device core0", case.next_hop(0))
+            };
+            ("netdev", format!("ingress device {}", entrance(case)), exit)
+        }
+    };
+    let mut rules = String::new();
+    for (number, Kind { condition, key, elements }) in kinds.into_iter().enumerate() {
+        let key_type = key.split(" &").next().unwrap_or_default();
+        let state = format!("{LIMIT} counter;");
+        declarations += &declare(&format!("set s{number}"), key_type, &state, elements.into_iter());
+        _ = writeln!(rules, "{condition} {key} @s{number} {ip} dscp set ef {further} {exit}");
+    }
+    if style == Style::TrackedNat {
+        let [first, last] = [1, case.pool_size()].map(|host| case.pool_address(true, host));
         _ = writeln!(
-            sets,
-            "chain out {{ type nat hook postrouting priority srcnat; oifname core0 snat to {}-{}; }}",
-            pool[0], pool[1]
+            declarations,
+            "chain out {{ type nat hook postrouting priority srcnat; oifname core0 snat to {first}-{last}; }}"
         );
     }
     format!(
-        "table {ip} bench {{\n{sets}chain through {{ type filter hook forward priority filter; policy drop;\n{rules}}}\n}}"
+        "table {family} bench {{\n{declarations}chain through {{ type filter hook {hook} priority filter; policy drop;\n{rules}}}\n}}"
     )
 }

@@ -7,18 +7,16 @@ use nix::{
     unistd::Pid,
 };
 use rand::{SeedableRng, seq::SliceRandom};
-use rwgate_lab::{Wire, packet::Packet};
-use rwgate_pdpe::load::Workload;
+use rwgate_lab::Wire;
 
 use crate::figures::{Samples, real};
 
 const BATCH: usize = 250;
 pub(crate) const FRAME: usize = 64;
 
-/// One uplink frame for each session, in random order.
+/// One frame for each session, in random order.
 pub(crate) struct Frames {
     pub(crate) all: Vec<[u8; FRAME]>,
-    /// 60 octets, or the 62 that IPv6 needs.
     length: usize,
 }
 
@@ -39,37 +37,33 @@ pub(crate) fn on_cpu<T: Send>(cpu: usize, work: impl FnOnce() -> T + Send) -> T 
     thread::scope(|scope| scope.spawn(pinned).join()).expect("the work succeeds")
 }
 
-impl Frames {
-    pub(crate) fn new(workload: Workload, sessions: u32) -> Self {
-        let data: &[u8] = if workload.ipv6 { &[] } else { &[0; 18] };
-        let frame = |index| {
-            let flow = workload.flow(index);
-            let mut frame = Packet::udp(flow.access, flow.core, data).uplink();
-            frame.resize(FRAME, 0);
-            frame.try_into().expect("it has that size")
-        };
-        let mut all: Vec<_> =
-            (0..sessions).map(frame).cycle().take(BATCH.max(sessions as usize)).collect();
-        all.shuffle(&mut rand::rngs::StdRng::seed_from_u64(1));
-        Self { all, length: if workload.ipv6 { 62 } else { 60 } }
-    }
-
-    /// Sends `count` frames down each wire, a batch to each in turn. That is done from CPU 0,
-    /// where the kernel also forwards and receives them. Returns the nanoseconds for a frame in
-    /// each batch.
-    pub(crate) fn send<const N: usize>(&self, wires: [&Wire; N], count: usize) -> [Samples; N] {
-        on_cpu(0, || {
-            let mut times = wires.map(|_| Samples::default());
-            let batches = self.all.len() / BATCH;
-            for turn in 0..count / BATCH {
-                for (number, (wire, times)) in wires.iter().zip(&mut times).enumerate() {
-                    // Each reads frames of its own, so that none finds them in the cache.
-                    let batch = (turn + number * batches / N) % batches;
-                    times.0.push(self.send_batch(wire, &self.all[batch * BATCH..][..BATCH]));
-                }
+/// Sends `count` frames down each wire, a batch to each in turn. That is done from CPU 0, where the
+/// kernel also forwards and receives them. Returns the nanoseconds for a frame in each batch.
+pub(crate) fn send<const N: usize>(lanes: [(&Wire, &Frames); N], count: usize) -> [Samples; N] {
+    on_cpu(0, || {
+        let mut times = lanes.map(|_| Samples::default());
+        for turn in 0..count / BATCH {
+            for (number, ((wire, frames), times)) in lanes.iter().zip(&mut times).enumerate() {
+                // Each reads frames of its own, so that none finds them in the cache.
+                let batches = frames.all.len() / BATCH;
+                let batch = (turn + number * batches / N) % batches;
+                times.0.push(frames.send_batch(wire, &frames.all[batch * BATCH..][..BATCH]));
             }
-            times
-        })
+        }
+        times
+    })
+}
+
+impl Frames {
+    /// The frames must have one length.
+    pub(crate) fn new(frames: impl Iterator<Item = Vec<u8>>) -> Self {
+        let frames: Vec<_> = frames.collect();
+        let padded =
+            |frame: &Vec<u8>| std::array::from_fn(|at| frame.get(at).copied().unwrap_or(0));
+        let mut all: Vec<_> =
+            frames.iter().map(padded).cycle().take(BATCH.max(frames.len())).collect();
+        all.shuffle(&mut rand::rngs::StdRng::seed_from_u64(1));
+        Self { all, length: frames[0].len() }
     }
 
     fn send_batch(&self, wire: &Wire, frames: &[[u8; FRAME]]) -> f64 {

@@ -1,81 +1,88 @@
-//! The benchmark's own eBPF programs: the sink, the drops, the floor and the feeder.
+//! The benchmark's own eBPF programs: the sinks, the drops, the floor and the feeder.
 
 use aya::{
     Ebpf, EbpfLoader, TestRun, TestRunOptions,
-    maps::{Array, HashMap, PerCpuArray, PerCpuValues, ProgramArray},
+    maps::{Array, PerCpuArray, PerCpuValues, ProgramArray},
     programs::{ProgramFd, SchedClassifier, TcAttachType, Xdp, XdpMode},
 };
-use rwgate_lab::Namespace;
+use rwgate_lab::{CORE_MAC, CORE_PORT_MAC, Namespace};
 
 use crate::sender::{FRAME, Frames, on_cpu};
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/yardsticks.o"));
 
-pub(crate) struct Yardsticks(Ebpf);
+pub(crate) struct Yardsticks {
+    object: Ebpf,
+    attached_xdp: Option<&'static str>,
+}
 
 impl Yardsticks {
-    /// With room for `frames` in the maps that are named.
-    fn load(sized: &[&str], frames: usize) -> Self {
-        let mut loader = EbpfLoader::new();
-        for name in sized {
-            loader.map_max_entries(name, frames.try_into().expect("it fits"));
+    fn load(loader: &mut EbpfLoader) -> Self {
+        Self {
+            object: loader.btf(None).load(OBJECT).expect("the yardsticks load"),
+            attached_xdp: None,
         }
-        Self(loader.btf(None).load(OBJECT).expect("the yardsticks load"))
     }
 
     pub(crate) fn new() -> Self {
-        Self::load(&[], 0)
+        Self::load(&mut EbpfLoader::new())
     }
 
-    /// With the floor program's table filled.
-    pub(crate) fn knowing(frames: &Frames) -> Self {
-        let mut yardsticks = Self::load(&["FLOWS_V4", "FLOWS_V6"], frames.all.len());
-        if frames.all[0][12] == 8 {
-            yardsticks.fill::<12>("FLOWS_V4", 26, frames);
-        } else {
-            yardsticks.fill::<36>("FLOWS_V6", 22, frames);
-        }
+    /// With the floor program's table at most half full of `flows`, which all leave by `exit`.
+    pub(crate) fn with_slots(flows: u32, exit: u32) -> Self {
+        let count = (2 * flows).next_power_of_two();
+        let mask = count - 1;
+        let mut loader = EbpfLoader::new();
+        loader.map_max_entries("SLOTS", count).override_global("SLOT_MASK", &mask, true);
+        let mut yardsticks = Self::load(&mut loader);
+        let mut slot = [0_u8; 64];
+        slot[..4].copy_from_slice(&exit.to_ne_bytes());
+        slot[4..16].copy_from_slice([CORE_MAC, CORE_PORT_MAC].as_flattened());
+        let mut slots: Array<_, [u8; 64]> = yardsticks.map("SLOTS");
+        (0..count).for_each(|index| slots.set(index, slot, 0).expect("there is room"));
         yardsticks
-    }
-
-    fn fill<const KEY: usize>(&mut self, name: &str, offset: usize, frames: &Frames) {
-        let mut flows: HashMap<_, [u8; KEY], u64> = self.map(name);
-        // In the order of sending, the entries would lie in memory as they are asked for.
-        let mut sorted: Vec<_> = frames.all.iter().collect();
-        sorted.sort_unstable();
-        for frame in sorted {
-            flows
-                .insert(frame[offset..].first_chunk().expect("it is in the frame"), 0, 0)
-                .expect("there is room");
-        }
     }
 
     fn map<'a, M: TryFrom<&'a mut aya::maps::Map, Error: std::fmt::Debug>>(
         &'a mut self,
         name: &str,
     ) -> M {
-        self.0.map_mut(name).expect("the object has it").try_into().expect("it has this type")
+        self.object.map_mut(name).expect("the object has it").try_into().expect("it has this type")
     }
 
-    pub(crate) fn xdp(&mut self, name: &str) -> &mut Xdp {
-        let program: &mut Xdp =
-            self.0.program_mut(name).expect("the object has it").try_into().expect("it is XDP");
+    fn xdp(&mut self, name: &str) -> &mut Xdp {
+        let program: &mut Xdp = self
+            .object
+            .program_mut(name)
+            .expect("the object has it")
+            .try_into()
+            .expect("it is XDP");
         if program.fd().is_err() {
             program.load().expect("the verifier accepts it");
         }
         program
     }
 
-    pub(crate) fn attach_xdp(mut self, name: &str, namespace: &Namespace, links: &[&str]) -> Self {
+    pub(crate) fn attach_xdp(
+        mut self,
+        name: &'static str,
+        namespace: &Namespace,
+        links: &[&str],
+    ) -> Self {
         for link in links {
             namespace.run(|| self.xdp(name).attach(link, XdpMode::Driver)).expect("veth has XDP");
         }
+        self.attached_xdp = Some(name);
         self
     }
 
-    pub(crate) fn attach_tc_drop(mut self, namespace: &Namespace, link: &str) -> Self {
+    pub(crate) fn attached_xdp(&mut self) -> &Xdp {
+        self.xdp(self.attached_xdp.expect("one is attached"))
+    }
+
+    pub(crate) fn attach_tc(mut self, name: &str, namespace: &Namespace, link: &str) -> Self {
         let program: &mut SchedClassifier =
-            self.0.program_mut("drop_tc").expect("the object has it").try_into().expect("it is TC");
+            self.object.program_mut(name).expect("the object has it").try_into().expect("it is TC");
         program.load().expect("the verifier accepts it");
         namespace
             .run(|| program.attach(link, TcAttachType::Ingress))
@@ -100,13 +107,14 @@ pub(crate) struct Feeder {
 
 impl Feeder {
     pub(crate) fn new(frames: &Frames) -> Self {
-        let mut yardsticks = Yardsticks::load(&["FRAMES"], frames.all.len());
+        let count = frames.all.len().try_into().expect("it fits");
+        let mut yardsticks = Yardsticks::load(EbpfLoader::new().map_max_entries("FRAMES", count));
         let mut array: Array<_, [u8; FRAME]> = yardsticks.map("FRAMES");
         (0..)
             .zip(&frames.all)
             .for_each(|(index, frame)| array.set(index, frame, 0).expect("there is room"));
         yardsticks.xdp("feed");
-        Self { yardsticks, frames: frames.all.len().try_into().expect("it fits") }
+        Self { yardsticks, frames: count }
     }
 
     /// The nanoseconds that a frame takes on each of `cpus` CPUs, which share the frames out.

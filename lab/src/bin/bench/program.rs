@@ -1,0 +1,63 @@
+//! What the XDP program costs by itself.
+
+use std::{cell::RefCell, fmt::Display};
+
+use rwgate_lab::Mode;
+
+use crate::{
+    Options,
+    contestants::{Contestant, Hook, prepare_agent},
+    figures::{Table, interleave},
+    packets::uplink_cases,
+    yardsticks::Feeder,
+};
+
+const REPEAT: u32 = 300_000;
+
+fn time(feeder: &mut Feeder, contestant: &mut Contestant, cpus: u32) -> f64 {
+    let program = contestant.program();
+    let before = contestant.judged();
+    let nanoseconds = feeder.time(&program, contestant.gateway(), cpus, REPEAT);
+    let forwarded = contestant.judged().zip(before).map(|(after, before)| after - before);
+    assert!(
+        forwarded.is_none_or(|count| count > u64::from(cpus * REPEAT / 100 * 99)),
+        "XDP forwarded only {forwarded:?}"
+    );
+    nanoseconds
+}
+
+pub(crate) fn alone(options: &Options) -> String {
+    let mut heading = vec!["Workload", "Floor", "rwgate", "rwgate ÷ floor", "Two CPUs ÷ one"];
+    heading.extend(options.against.as_ref().map(|_| "rwgate ÷ the other build"));
+    let mut table = Table::new("The XDP program alone: ns a packet", &heading);
+    for case in uplink_cases(options) {
+        let mut baseline = Contestant::baseline(case, Hook::Xdp);
+        let mut floor = Contestant::floor(case);
+        let ours = RefCell::new(Contestant::rwgate(case, Mode::XDP_DIRECT));
+        let mut other = options.against.clone().map(|program| {
+            let mut gateway = prepare_agent(Mode::XDP_DIRECT, case);
+            gateway.program = program;
+            Contestant::launch(case, gateway)
+        });
+        let feeder = RefCell::new(Feeder::new(&floor.frames));
+        let time = |contestant: &mut _, cpus| time(&mut feeder.borrow_mut(), contestant, cpus);
+        let [empty, least, one, two, theirs] = interleave(
+            options.rounds,
+            [
+                &mut || time(&mut baseline, 1),
+                &mut || time(&mut floor, 1),
+                &mut || time(&mut ours.borrow_mut(), 1),
+                &mut || time(&mut ours.borrow_mut(), 2),
+                &mut || other.as_mut().map_or(0.0, |other| time(other, 1)),
+            ],
+        );
+        let least = least.less(&empty);
+        let cost = one.less(&empty);
+        let speed_up = one.with(&two, |one, two| 2.0 * one / two);
+        let change = cost.over(&theirs.less(&empty));
+        let cells: [&dyn Display; _] =
+            [&case, &least, &cost, &cost.over(&least), &speed_up, &change];
+        table.row(&cells[..heading.len()]);
+    }
+    table.0
+}
