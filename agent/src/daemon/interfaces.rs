@@ -3,7 +3,7 @@
 use std::{collections::HashMap, time::Duration};
 
 use anyhow::{Context, Result};
-use rwgate_dataplane::{Dataplane, Hook, HostChange, Interface, News, Watcher};
+use rwgate_dataplane::{Dataplane, Hook, HostChange, News, Watcher};
 use rwgate_policy::{enforce::Timestamp, settings::names};
 use tokio::sync::mpsc;
 
@@ -167,7 +167,11 @@ impl Daemon {
         };
         let faults = self.dataplane.faults(index).iter();
         let faults = faults.map(|fault| Finding::new(Kind::NotAttached, &subject.name(), fault));
-        self.findings.set(Source::Interface(index), faults.chain(subject.findings()));
+        let is_listed_bridge = interface.is("bridge") && subject.roles.get(index).hooked.is_some();
+        let unguarded = (is_listed_bridge && self.guard.misses_bridges())
+            .then(|| interfaces::unguarded_bridge(interface));
+        let findings = faults.chain(subject.findings()).chain(unguarded);
+        self.findings.set(Source::Interface(index), findings);
     }
 
     /// Once a second.
@@ -177,16 +181,13 @@ impl Daemon {
             self.findings.set(Source::Repair(index), []);
         }
         self.findings.set(Source::Listeners, listeners::missing(&self.config));
+        let missed_bridges = self.guard.misses_bridges();
         self.guard.tick();
+        if missed_bridges != self.guard.misses_bridges() {
+            return self.review_everything();
+        }
         let unguarded = self.guard.warnings().map(|text| Finding::new(Kind::Guard, "guard", text));
-        let bridge = self.guard.misses_bridges().then(|| self.listed_bridge()).flatten();
-        let unguarded = unguarded.chain(bridge.map(interfaces::unguarded_bridge));
         self.findings.set(Source::Guard, unguarded.collect::<Vec<_>>());
-    }
-
-    fn listed_bridge(&self) -> Option<&Interface> {
-        let mut bridges = self.dataplane.host().interfaces.iter().filter(|it| it.is("bridge"));
-        bridges.find(|bridge| self.dataplane.roles().get(bridge.index).hooked.is_some())
     }
 
     pub(super) fn audit_hooks(&mut self, now: Timestamp) {

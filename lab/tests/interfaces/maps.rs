@@ -1,6 +1,6 @@
 //! What the programs are told of the interfaces.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use aya::{
     Pod,
@@ -81,27 +81,26 @@ fn all_packets_arrive_while_the_egress_driver_cannot_send_xdp_frames() {
     }
 }
 
+/// A line for each thing that the agent has worked out from the interfaces.
+fn contents(gateway: &Gateway) -> BTreeSet<String> {
+    let status = gateway.json("status");
+    let listed = |field: &str| status[field].as_array().unwrap().iter();
+    let infos = hash::<u32, InterfaceInfo>(gateway, "interfaces");
+    let receivers = hash::<ReceiverKey, Receiver>(gateway, "receivers");
+    (infos.iter().map(|entry| format!("{entry:?}")))
+        .chain(receivers.iter().map(|entry| format!("{entry:?}")))
+        .chain(ports(gateway).iter().map(|port| format!("{port:?}")))
+        .chain(listed("interfaces").map(|interface| interface["name"].to_string()))
+        .chain(listed("warnings").map(ToString::to_string))
+        .collect()
+}
+
 #[test]
 fn maps_that_followed_random_changes_equal_those_of_a_fresh_start() {
     let settings = "dataplane.access = ['acc*']\ndataplane.attach = 'tc'";
     let mut gateway = Gateway::with(Mode::TC_KERNEL, settings);
     let mut random = seeded();
     let names = ["acc1", "acc2", "acc3", "acc4", "other1", "other2", "other3"];
-    let contents = |gateway: &Gateway| {
-        let status = gateway.json("status");
-        (
-            hash::<u32, InterfaceInfo>(gateway, "interfaces"),
-            hash::<ReceiverKey, Receiver>(gateway, "receivers"),
-            ports(gateway),
-            status["interfaces"]
-                .as_array()
-                .unwrap()
-                .iter()
-                .map(|it| it["name"].clone())
-                .collect::<Vec<_>>(),
-            status["warnings"].clone(),
-        )
-    };
     for round in 0..4 {
         for step in 0..60 {
             let [a, b] = [(); 2].map(|()| names.choose(&mut random).unwrap());
@@ -131,6 +130,9 @@ fn maps_that_followed_random_changes_equal_those_of_a_fresh_start() {
         gateway.stop();
         gateway.text("detach");
         gateway.launch();
-        assert!(contents(&gateway) == followed, "they differ after round {round}");
+        let fresh = contents(&gateway);
+        let [stale, missing] =
+            [followed.difference(&fresh), fresh.difference(&followed)].map(Vec::from_iter);
+        assert!(followed == fresh, "round {round} left {stale:#?} and lacks {missing:#?}");
     }
 }
