@@ -31,7 +31,7 @@ pub(crate) fn close(file: &Path) -> Result<String> {
         Some(names) => (Scope::ListedAndStacked(names.clone()), names.join(", ")),
         None => (Scope::All, format!("any interface, since {} lists none,", file.display())),
     };
-    in_each_family("guard", |family| Table::open(family)?.write(&scope, &[]))?;
+    in_each_family("guard", |family| Table::open(family)?.write(&scope, &[], &[]))?;
     Ok(format!("Nothing is forwarded from or to {what} until the agent enforces."))
 }
 
@@ -46,7 +46,7 @@ fn close_the_rest(settings: Salvaged) -> Result<()> {
     };
     in_each_family("guard", |family| {
         let mut table = Table::open(family)?;
-        if table.exists() { Ok(()) } else { table.write(&scope, &enforced) }
+        if table.exists() { Ok(()) } else { table.write(&scope, &enforced, &[]) }
     })
 }
 

@@ -45,10 +45,16 @@ pub(crate) use self::{
 /// Each attempt on a kernel without nf_tables makes it run `modprobe`.
 const RETRY: Duration = Duration::from_secs(10);
 
+/// The interfaces that the rules name, for a cheaper check than the set.
+const MOST_NAMED: usize = 8;
+
 pub(crate) struct Guard {
     settings: Record,
     state_dir: PathBuf,
     enforced: HashSet<u32>,
+    /// The oldest of those at the start, which a host's NICs are among. One that goes costs a rewrite
+    /// of the tables, so no other takes its place.
+    named: Vec<u32>,
     states: [(Family, State); 2],
 }
 
@@ -73,8 +79,12 @@ impl Guard {
             settings: Record::of(plane),
             state_dir: state_dir.into(),
             enforced: enforced.into_iter().collect(),
+            named: Vec::new(),
             states: Family::ALL.map(|family| (family, State::Open)),
         };
+        guard.named.extend(&guard.enforced);
+        guard.named.sort_unstable();
+        guard.named.truncate(MOST_NAMED);
         guard.apply_settings();
         guard
     }
@@ -82,14 +92,15 @@ impl Guard {
     /// Lets an interface forward. It costs nothing if the interface was admitted already.
     pub(crate) fn admit(&mut self, index: u32) {
         if self.enforced.insert(index) {
-            self.change(|table| table.admit(index));
+            self.rewrite_unless(|table| table.admit(index).is_ok());
         }
     }
 
     /// Undoes [`Self::admit`]. It costs nothing if the interface was not admitted.
     pub(crate) fn revoke(&mut self, index: u32) {
         if self.enforced.remove(&index) {
-            self.change(|table| table.revoke(index));
+            let was_named = self.named.extract_if(.., |named| *named == index).count() != 0;
+            self.rewrite_unless(|table| !was_named && table.revoke(index).is_ok());
         }
     }
 
@@ -141,10 +152,10 @@ impl Guard {
         }
     }
 
-    /// A table that refuses the change is not as we left it.
-    fn change(&mut self, change: impl Fn(&mut Table) -> io::Result<()>) {
+    /// A table that refuses a change is not as we left it.
+    fn rewrite_unless(&mut self, is_changed: impl Fn(&mut Table) -> bool) {
         self.rewrite_if(|_, state| match state {
-            State::Guarding(table) => change(table).is_err(),
+            State::Guarding(table) => !is_changed(table),
             State::Open | State::Failed { .. } => false,
         });
     }
@@ -155,25 +166,32 @@ impl Guard {
                 continue;
             }
             let had_failed = matches!(state, State::Failed { .. });
-            *state = write(*family, &self.settings, &self.enforced).unwrap_or_else(|error| {
-                let warning = warning(*family, self.settings.unmatched, &error);
-                if !had_failed {
-                    tracing::warn!("{warning}");
-                }
-                State::Failed { warning, at: Instant::now() }
-            });
+            *state = write(*family, &self.settings, &self.enforced, &self.named).unwrap_or_else(
+                |error| {
+                    let warning = warning(*family, self.settings.unmatched, &error);
+                    if !had_failed {
+                        tracing::warn!("{warning}");
+                    }
+                    State::Failed { warning, at: Instant::now() }
+                },
+            );
         }
     }
 }
 
-fn write(family: Family, settings: &Record, enforced: &HashSet<u32>) -> io::Result<State> {
+fn write(
+    family: Family,
+    settings: &Record,
+    enforced: &HashSet<u32>,
+    named: &[u32],
+) -> io::Result<State> {
     if settings.unmatched == Unmatched::Pass {
         Table::remove(family)?;
         return Ok(State::Open);
     }
     let enforced: Vec<_> = enforced.iter().copied().collect();
     let mut table = Table::open(family)?;
-    table.write(&Scope::Listed(settings.interfaces.clone()), &enforced)?;
+    table.write(&Scope::Listed(settings.interfaces.clone()), &enforced, named)?;
     Ok(State::Guarding(table))
 }
 

@@ -90,6 +90,18 @@ fn an_interface_that_comes_while_the_agent_is_down_is_closed_until_it_is_enforce
 }
 
 #[test]
+fn an_index_that_the_rules_name_is_not_left_open_for_the_next_interface() {
+    let mut gateway = Gateway::prepare(Mode::TC_KERNEL, WILDCARD);
+    gateway.lab.gateway.ip("link add acc7 index 77 type veth");
+    gateway.launch();
+    let rules = || gateway.lab.gateway.nft("list chain inet rwgate forward");
+    assert!(rules().contains("iif != \"acc7\""), "{}", rules());
+    gateway.lab.gateway.ip("link delete acc7");
+    until("the rules name it no more", || !rules().contains("!= 77"));
+    assert!(rules().contains("iif != \"acc0\""));
+}
+
+#[test]
 fn guarding_a_gateway_that_enforces_already_loses_no_packet() {
     let mut gateway = Gateway::with(Mode::TC_KERNEL, WILDCARD);
     let permitted = Ends::new(&gateway, Ip::V4, 5000);

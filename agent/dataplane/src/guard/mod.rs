@@ -55,17 +55,19 @@ impl Table {
         Ok(Self {
             connection: Connection::open(family)?,
             written: None,
+
             names_bridges: family == Family::Bridge,
         })
     }
 
     /// Closes the interfaces of `scope`, but for those whose indexes are in `enforced`.
-    pub fn write(&mut self, scope: &Scope, enforced: &[u32]) -> io::Result<()> {
-        match self.fill(scope, enforced) {
+    /// The packets of those that are also `named` cost less, but only another write revokes them.
+    pub fn write(&mut self, scope: &Scope, enforced: &[u32], named: &[u32]) -> io::Result<()> {
+        match self.fill(scope, enforced, named) {
             // The kernel lacks nft_meta_bridge.
             Err(error) if self.names_bridges && error.raw_os_error() == Some(libc::EOPNOTSUPP) => {
                 self.names_bridges = false;
-                self.fill(scope, enforced)
+                self.fill(scope, enforced, named)
             }
             written => written,
         }
@@ -76,8 +78,8 @@ impl Table {
         self.names_bridges
     }
 
-    fn fill(&mut self, scope: &Scope, enforced: &[u32]) -> io::Result<()> {
-        let mut changes = rules::fill_table(scope, enforced, self.names_bridges);
+    fn fill(&mut self, scope: &Scope, enforced: &[u32], named: &[u32]) -> io::Result<()> {
+        let mut changes = rules::fill_table(scope, enforced, named, self.names_bridges);
         if let Err(error) = self.connection.commit(&changes) {
             if !self.exists() {
                 return Err(error);
@@ -86,6 +88,7 @@ impl Table {
             changes.insert(0, rules::delete_table());
             self.connection.commit(&changes)?;
         }
+
         self.written = Some(self.listing()?);
         Ok(())
     }

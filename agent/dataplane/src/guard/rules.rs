@@ -4,8 +4,8 @@
 //! set enforced { type iface_index; }
 //! chain forward {
 //!     type filter hook forward priority -400;
-//!     iif != @enforced jump unenforced_in
-//!     oif != @enforced jump unenforced_out
+//!     iif != 2 iif != 3 iif != @enforced jump unenforced_in
+//!     oif != 2 oif != 3 oif != @enforced jump unenforced_out
 //! }
 //! chain unenforced_in { iifname "acc0" drop; iifname "ppp*" drop; }
 //! chain unenforced_out { oifname "acc0" drop; oifname "ppp*" drop; }
@@ -13,7 +13,8 @@
 //!
 //! The table for bridged packets matches each name with `ibrname` and `obrname` too.
 //!
-//! A packet between two enforced interfaces costs two hash look-ups, however long the lists are.
+//! A look-up in the set costs a packet as much as dozens of comparisons. So a few enforced
+//! interfaces are also named in the rules. The others cost one look-up, however long the lists are.
 //! The numbers are those of `linux/netfilter/nf_tables.h`.
 
 use super::nftables::{APPEND, Attributes, CREATE, Message, NO_FLAGS, Operation};
@@ -23,6 +24,7 @@ const SET: &str = "enforced";
 const BASE_CHAIN: &str = "forward";
 /// Ahead of the operator's chains, which may hand a flow to a flowtable.
 const PRIORITY: i32 = -400;
+
 /// So many fit into one attribute.
 const ELEMENTS_PER_MESSAGE: usize = 2048;
 
@@ -73,7 +75,12 @@ pub(super) fn delete_table() -> Message {
 
 /// Makes the table, or empties and refills it. Its hook stays in place meanwhile, so that no
 /// packet slips between an old one and a new one.
-pub(super) fn fill_table(scope: &Scope, enforced: &[u32], names_bridges: bool) -> Vec<Message> {
+pub(super) fn fill_table(
+    scope: &Scope,
+    enforced: &[u32],
+    named: &[u32],
+    names_bridges: bool,
+) -> Vec<Message> {
     let mut messages = vec![new_table(), new_base_chain(), new_set()];
     messages.extend(WAYS.iter().map(|way| new_chain(way.chain)));
     messages.push(Message {
@@ -88,7 +95,9 @@ pub(super) fn fill_table(scope: &Scope, enforced: &[u32], names_bridges: bool) -
     });
     messages.extend(enforced.chunks(ELEMENTS_PER_MESSAGE).map(add_interfaces));
     for way in &WAYS {
-        messages.push(new_rule(BASE_CHAIN, [load(way.index), is_not_in_set(), jump(way.chain)]));
+        let is_not_named = named.iter().map(|index| compare(UNEQUAL, &index.to_ne_bytes()));
+        let check = [load(way.index)].into_iter().chain(is_not_named);
+        messages.push(new_rule(BASE_CHAIN, check.chain([is_not_in_set(), jump(way.chain)])));
         messages.extend(drop_rules(scope, way, names_bridges));
     }
     messages
@@ -214,10 +223,6 @@ fn is_not_in_set() -> Attributes {
 
 /// `None` for an entry that no interface's name can match.
 fn is_named(entry: &str) -> Option<Attributes> {
-    const SOURCE: u16 = 1;
-    const OPERATOR: u16 = 2;
-    const DATA: u16 = 3;
-    const EQUAL: u32 = 0;
     let start = entry.strip_suffix('*');
     let mut octets = start.unwrap_or(entry).as_bytes().to_vec();
     if !(1..libc::IFNAMSIZ).contains(&octets.len()) {
@@ -226,8 +231,18 @@ fn is_named(entry: &str) -> Option<Attributes> {
     if start.is_none() {
         octets.resize(libc::IFNAMSIZ, 0);
     }
-    let data = Attributes::default().number(SOURCE, REGISTER).number(OPERATOR, EQUAL);
-    Some(expression("cmp", &data.nested(DATA, &value(&octets))))
+    Some(compare(EQUAL, &octets))
+}
+
+const EQUAL: u32 = 0;
+const UNEQUAL: u32 = 1;
+
+fn compare(operator: u32, octets: &[u8]) -> Attributes {
+    const SOURCE: u16 = 1;
+    const OPERATOR: u16 = 2;
+    const DATA: u16 = 3;
+    let data = Attributes::default().number(SOURCE, REGISTER).number(OPERATOR, operator);
+    expression("cmp", &data.nested(DATA, &value(octets)))
 }
 
 const VERDICT_CODE: u16 = 1;
