@@ -12,10 +12,15 @@ fn main() -> ExitCode {
 }
 
 fn build() -> Result<(), Box<dyn std::error::Error>> {
-    let mut object = toolchain::build("../../ebpf".as_ref(), "rwgate-programs")?;
-    mark_text(&mut object).ok_or("the object has no BTF for `i8`")?;
-    hide_dwarf(&mut object).ok_or("the object is not 64-bit ELF")?;
-    Ok(fs::write(PathBuf::from(env::var("OUT_DIR")?).join("programs.o"), object)?)
+    let out = PathBuf::from(env::var("OUT_DIR")?);
+    let mut programs = toolchain::build("../../ebpf".as_ref(), "rwgate-programs")?;
+    mark_text(&mut programs).ok_or("the object has no BTF for `i8`")?;
+    let chunks = toolchain::build("../../ebpf".as_ref(), "chunks")?;
+    for (file, mut object) in [("programs.o", programs), ("chunks.o", chunks)] {
+        hide_dwarf(&mut object).ok_or("the object is not 64-bit ELF")?;
+        fs::write(out.join(file), object)?;
+    }
+    Ok(())
 }
 
 /// bpftool prints an array as text if BTF calls its elements characters, and Rust has no such

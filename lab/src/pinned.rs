@@ -2,10 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use aya::maps::{Array, Map, MapData, PerCpuArray};
+use aya::maps::{Array, ArrayOfMaps, Map, MapData, PerCpuArray};
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use rwgate_dataplane::layout::{
-    ActionSet, Counters, Filter, Group, HashBucket, Latch, Translation, Verdict, VerdictCount,
+    ActionSet, Counters, Filter, Group, HashBucket, Latch, List, SlowWork, Translation, Verdict,
+    VerdictCount,
 };
 
 use crate::until;
@@ -67,10 +68,31 @@ impl Pinned {
         until(&format!("a packet is counted as {verdict:?}"), || self.packets(verdict) > before);
     }
 
-    fn array<T: aya::Pod>(&self, name: &str) -> Vec<T> {
-        let map = MapData::from_pin(self.0.join(name)).expect("the map is pinned");
-        let array: Array<_, T> = Map::Array(map).try_into().expect("it has this layout");
-        array.iter().collect::<Result<_, _>>().expect("an array can be read")
+    /// Over all CPUs.
+    pub fn slow_work(&self) -> SlowWork {
+        let counts: PerCpuArray<_, SlowWork> =
+            Map::PerCpuArray(self.map("slow_work")).try_into().expect("it is per CPU");
+        let counts = counts.get(&0, 0).expect("it has one entry");
+        let sum = |field: fn(&SlowWork) -> u64| counts.iter().map(field).sum();
+        SlowWork {
+            pipeline_runs: sum(|work| work.pipeline_runs),
+            rule_searches: sum(|work| work.rule_searches),
+            route_look_ups: sum(|work| work.route_look_ups),
+        }
+    }
+
+    fn map(&self, name: &str) -> MapData {
+        MapData::from_pin(self.0.join(name)).expect("the map is pinned")
+    }
+
+    pub fn array<T: aya::Pod>(&self, name: &str) -> Vec<T> {
+        entries(self.map(name))
+    }
+
+    fn growing_array<T: aya::Pod>(&self, name: &str) -> Vec<T> {
+        let outer: ArrayOfMaps<_> =
+            Map::ArrayOfMaps(self.map(name)).try_into().expect("it has chunks");
+        (0..outer.len()).filter_map(|place| outer.get(&place, 0).ok()).flat_map(entries).collect()
     }
 
     /// The counters of every rule that holds a slot.
@@ -97,10 +119,11 @@ impl Pinned {
         }
         used(&self.array::<Filter>("filters"))
             + self.hash_buckets().iter().map(|hash_bucket| used(&hash_bucket.lists)).sum::<usize>()
+            + used(&self.array::<List>("gateway_ports"))
             + used(&self.array::<Counters>("counters"))
-            + used(&self.array::<ActionSet>("action_sets"))
-            + used(&self.array::<Translation>("translations"))
-            + used(&self.array::<Group>("groups"))
+            + used(&self.growing_array::<ActionSet>("action_sets"))
+            + used(&self.growing_array::<Translation>("translations"))
+            + used(&self.growing_array::<Group>("groups"))
             + used(&self.array::<Latch>("latches"))
             + self.dump("rules").len()
     }
@@ -121,6 +144,11 @@ impl Pinned {
         let text = crate::output(command.args(["map", "dump", "pinned"]).arg(self.0.join(map)), "");
         serde_json::from_str(&text).expect("bpftool prints a BTF map as JSON")
     }
+}
+
+fn entries<T: aya::Pod>(map: MapData) -> Vec<T> {
+    let array: Array<_, T> = Map::Array(map).try_into().expect("it has this layout");
+    array.iter().collect::<Result<_, _>>().expect("an array can be read")
 }
 
 struct ShowDrops<'a>(&'a Pinned);

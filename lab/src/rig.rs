@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use rwgate_dataplane::{
-    Clock, Config, Dataplane, Host, Interface, Unmatched, XdpSupport, routing::Stack,
+    Clock, Config, Dataplane, Host, Interface, Unmatched, XdpSupport,
+    layout::RouteKey,
+    routing::{Observation, Stack},
 };
 use rwgate_policy::enforce::{
     EnforcedRule, Firewall, Flow, Group, GroupId, Lane, PerDirection, RuleId,
@@ -88,6 +90,8 @@ impl Rig {
             panic!("{error}: {cause}");
         }
         dataplane.trust_routing_for(Duration::from_hours(1));
+        let mut next_hops = dataplane.next_hop_trust().expect("the map is there");
+        next_hops.renew(&Observation::by_decree(RouteKey::Destination), Duration::from_hours(1));
         dataplane
     }
 }

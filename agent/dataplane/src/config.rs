@@ -1,9 +1,9 @@
 //! The data plane's settings, and the map sizes that follow from them.
 
-use std::{net::IpAddr, ops::RangeInclusive, path::PathBuf, time::Duration};
+use std::{collections::BTreeSet, net::IpAddr, ops::RangeInclusive, path::PathBuf, time::Duration};
 
 use ipnetwork::IpNetwork;
-use rwgate_layout::{LAYOUT_VERSION, Settings};
+use rwgate_layout::{CHUNK, LAYOUT_VERSION, Pool, Settings, local_hint};
 use rwgate_policy::enforce::Flow;
 use serde::{Deserialize, Serialize};
 
@@ -65,27 +65,37 @@ const FILTERS_PER_HASH_BUCKET: u32 = 8;
 /// This table is allocated whole, at about 130 octets an entry.
 const MAX_MASQUERADED: u32 = 65536;
 
+/// A line has two next hops, so these are 256 KiB to 8 MiB.
+const NEXT_HOP_LINES: RangeInclusive<u32> = 4096..=131_072;
+
+/// A busy UDP connection is renewed at least this often within its timeout.
+const RENEWALS_PER_TIMEOUT: u64 = 16;
+
 /// Adds room for the old versions that packets in flight still read, so that a full table can
 /// still be modified.
 fn with_slack(entries: u32) -> u32 {
-    entries + entries / 16 + 8192
+    entries + entries / 32 + 8192
 }
 
 impl Config {
-    /// The maps whose size is configured.
-    pub(crate) fn sizes(&self) -> [(&'static str, u32); 10] {
+    /// The maps whose size is configured. That of a growing array counts chunks.
+    pub(crate) fn sizes(&self) -> [(&'static str, u32); 13] {
         let for_bindings =
             |entries| if self.pool_addresses.is_empty() { 1 } else { with_slack(entries) };
+        let addresses = u32::try_from(self.distinct_pool_addresses().len()).unwrap_or(0);
         [
             ("filters", with_slack(self.max_filters)),
-            ("hash_buckets", with_slack(self.max_filters) / FILTERS_PER_HASH_BUCKET),
+            ("hash_buckets", self.hash_buckets()),
+            ("gateway_ports", (addresses * self.port_settings().ports_per_address()).max(1)),
             ("counters", with_slack(self.max_rules)),
             ("rules", with_slack(self.max_rules)),
-            ("action_sets", with_slack(2 * self.max_rules)),
+            ("action_sets", with_slack(2 * self.max_rules).div_ceil(CHUNK)),
             // A rule with a guarantee has a bucket for it, and two each for its bearer and its session.
-            ("groups", with_slack(5 * self.max_rules)),
-            ("translations", for_bindings(self.max_filters)),
+            ("groups", with_slack(5 * self.max_rules).div_ceil(CHUNK)),
+            ("translations", for_bindings(self.max_filters).div_ceil(CHUNK)),
             ("latches", for_bindings(self.max_rules)),
+            ("next_hops", self.next_hops()),
+            ("renewals", self.renewals()),
             ("connections", self.max_connections),
             (
                 "masqueraded",
@@ -98,27 +108,66 @@ impl Config {
         ]
     }
 
-    pub(crate) fn new_settings(&self, hash_buckets: u32) -> Settings {
+    fn hash_buckets(&self) -> u32 {
+        with_slack(self.max_filters) / FILTERS_PER_HASH_BUCKET
+    }
+
+    fn next_hops(&self) -> u32 {
+        (self.max_rules / 4 * 3).clamp(*NEXT_HOP_LINES.start(), *NEXT_HOP_LINES.end())
+    }
+
+    /// Each has room for four flows.
+    fn renewals(&self) -> u32 {
+        self.max_connections.div_ceil(4).max(1)
+    }
+
+    fn distinct_pool_addresses(&self) -> BTreeSet<IpAddr> {
+        self.pool_addresses.iter().copied().collect()
+    }
+
+    pub(crate) fn pool(&self) -> Pool {
+        let mut pool = Pool::default();
+        for (address, number) in self.distinct_pool_addresses().into_iter().zip(0..) {
+            pool.numbers[local_hint(&address.into())] = number;
+        }
+        pool
+    }
+
+    fn port_settings(&self) -> Settings {
+        Settings {
+            first_gateway_port: *self.pool_ports.start(),
+            last_gateway_port: *self.pool_ports.end(),
+
+            ..Settings::default()
+        }
+    }
+
+    pub(crate) fn new_settings(&self) -> Settings {
         let mut settings = Settings {
             layout_version: LAYOUT_VERSION,
-            hash_buckets,
+            hash_buckets: self.hash_buckets(),
+            filters: with_slack(self.max_filters),
+            counters: with_slack(self.max_rules),
+            next_hops: self.next_hops(),
+            renewals: self.renewals(),
             generation: 1,
             seed: rand::random(),
-            ..Settings::default()
+            ..self.port_settings()
         };
         self.apply(&mut settings);
         settings
     }
 
     pub(crate) fn apply(&self, settings: &mut Settings) {
-        settings.first_gateway_port = *self.pool_ports.start();
-        settings.last_gateway_port = *self.pool_ports.end();
+        settings.has_pool = !self.pool_addresses.is_empty();
         settings.forward_direct = self.forward == Forward::Direct;
         settings.pass_unmatched = self.unmatched == Unmatched::Pass;
         settings.has_deny_list = !self.deny.is_empty();
         settings.connections_per_session = self.connections_per_session;
         settings.tcp_timeout_ns = nanoseconds(self.tcp_timeout);
-        settings.udp_timeout_ns = nanoseconds(self.udp_timeout);
+        let udp_timeout_ns = nanoseconds(self.udp_timeout);
+        settings.udp_renewal_bits = (udp_timeout_ns / RENEWALS_PER_TIMEOUT).max(1).ilog2();
+        settings.udp_timeout_ns = udp_timeout_ns;
     }
 
     /// The names without a wildcard that no interface has.

@@ -43,7 +43,7 @@ pub use tables::{
 use crate::{
     interfaces::{follow::Follower, hooks::Hooks},
     kernel::{
-        maps::{Maps, State},
+        maps::{self, Maps, State},
         pins,
         pins::Pins,
         programs::Programs,
@@ -59,7 +59,7 @@ pub enum Found {
     Nothing,
     /// The maps are used as they are.
     SameMaps,
-    /// The maps have other sizes. Their state is carried over into new ones.
+    /// The maps have other sizes, or another NAPT pool. Their state is carried over into new ones.
     OtherSizes,
     /// The maps have an earlier release's layout. Their state is migrated into new ones.
     OlderLayout(u32),
@@ -89,19 +89,27 @@ impl Dataplane {
         let pins = Pins::open(&config.pin_dir)?;
         let found = pins.survey(&config)?;
         let programs = Programs::load(&config, &pins, found)?;
-        let maps = Maps::open(|name| programs.map(name))?;
+        let maps = Maps::open(|name| programs.map(name), &pins.chunks())?;
         if found != Found::SameMaps {
-            maps.settings.set(0, config.new_settings(maps.hash_buckets.len()));
+            maps.settings.set(0, config.new_settings());
+            maps.pool.set(0, config.pool());
         }
+        maps.make_room_for_none()?;
         let runtime = maps.runtime()?;
         routing::set_note_key(&runtime);
         let follower = Follower::new(&maps, &pins)?;
-        let tables = Tables::adopt(maps, &config, clock)?;
+        let tables = Tables::adopt(maps, &config, clock, found != Found::SameMaps)?;
         Ok(Self { config, found, pins, programs, tables, follower, runtime })
     }
 
     pub fn found(&self) -> Found {
         self.found
+    }
+
+    /// Does the kernel verifier's part of [`Self::start`], for a caller that has a CPU to spare. The
+    /// start meets any failure again, and reports it.
+    pub fn verify_ahead(&mut self, host: &Host) {
+        drop(interfaces::follow::verify(&self.config, host, &mut self.programs));
     }
 
     /// Makes the maps hold exactly `rules`, and swaps the programs in on every interface. After
@@ -139,7 +147,8 @@ impl Dataplane {
     fn begin_migration(&self) -> Result<migrate::Migration, Error> {
         let old = State::open(|name| self.pins.map(name))?;
         let new = State::open(|name| self.programs.map(name))?;
-        migrate::begin(old, new, &self.tables)
+        let groups = maps::groups(self.pins.map("groups")?, &self.pins.chunks())?;
+        migrate::begin(old, new, &groups, &self.tables)
     }
 
     fn swap(&mut self) -> Result<(), Error> {

@@ -1,14 +1,20 @@
 //! Keeps the programs' view of the host's routing true, and tells them so.
 //!
 //! A thread waits for the kernel's notices and then calls on the daemon, which renews the programs'
-//! trust. So the trust ends if either of the two stalls.
+//! trust. So the trust ends if either of the two stalls. The thread itself renews the trust in the
+//! remembered next hops.
 
-use std::{fs, net::IpAddr, sync::mpsc, time::Duration};
+use std::{
+    fs,
+    net::IpAddr,
+    sync::mpsc,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, Result};
 use rwgate_dataplane::{
-    Config,
-    routing::{Neighbours, Stack, Watcher},
+    Dataplane,
+    routing::{Neighbours, NextHopTrust, Stack, Watcher},
 };
 
 use super::{Daemon, Handle};
@@ -16,6 +22,9 @@ use crate::findings::{Source, routing};
 
 const RENEWAL: Duration = Duration::from_millis(250);
 const TRUST: Duration = Duration::from_secs(1);
+/// A change that the agent does not live to see is followed when this trust ends.
+const NEXT_HOP_TRUST: Duration = Duration::from_millis(80);
+const NEXT_HOP_RENEWAL: Duration = Duration::from_millis(20);
 /// Neighbours that wait to be confirmed. One that finds no room is reported again a second later.
 const WAITING_NEIGHBOURS: usize = 4096;
 const ACCEPT_LOCAL: &str = "/proc/sys/net/ipv4/conf/lo/accept_local";
@@ -26,8 +35,40 @@ pub(super) struct Routing {
     neighbours: mpsc::SyncSender<(u32, IpAddr)>,
 }
 
+/// Runs until the daemon has ended.
+fn watch(
+    mut watcher: Watcher,
+    mut next_hops: NextHopTrust,
+    handle: &Handle,
+    runtime: &tokio::runtime::Handle,
+) {
+    let mut told: Option<(Stack, Instant)> = None;
+    loop {
+        let stack = match watcher.wait(NEXT_HOP_RENEWAL) {
+            Ok(seen) => {
+                next_hops.renew(&seen, NEXT_HOP_TRUST);
+                let stack = watcher.stack();
+                if told.as_ref().is_some_and(|(told, at)| told == stack && at.elapsed() < RENEWAL) {
+                    continue;
+                }
+                Ok(stack.clone())
+            }
+            Err(error) => {
+                std::thread::sleep(RENEWAL);
+                Err(error.into())
+            }
+        };
+        told = stack.as_ref().ok().map(|stack| (stack.clone(), Instant::now()));
+        if runtime.block_on(handle.ask(|daemon| daemon.follow_stack(stack))).is_err() {
+            return;
+        }
+    }
+}
+
 impl Routing {
-    pub(super) fn start(mut watcher: Watcher, handle: Handle, config: &Config) -> Result<Self> {
+    pub(super) fn start(watcher: Watcher, handle: Handle, dataplane: &Dataplane) -> Result<Self> {
+        let config = dataplane.config();
+        let next_hops = dataplane.next_hop_trust()?;
         // A translated packet that must take the stack arrives on lo with one of our own addresses.
         if config.pool_addresses.iter().any(IpAddr::is_ipv4)
             && let Err(error) = fs::write(ACCEPT_LOCAL, "1")
@@ -35,18 +76,7 @@ impl Routing {
             tracing::error!(%error, "cannot set {ACCEPT_LOCAL}, so translated packets that need IPsec are dropped");
         }
         let runtime = tokio::runtime::Handle::current();
-        let watch = move || loop {
-            let stack = watcher.wait(RENEWAL).map(|()| watcher.stack().clone());
-            if stack.is_err() {
-                std::thread::sleep(RENEWAL);
-            }
-            if runtime
-                .block_on(handle.ask(|daemon| daemon.follow_stack(stack.map_err(Into::into))))
-                .is_err()
-            {
-                return;
-            }
-        };
+        let watch = move || watch(watcher, next_hops, &handle, &runtime);
         let (neighbours, used) = mpsc::sync_channel(WAITING_NEIGHBOURS);
         let mut kernel = Neighbours::open()?;
         let confirm = move || {

@@ -51,6 +51,27 @@ fn refuse_early(config: &Config, host: &Host) -> Result<()> {
     Ok(())
 }
 
+fn restore(
+    config: &Config,
+    clock: Clock,
+    counters: KernelCounters,
+    contents: store::Contents,
+) -> Result<(Engine, rwgate_policy::Restored)> {
+    let meta = contents.meta.as_deref();
+    Engine::restore(
+        config.settings(),
+        config.setup(),
+        clock.now(),
+        counters,
+        meta,
+        contents.sessions,
+    )
+    .map_err(|error| match error {
+        RestoreError::Settings(error) => Exit::Usage.because(error),
+        error => store::damaged(&config.state.dir, error),
+    })
+}
+
 /// One thread works out the stored sessions' rules while this one compares them with the maps.
 fn enforce_all(
     engine: &Engine,
@@ -124,18 +145,9 @@ impl Daemon {
         refuse_collision(&plane, found)?;
         let counters =
             if found.keeps_state() { KernelCounters::Kept } else { KernelCounters::Reset };
-        let meta = contents.meta.as_deref();
-        let (engine, restored) = Engine::restore(
-            config.settings(),
-            config.setup(),
-            clock.now(),
-            counters,
-            meta,
-            contents.sessions,
-        )
-        .map_err(|error| match error {
-            RestoreError::Settings(error) => Exit::Usage.because(error),
-            error => store::damaged(&config.state.dir, error),
+        let (engine, restored) = std::thread::scope(|scope| {
+            scope.spawn(|| dataplane.verify_ahead(&host));
+            restore(&config, clock, counters, contents)
         })?;
         let node = Node::bind(config.node(store.origin_state_id()))?;
         let mut listeners = Listeners::bind(&config.control)?;
@@ -174,12 +186,12 @@ impl Daemon {
             started: clock.now(),
             signalling: Signalling::new(config.origin(), store.origin_state_id()),
             engine,
+            routing: Routing::start(stack_watcher, handle.clone(), &dataplane)?,
             dataplane,
             store,
             node,
             guard,
             findings: Board::default(),
-            routing: Routing::start(stack_watcher, handle.clone(), &plane)?,
             upkeep: Upkeep::new(clock.now(), former_programs),
             usage: UsageFile::new(config.usage_file()),
             log,
@@ -191,6 +203,7 @@ impl Daemon {
             drops: broadcast::Sender::new(TRACE_BACKLOG),
             reload_error: None,
             latches: 0,
+
             config,
         };
         drop(daemon.dispatch(Ok(())));

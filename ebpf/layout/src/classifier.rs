@@ -1,11 +1,13 @@
 //! The tuple-merge classifier: shapes, the digest that picks a list, and the filters in the lists.
 
-use crate::{Address, Direction, Family, Place, Tuple, bucket::Rate};
+use crate::{Address, Direction, Family, Firewall, Place, Tuple, bucket::Rate};
 
 /// The shapes that one table may use for one family.
 pub const MAX_SHAPES: usize = 64;
 /// The filters that a packet walks in one list, those of past and coming generations included.
 pub const MAX_LIST_WALK: usize = 512;
+/// In place of a shape, for a filter in the list of its gateway port.
+pub const AT_PORT: u8 = u8::MAX;
 /// A generation that never comes.
 pub const NEVER: u64 = u64::MAX;
 const ECN_BITS: u8 = 3;
@@ -47,6 +49,12 @@ impl Table {
         if direction == Direction::Uplink { Self::UplinkPorts } else { Self::DownlinkPorts }
     }
 
+    /// Whether the table's filters go into `gateway_ports` first, and into shapes only when that is crowded.
+    #[inline(always)]
+    pub fn is_of_ports(self) -> bool {
+        matches!(self, Self::UplinkPorts | Self::DownlinkPorts)
+    }
+
     #[inline(always)]
     pub fn deny(direction: Direction) -> Self {
         if direction == Direction::Uplink { Self::UplinkDeny } else { Self::DownlinkDeny }
@@ -77,6 +85,8 @@ record! {
     pub struct ShapeSet {
         /// Bit `n` is set while `shapes[n]` has filters.
         pub in_use: u64,
+        /// 1 if any of the filters [has a home](Filter::has_home).
+        pub has_homes: u64,
         pub shapes: [Shape; MAX_SHAPES],
     }
 }
@@ -87,6 +97,19 @@ record! {
 pub fn stir(state: u64, word: u64) -> u64 {
     let product = (state ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     product ^ (product >> 32)
+}
+
+/// A round for words that a sender chooses, where a match of digests is taken as proof. After a
+/// single round, a change in one word could be cancelled in the next without knowing the seed.
+#[inline(always)]
+pub fn stir_well(state: u64, word: u64) -> u64 {
+    stir(stir(state, word), 0)
+}
+
+/// One of `count` places, by the digest's high half.
+#[inline(always)]
+pub fn pick(digest: u64, count: u32) -> u32 {
+    (((digest >> 32) * u64::from(count)) >> 32) as u32
 }
 
 impl Shape {
@@ -132,6 +155,16 @@ pub enum Tier {
     Last,
 }
 
+/// What a filter's action set has, besides a firewall.
+#[repr(u8)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Extras {
+    None,
+    Rates,
+    /// And perhaps rates.
+    Path,
+}
+
 record! {
     /// The packets that a filter takes.
     pub struct Pattern {
@@ -168,12 +201,16 @@ record! {
         pub dies: u64,
         pub ceiling: Rate,
         /// Indexes into `counters`, `action_sets` and `translations`. The last is 0 or the filter's
-        /// own, so that a packet can ask for both at once.
+        /// own, so that a packet can ask for both at once. Only a port's last filter, for the
+        /// wrong sources, borrows another's.
         pub counters: u32,
         pub action_set: u32,
         pub translation: u32,
         /// The filter's place among those of its rule.
-        pub ordinal: u32,
+        pub ordinal: u16,
+        /// These two tell what is in the action set, so that it is read only where it matters.
+        pub extras: Extras,
+        pub firewall: Firewall,
         pub tier: Tier,
         pub gate: Gate,
         pub needs_ports: bool,
@@ -181,6 +218,7 @@ record! {
         pub metered: bool,
         pub mark: u8,
         pub mark_mask: u8,
+        /// Or [`AT_PORT`].
         pub shape: u8,
     }
 }

@@ -3,7 +3,7 @@
 //! A look at a filter is a wait for memory. So keys that fall on one hash bucket are told apart there,
 //! by a further octet of their digest, and a packet seldom meets a filter of another key.
 
-use crate::Filter;
+use crate::{Filter, pick};
 
 /// The lists of a hash bucket that each serve one tag.
 pub const TAGGED_LISTS: usize = 6;
@@ -20,8 +20,7 @@ pub struct Place {
 impl Place {
     #[inline(always)]
     pub fn of(digest: u64, hash_buckets: u32) -> Self {
-        let hash_bucket = (((digest >> 32) * u64::from(hash_buckets)) >> 32) as u32;
-        Self { hash_bucket, tag: digest.to_le_bytes()[0] }
+        Self { hash_bucket: pick(digest, hash_buckets), tag: digest.to_le_bytes()[0] }
     }
 }
 

@@ -15,10 +15,20 @@ record! {
         pub forward_direct: bool,
         pub pass_unmatched: bool,
         pub has_deny_list: bool,
-        pub reserved: [u8; 5],
+        pub has_pool: bool,
+        /// A UDP connection is renewed once in 2 to the power of this many nanoseconds.
+        pub udp_renewal_bits: u32,
         pub connections_per_session: u32,
+        /// The sizes of those maps.
+        pub filters: u32,
+        pub counters: u32,
+        pub next_hops: u32,
+        pub renewals: u32,
         pub tcp_timeout_ns: u64,
+
         pub udp_timeout_ns: u64,
+        /// Raising this has every UDP connection renewed by its next packet.
+        pub renewal_epoch: u64,
         /// Drops are sampled until then.
         pub trace_until_ns: u64,
     }
@@ -87,3 +97,15 @@ record! {
 }
 
 pub const MAX_LOCAL_ADDRESSES: u32 = 16384;
+
+record! {
+    /// How often one CPU has done the work that most packets are spared.
+    pub struct SlowWork {
+        /// Packets that the fast path left to the pipeline.
+        pub pipeline_runs: u64,
+        /// Searches for a rule by the pipeline, or by TC for a packet that XDP had seen.
+        pub rule_searches: u64,
+        /// Routes that the fast path had to ask the kernel for.
+        pub route_look_ups: u64,
+    }
+}

@@ -71,7 +71,9 @@ record! {
         /// Its MTU admits frames that XDP gets in several buffers.
         pub is_jumbo: bool,
         /// As in its [`InterfaceInfo`].
-pub is_above_hook: bool,
-pub reserved: [u8; 13],
+        pub is_above_hook: bool,
+        /// Our XDP program sees its frames before TC does.
+        pub runs_xdp: bool,
+        pub reserved: [u8; 12],
     }
 }

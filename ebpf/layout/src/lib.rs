@@ -39,8 +39,10 @@ pub mod checksum;
 mod classifier;
 mod event;
 mod hash_bucket;
+mod home;
 mod host;
 mod interface;
+mod pool;
 mod routing;
 mod rule;
 mod state;
@@ -50,8 +52,10 @@ mod verdict;
 pub use classifier::*;
 pub use event::*;
 pub use hash_bucket::*;
+pub use home::*;
 pub use host::*;
 pub use interface::*;
+pub use pool::*;
 pub use routing::*;
 pub use rule::*;
 pub use state::*;
@@ -60,3 +64,6 @@ pub use verdict::*;
 
 /// Changes whenever a record, or the meaning of one, does.
 pub const LAYOUT_VERSION: u32 = 2;
+
+/// The entries in each part of an array that grows as it is used.
+pub const CHUNK: u32 = 1 << 14;

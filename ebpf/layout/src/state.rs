@@ -115,6 +115,13 @@ record! {
 }
 
 record! {
+    /// The UDP flows whose connection was renewed a moment ago, each as a digest that holds the time.
+    pub struct Renewals {
+        pub flows: [u64; 4],
+    }
+}
+
+record! {
     pub struct DatagramKey {
         pub source: Address,
         pub destination: Address,

@@ -38,6 +38,11 @@ fn the_records_and_the_digest_are_those_of_layout_2() {
         Settings,
         Runtime,
         Routing,
+        NextHops,
+        NeighbourEpochs,
+        Pool,
+        Renewals,
+        SlowWork,
         Shape,
         HashBucket,
         Filter,
@@ -75,6 +80,10 @@ fn the_records_and_the_digest_are_those_of_layout_2() {
         };
         writeln!(described, "{:?}", shape.place(&tuple, 3303, 1_000_000)).unwrap();
     }
+    let settings =
+        Settings { first_gateway_port: 20_000, last_gateway_port: 29_999, ..Settings::default() };
+    writeln!(described, "{} {CHUNK} {}", settings.port_list(3, 20_101), neighbour_digest(&all))
+        .unwrap();
     writeln!(described, "{} {} {}", size_of::<ShapeSet>(), local_hint(&all), bucket::TICKS_PER_NS)
         .unwrap();
     assert!(

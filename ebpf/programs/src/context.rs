@@ -4,7 +4,7 @@
 //! contents. A field holds the last packet's value until a subprogram sets it.
 
 use rwgate_layout::{
-    Address, Direction, Family, Tuple,
+    Address, ConnectionKey, Direction, Family, Tuple,
     bucket::{Demand, TICKS_PER_NS, Word},
 };
 
@@ -119,6 +119,31 @@ pub enum Hook {
     Egress,
 }
 
+#[repr(u8)]
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Known {
+    Nothing,
+    /// The deny list does not name the packet, and [`Handover::found`] is its filter.
+    InTransit,
+    /// The same, for a packet to a gateway port.
+    AtGatewayPort,
+}
+
+/// What the fast path's search leaves for the steps, whichever path takes them.
+#[repr(C)]
+pub struct Handover {
+    pub generation: u64,
+    /// An index into `filters`, or 0.
+    pub found: u32,
+    pub known: Known,
+    /// The fast path's own: the packet is for a gateway port that has no filter for it.
+    pub is_unbound: bool,
+    /// Also its own: `route` has the way on which the packet goes direct if it is not translated.
+    pub is_way_known: bool,
+    /// And as [`Frame::has_trailer`](crate::frame::Frame::has_trailer).
+    pub has_trailer: bool,
+}
+
 /// The ICMP error being written.
 #[repr(C)]
 pub struct IcmpError {
@@ -141,6 +166,7 @@ pub struct PacketContext {
     /// The rank of `found`.
     pub best: (u64, u64),
     pub demand: Demand,
+    pub handover: Handover,
     /// The filter that the classifier found, or 0.
     pub found: u32,
     /// A filter that would have matched, but for its latch.
@@ -182,11 +208,13 @@ pub struct PacketContext {
     pub to_gateway_port: bool,
     pub is_icmp_error: bool,
     pub reports_too_big: bool,
-    pub needs_payload: bool,
+
     pub translated: bool,
     /// Set by `explain`, if a rule has a mark.
     pub marked: bool,
     pub route: Route,
+    /// Here, since the stack has no room for it under the fast path.
+    pub connection: ConnectionKey,
     /// The packet inside an ICMP error.
     pub quoted: Packet,
     pub icmp_error: IcmpError,
@@ -197,7 +225,10 @@ pub struct PacketContext {
 impl PacketContext {
     #[inline(always)]
     pub fn begin(&mut self, direction: Direction) -> Outcome {
-        self.generation = read_once(&maps::current_settings()?.generation);
+        self.generation = match self.handover.known {
+            Known::Nothing => read_once(&maps::current_settings()?.generation),
+            _ => self.handover.generation,
+        };
         self.now_ns = frame::now_ns();
         self.demand.now_ticks = self.now_ns * TICKS_PER_NS;
         self.first_filter = 0;
@@ -230,6 +261,12 @@ impl PacketContext {
         self.second_filter = 0;
         self.direction = self.arrival;
         self.translated = false;
+    }
+
+    /// The filter of the latest hop that has one.
+    #[inline(always)]
+    pub fn hop_filter(&self) -> u32 {
+        if self.second_filter == 0 { self.first_filter } else { self.second_filter }
     }
 
     /// The direction of the last rule that the packet crosses.
@@ -281,6 +318,7 @@ pub fn with_context(busy: i32, run: impl FnOnce(&mut PacketContext) -> i32) -> i
     };
     // SAFETY: map values never move, and the claim keeps every other run out of this one.
     unsafe {
+        (*slot).context.handover.known = Known::Nothing;
         let action = run(&mut (*slot).context);
         (&raw mut (*slot).in_use).write_volatile(0);
         action

@@ -1,18 +1,19 @@
-//! From a flow to the rules that take it, and the tuple that it leaves with. Nothing here
+//! The pipeline's [steps](crate::steps) from a flow to the rules that take it. Nothing here
 //! touches the packet or charges a bucket.
 //!
-//! A flow takes one hop, or two where a binding sends it to another gateway port. It then comes
-//! back from the side that it left by, so the second hop has the other direction.
+//! A flow that a binding sends to another gateway port comes back from the side that it left by,
+//! so its second hop has the other direction.
 
 use rwgate_layout::{
-    Counters, Direction, Filter, Firewall, Gate, Lane, Table, Translation, Tuple, Verdict,
+    Counters, Direction, Firewall, Gate, Lane, Table, Translation, Tuple, Verdict,
 };
 
 use crate::{
     atomic::{Atomic, read_once},
     classify,
-    context::{Hook, PacketContext, Part},
+    context::{Hook, Known, PacketContext, Part},
     firewall, fragments, latch, maps, nat, report, scope,
+    steps::{self, Deciding},
     subprogram::Outcome,
 };
 
@@ -27,19 +28,87 @@ pub fn flow(
     ctx: &mut PacketContext,
     load_payload: impl Fn(&mut PacketContext) -> Outcome,
 ) -> Outcome {
-    for _ in 0..2 {
-        check_deny_list(ctx)?;
-        find_rule(ctx)?;
-        if ctx.needs_payload {
-            load_payload(ctx)?;
-        }
-        cross(ctx)?;
-        if !next_hop(ctx)? {
-            // The deny list covers the far end of a binding too.
-            return if ctx.translated { check_deny_list(ctx) } else { Ok(()) };
-        }
+    steps::decide(&mut AnyFlow { ctx, load_payload })
+}
+
+struct AnyFlow<'a, L> {
+    ctx: &'a mut PacketContext,
+    load_payload: L,
+}
+
+impl<L: Fn(&mut PacketContext) -> Outcome> Deciding for AnyFlow<'_, L> {
+    type Stop = Verdict;
+
+    const MOST_HOPS: usize = 2;
+    const TOO_MANY_HOPS: Verdict = Verdict::NoRoute;
+
+    #[inline(always)]
+    fn check_deny_list(&mut self) -> Outcome {
+        if self.ctx.handover.known == Known::Nothing { check_deny_list(self.ctx) } else { Ok(()) }
     }
-    Err(Verdict::NoRoute)
+
+    #[inline(always)]
+    fn find_rule(&mut self) -> Outcome {
+        find_rule(self.ctx)
+    }
+
+    #[inline(always)]
+    fn admit_source(&mut self) -> Outcome {
+        if maps::filter(self.ctx.hop_filter())?.firewall == Firewall::Inspect {
+            (self.load_payload)(self.ctx)?;
+        }
+        or_refuse(admit_source(self.ctx), self.ctx)
+    }
+
+    #[inline(always)]
+    fn check_gate(&mut self) -> Outcome {
+        pass_gate(self.ctx)
+    }
+
+    #[inline(always)]
+    fn translate_destination(&mut self) -> Result<bool, Verdict> {
+        if maps::filter(self.ctx.hop_filter())?.translation == 0 {
+            return Ok(false);
+        }
+        let family = self.ctx.flow.family;
+        or_refuse(leave_for_endpoint(self.ctx), self.ctx)?;
+        Ok(self.ctx.flow.family == family)
+    }
+
+    #[inline(always)]
+    fn check_real_ends(&mut self) -> Outcome {
+        or_refuse(check_deny_list(self.ctx), self.ctx)
+    }
+
+    #[inline(always)]
+    fn track_connection(&mut self) -> Outcome {
+        let filter = maps::filter(self.ctx.hop_filter())?;
+        if filter.action_set != 0 {
+            self.ctx.path = maps::action_set(filter.action_set)?.path;
+        }
+        if filter.firewall == Firewall::Filter {
+            return Ok(());
+        }
+        or_refuse(firewall::track(self.ctx, filter.action_set), self.ctx)
+    }
+
+    #[inline(always)]
+    fn translate_source(&mut self) -> Outcome {
+        if let translation @ 1.. = maps::filter(self.ctx.hop_filter())?.translation {
+            translate_source(&mut self.ctx.flow, maps::translation(translation)?);
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn turn_to_next_hop(&mut self) -> Result<bool, Verdict> {
+        next_hop(self.ctx)
+    }
+
+    #[inline(always)]
+    fn is_translated(&self) -> bool {
+        self.ctx.translated
+    }
 }
 
 #[inline(always)]
@@ -64,10 +133,11 @@ pub fn next_hop(ctx: &mut PacketContext) -> Result<bool, Verdict> {
 
 #[inline(always)]
 pub fn find_filter(ctx: &mut PacketContext) -> bool {
+    report::count_slow_work(|work| &mut work.rule_searches);
     if ctx.to_gateway_port {
         // A subscriber reaches a core-side gateway port as it reaches any core host: by a rule
         // of its own.
-        let found = classify::find(ctx, Table::ports(ctx.direction));
+        let found = classify::find_at_port(ctx, Table::ports(ctx.direction));
         if found || ctx.first_filter != 0 || ctx.direction == Direction::Downlink {
             return found;
         }
@@ -84,9 +154,18 @@ pub fn note_hop(ctx: &mut PacketContext, filter: u32) {
     }
 }
 
+/// Sets `ctx.found` from the fast path's search, if that was the one that this flow needs.
+#[inline(always)]
+fn take_handover(ctx: &mut PacketContext) -> bool {
+    let needed = if ctx.to_gateway_port { Known::AtGatewayPort } else { Known::InTransit };
+    ctx.found = ctx.handover.found;
+    ctx.passed_over = 0;
+    core::mem::replace(&mut ctx.handover.known, Known::Nothing) == needed
+}
+
 #[inline(always)]
 fn find_rule(ctx: &mut PacketContext) -> Outcome {
-    let is_found = find_filter(ctx);
+    let is_found = if take_handover(ctx) { ctx.found != 0 } else { find_filter(ctx) };
     nat::leave_replies(ctx)?;
     if !is_found {
         return unmatched(ctx);
@@ -98,8 +177,7 @@ fn find_rule(ctx: &mut PacketContext) -> Outcome {
         return Err(Verdict::Host);
     }
     note_hop(ctx, ctx.found);
-    ctx.needs_payload = filter.action_set != 0
-        && maps::action_set(filter.action_set)?.firewall == Firewall::Inspect;
+
     Ok(())
 }
 
@@ -144,48 +222,46 @@ pub fn check_gate(gate: Gate, lane: &Lane, now_ns: u64) -> Outcome {
     if (1..=now_ns).contains(&read_once(&lane.expires_ns)) { Err(Verdict::Expired) } else { Ok(()) }
 }
 
+/// Counts a failure against the hop's rule.
+#[inline(always)]
+fn or_refuse(outcome: Outcome, ctx: &PacketContext) -> Outcome {
+    let Err(verdict) = outcome else { return Ok(()) };
+    refuse(ctx, maps::rule_counters(maps::filter(ctx.hop_filter())?.counters)?, verdict)
+}
+
 subprogram!(
-    /// Takes the flow through the rule of `ctx.found`.
-    fn cross(ctx: &mut PacketContext) -> Outcome {
-        let filter = &*maps::filter(ctx.found)?;
-        let counters = maps::rule_counters(filter.counters)?;
-        if let Err(verdict) = admit_source(ctx, filter) {
-            return refuse(ctx, counters, verdict);
-        }
-        let lane = lane(counters, ctx.direction);
+    fn pass_gate(ctx: &mut PacketContext) -> Outcome {
+        let filter = &*maps::filter(ctx.hop_filter())?;
+        let lane = lane(maps::rule_counters(filter.counters)?, ctx.direction);
+        let outcome = check_gate(filter.gate, lane, ctx.now_ns);
         if !ctx.dry_run {
             lane.last_packet_ns = ctx.now_ns;
-        }
-        if let Err(verdict) = check_gate(filter.gate, lane, ctx.now_ns) {
-            if !ctx.dry_run {
+            if outcome.is_err() {
                 Atomic::of(&mut lane.gate_drops).add(ctx.segments);
             }
-            return Err(verdict);
         }
-        if filter.translation | filter.action_set == 0 {
-            return Ok(());
-        }
-        treat(ctx, ctx.found).or_else(|verdict| refuse(ctx, counters, verdict))
+        outcome
     }
 );
 
-/// A packet that fails the payload check does not latch. One behind a closed gate does.
-#[inline(always)]
-fn admit_source(ctx: &mut PacketContext, filter: &Filter) -> Outcome {
-    if filter.gate == Gate::WrongSource {
-        return Err(Verdict::WrongSource);
-    }
-    if ctx.needs_payload {
-        firewall::inspect_datagram(ctx, filter.action_set)?;
-    }
-    if filter.translation != 0 {
-        check_translatable(ctx)?;
-        if filter.latching && ctx.packet.part != Part::LaterFragment {
-            latch::take_latch(ctx, filter.translation)?;
+subprogram!(
+    fn admit_source(ctx: &mut PacketContext) -> Outcome {
+        let filter = &*maps::filter(ctx.hop_filter())?;
+        if filter.gate == Gate::WrongSource {
+            return Err(Verdict::WrongSource);
         }
+        if filter.firewall == Firewall::Inspect {
+            firewall::inspect_datagram(ctx, filter.action_set)?;
+        }
+        if filter.translation != 0 {
+            check_translatable(ctx)?;
+            if filter.latching && ctx.packet.part != Part::LaterFragment {
+                latch::take_latch(ctx, filter.translation)?;
+            }
+        }
+        Ok(())
     }
-    Ok(())
-}
+);
 
 #[inline(always)]
 pub fn check_translatable(ctx: &PacketContext) -> Outcome {
@@ -202,30 +278,10 @@ pub fn check_translatable(ctx: &PacketContext) -> Outcome {
 }
 
 subprogram!(
-    /// After the destination is translated and before the source is, the flow is between the real
-    /// endpoints. That is what a connection is, and what the deny list may name.
-    fn treat(ctx: &mut PacketContext, filter: u32) -> Outcome {
-        let filter = &*maps::filter(filter)?;
-        let translation = &*maps::translation(filter.translation)?;
-        if filter.translation != 0 {
-            let family = ctx.flow.family;
-            ctx.translated = true;
-            translate_destination(&mut ctx.flow, ctx.direction, translation)?;
-            if ctx.flow.family == family {
-                check_deny_list(ctx)?;
-            }
-        }
-        if filter.action_set != 0 {
-            let action_set = maps::action_set(filter.action_set)?;
-            ctx.path = action_set.path;
-            if action_set.firewall != Firewall::Filter {
-                firewall::track(ctx, filter.action_set)?;
-            }
-        }
-        if filter.translation != 0 {
-            translate_source(&mut ctx.flow, translation);
-        }
-        Ok(())
+    fn leave_for_endpoint(ctx: &mut PacketContext) -> Outcome {
+        let translation = maps::translation(maps::filter(ctx.hop_filter())?.translation)?;
+        ctx.translated = true;
+        translate_destination(&mut ctx.flow, ctx.direction, translation)
     }
 );
 

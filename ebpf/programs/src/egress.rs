@@ -63,7 +63,9 @@ pub fn to_core(frame: Tc) -> i32 {
         Note::Uplink | Note::None => None,
         Note::TranslatedUplink | Note::Downlink | Note::FromCore => return Tc::PASS,
     };
-    let is_masqueraded = source(frame).is_some_and(|source| scope::may_be_local(&source, runtime));
+    // Only a port of the pool is worth noting.
+    let is_masqueraded = maps::current_settings().is_ok_and(|settings| settings.has_pool)
+        && source(frame).is_some_and(|source| scope::may_be_local(&source, runtime));
     if direction.is_none() && !is_masqueraded {
         return Tc::PASS;
     }

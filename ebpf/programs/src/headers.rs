@@ -72,6 +72,15 @@ impl Ipv4 {
             + Sum::of(self.destination)
     }
 
+    /// As [`Self::edit`], in a third of the instructions.
+    #[inline(always)]
+    pub fn set_class_and_ttl(&mut self, tos: u8, ttl: u8) {
+        let sum = Sum::behind(self.checksum)
+            + Sum::of_change(u16::from_ne_bytes([0, self.tos]), u16::from_ne_bytes([0, tos]))
+            + Sum::of_change(u16::from_ne_bytes([self.ttl, 0]), u16::from_ne_bytes([ttl, 0]));
+        (self.tos, self.ttl, self.checksum) = (tos, ttl, sum.checksum());
+    }
+
     /// Changes fields, and updates the checksum so that a wrong one stays wrong.
     #[inline(always)]
     pub fn edit(&mut self, change: impl FnOnce(&mut Self)) {

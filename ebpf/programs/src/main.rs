@@ -22,6 +22,7 @@ mod exceptions;
 mod explain;
 mod fast_path;
 mod firewall;
+mod forward;
 mod fragments;
 mod frame;
 mod headers;
@@ -43,6 +44,7 @@ mod rewrite;
 mod route;
 mod scope;
 mod split;
+mod steps;
 mod validate;
 
 use aya_ebpf::{

@@ -4,7 +4,9 @@
 //! code. A packet that XDP left to TC for this would be overtaken, so XDP tells the agent instead,
 //! as long as the agent is there.
 
-use rwgate_layout::{Event, EventKind, Family, NEIGHBOUR_SLOTS, Runtime, Verdict, stir};
+use rwgate_layout::{
+    Event, EventKind, Family, NEIGHBOUR_SLOTS, PORTS, Runtime, Verdict, neighbour_digest, stir,
+};
 
 use crate::{
     atomic::read_once,
@@ -15,14 +17,43 @@ use crate::{
     subprogram::Outcome,
 };
 
-/// The slot that says when the route's neighbour was last shown to the kernel, and its value if
-/// that was in this second. Neighbours that share a slot take turns, since the slot depends on
-/// the second too.
+/// What tells neighbours apart, in a form that a remembered next hop has room for.
+#[derive(Clone, Copy)]
+pub struct Name {
+    /// The MAC address, and above it the interface's index in `ports`.
+    pub link: u64,
+    pub address_digest: u16,
+}
+
+impl Name {
+    #[inline(always)]
+    pub fn of(route: &Route) -> Self {
+        let [a, b, c] = route.destination_mac.map(u64::from);
+
+        Self {
+            link: a | b << 16 | c << 32 | u64::from(route.ifindex % PORTS) << 48,
+            address_digest: neighbour_digest(&route.destination),
+        }
+    }
+
+    #[inline(always)]
+    pub fn mac(self) -> [u16; 3] {
+        [self.link as u16, (self.link >> 16) as u16, (self.link >> 32) as u16]
+    }
+
+    #[inline(always)]
+    pub fn port(self) -> u32 {
+        (self.link >> 48) as u32
+    }
+}
+
+/// The slot that says when the neighbour was last shown to the kernel, and its value if that was
+/// in this second. Neighbours that share a slot take turns, since the slot depends on the second too.
 #[inline(always)]
-pub fn slot<'a>(runtime: &'a mut Runtime, route: &Route, now_ns: u64) -> (&'a mut u16, u16) {
+pub fn slot(runtime: &mut Runtime, name: Name, now_ns: u64) -> (&mut u16, u16) {
     let settled = ((now_ns >> 30) as u16) << 1;
-    let [high, low] = route.destination.words();
-    let digest = stir(stir(u64::from(settled) << 32 | u64::from(route.ifindex), high), low);
+    let digest =
+        stir(stir(u64::from(settled) << 16 | u64::from(name.address_digest), 0), name.link);
     (&mut runtime.neighbour_seen[(digest >> 52) as usize % NEIGHBOUR_SLOTS], settled)
 }
 
@@ -37,7 +68,7 @@ subprogram!(
         if ctx.exit != Exit::Redirect {
             return Ok(());
         }
-        let (seen, settled) = slot(maps::current_runtime()?, &ctx.route, ctx.now_ns);
+        let (seen, settled) = slot(maps::current_runtime()?, Name::of(&ctx.route), ctx.now_ns);
         // Only the neighbour code knows what header a link other than Ethernet needs.
         if is_due(read_once(seen), settled, true) || receiver::port(ctx.route.ifindex).is_none() {
             *seen = settled;
@@ -50,14 +81,15 @@ subprogram!(
 subprogram!(
     pub fn prepare_xdp(ctx: &mut PacketContext) -> Outcome {
         let can_send = receiver::port(ctx.ifindex)
-            .is_some_and(|from| route::xdp_can_send(from, ctx.route.ifindex, ctx.last_direction()));
+            .zip(receiver::port(ctx.route.ifindex))
+            .is_some_and(|(from, to)| route::xdp_can_send(from, to, ctx.last_direction()));
         if ctx.exit != Exit::Redirect
             || !can_send
             || order::way(&ctx.packet.tuple, ctx.now_ns) != Way::Any
         {
             return Err(Verdict::HandedToTc);
         }
-        let (seen, settled) = slot(maps::current_runtime()?, &ctx.route, ctx.now_ns);
+        let (seen, settled) = slot(maps::current_runtime()?, Name::of(&ctx.route), ctx.now_ns);
         if !is_due(read_once(seen), settled, false) {
             return Ok(());
         }

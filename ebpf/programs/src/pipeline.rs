@@ -1,26 +1,21 @@
 //! The way of a packet:
 //!
-//! parse → for this host? → deny list → rule → latch → gate → connection → route → police →
-//! count → mark → translate → forward
-//!
-//! Up to the route, a second run over the same packet changes nothing more. So XDP may stop at
-//! any point until then and hand the packet, untouched, to TC.
+//! parse → for this host? → [decide, and forward](crate::steps)
 //!
 //! The [fast path](fast_path) is tried first.
 
-use rwgate_layout::{Direction, Family, Verdict, protocol};
+use rwgate_layout::{Direction, Verdict, protocol};
 
 use crate::{
     context::{Exit, Hook, PacketContext, Part, with_context},
-    decide, exceptions, fast_path, firewall, fragments,
+    decide, exceptions, fast_path, firewall, forward, fragments,
     frame::{self, Frame, Link, Tc, Xdp},
-    headers::{ETHERNET, IPV6_MIN_MTU, Ipv4},
+    headers::Ipv4,
     icmp, icmp_policy, joins, latch, maps, nat,
     note::Note,
     order::{self, Way},
-    parse, police, receiver, report, rewrite, route, scope, split,
+    parse, receiver, report, route, scope, split,
     subprogram::Outcome,
-    validate,
 };
 
 #[inline(always)]
@@ -38,6 +33,7 @@ pub fn xdp(frame: Xdp, direction: Direction) -> u32 {
 /// A call, as the fast path is, so that neither lies on the stack under the other.
 #[inline(never)]
 fn xdp_in_full(frame: Xdp, ctx: &mut PacketContext, direction: Direction) -> i32 {
+    report::count_slow_work(|work| &mut work.pipeline_runs);
     let verdict = match run_xdp(frame, ctx, direction) {
         Ok(()) => Verdict::Forwarded,
         // TC sees these anyway, and counts them.
@@ -69,34 +65,7 @@ fn run_xdp(frame: Xdp, ctx: &mut PacketContext, direction: Direction) -> Outcome
     }
     receiver::find(frame, ctx, Link::Ethernet)?;
     judge(frame, ctx, Hook::Ingress)?;
-    let prepared = prepare_xdp(frame, ctx);
-    if prepared == Err(Verdict::HandedToTc) {
-        order::hold(ctx, Way::Tc);
-    }
-    prepared?;
-    route::choose(frame, ctx)?;
-    if ctx.exit == Exit::Stack {
-        // TC would not know that the packet is paid for. So XDP only sheds what TC would drop.
-        police::shed(ctx)?;
-        return Err(Verdict::HandedToTc);
-    }
-    police::admit(ctx)?;
-    write(frame, ctx)
-}
-
-/// `Err(HandedToTc)` where this packet needs work that others of its flow may not.
-#[inline(always)]
-fn prepare_xdp(frame: Xdp, ctx: &mut PacketContext) -> Outcome {
-    if ctx.translated {
-        validate::ipv4_header(frame, ctx)?;
-        rewrite::supply_udp_checksum(frame, ctx)?;
-    }
-    let is_cut = ctx.translated && split::outgrows_ipv6(ctx);
-    if is_cut || frame.has_trailer(ctx.packet.ip + ctx.packet.length) {
-        Err(Verdict::HandedToTc)
-    } else {
-        Ok(())
-    }
+    forward::in_xdp(frame, ctx)
 }
 
 #[inline(always)]
@@ -127,8 +96,10 @@ pub fn tc(frame: Tc, direction: Direction, link: Link) -> i32 {
     )
 }
 
-#[inline(always)]
+/// A call, as [`xdp_in_full`] is.
+#[inline(never)]
 fn tc_in_full(frame: Tc, ctx: &mut PacketContext, direction: Direction, link: Link) -> i32 {
+    report::count_slow_work(|work| &mut work.pipeline_runs);
     let verdict = run_tc(frame, ctx, direction, link).err().unwrap_or(Verdict::Forwarded);
     if conclude(frame, ctx, verdict as u32) { exit_action(ctx) } else { Tc::DROP }
 }
@@ -225,27 +196,10 @@ pub fn judge_skb(frame: Tc, ctx: &mut PacketContext, hook: Hook) -> Outcome {
     }
     verdict?;
     match hook {
-        Hook::Ingress => forward_skb(frame, ctx),
-        Hook::Egress => forward_at_egress(frame, ctx),
+        Hook::Ingress => forward::forward_skb(frame, ctx),
+        Hook::Egress => forward::forward_at_egress(frame, ctx),
     }
 }
-
-subprogram!(
-    /// Nothing is translated here, and only a rule's path leads elsewhere.
-    fn forward_at_egress(frame: Tc, ctx: &mut PacketContext) -> Outcome {
-        route::choose_at_egress(frame, ctx)?;
-        police::admit(ctx)?;
-        if ctx.flow.tos != ctx.packet.tuple.tos {
-            rewrite::write_ip_fields(frame, ctx.packet.ip, &ctx.flow, ctx.packet.ttl, false)?;
-        }
-        if ctx.exit == Exit::Stack {
-            return Ok(());
-        }
-        route::strip_link(frame, ctx)?;
-        route::address_frame(frame, ctx)?;
-        push_path_tag(frame, ctx)
-    }
-);
 
 subprogram!(
     pub fn parse_skb(frame: Tc, ctx: &mut PacketContext, link: u32) -> Outcome {
@@ -301,53 +255,3 @@ subprogram!(
         icmp_policy::decide_on_quote(ctx)
     }
 );
-
-subprogram!(
-    fn forward_skb(frame: Tc, ctx: &mut PacketContext) -> Outcome {
-        if ctx.translated {
-            validate::ipv4_header(frame, ctx)?;
-            rewrite::supply_udp_checksum(frame, ctx)?;
-            if split::outgrows_ipv6(ctx) {
-                split::split(frame, ctx, IPV6_MIN_MTU)?;
-            }
-        }
-        match route::choose(frame, ctx) {
-            Err(Verdict::TooBig) if split::may_cut(ctx) => {
-                split::split(frame, ctx, ctx.route.length.into())?;
-                if ctx.flow.family == Family::V6 {
-                    return Err(Verdict::TooBig);
-                }
-                // The stack can also cut a merged frame, and one whose checksum is unfinished.
-                ctx.exit = Exit::Loopback;
-            }
-            routed => routed?,
-        }
-        if ctx.exit != Exit::Stack && frame.has_trailer(ctx.packet.ip + ctx.packet.length) {
-            frame.trim(ctx.packet.ip + ctx.packet.length)?;
-        }
-        police::admit(ctx)?;
-        if ctx.exit != Exit::Stack && (ctx.tagged || ctx.packet.ip != ETHERNET) {
-            route::strip_link(frame, ctx)?;
-        }
-        write_skb(frame, ctx)
-    }
-);
-
-subprogram!(
-    fn write_skb(frame: Tc, ctx: &mut PacketContext) -> Outcome {
-        write(frame, ctx)?;
-        push_path_tag(frame, ctx)
-    }
-);
-
-#[inline(always)]
-fn push_path_tag(frame: Tc, ctx: &PacketContext) -> Outcome {
-    let path = maps::path(ctx.path)?;
-    if path.pushes_tag && ctx.takes_hop() { frame.push_tag(path.vlan) } else { Ok(()) }
-}
-
-#[inline(always)]
-fn write<F: Frame>(frame: F, ctx: &mut PacketContext) -> Outcome {
-    rewrite::packet(frame, ctx)?;
-    if ctx.exit == Exit::Stack { Ok(()) } else { route::address_frame(frame, ctx) }
-}

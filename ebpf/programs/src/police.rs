@@ -1,7 +1,7 @@
 //! Charges a permitted packet to its buckets, counts it, and works out its mark.
 
 use rwgate_layout::{
-    ActionSet, Counters, Direction, Excess, Filter, Lane, Verdict,
+    ActionSet, Counters, Direction, Excess, Extras, Filter, Lane, Verdict,
     bucket::{Demand, Rate},
 };
 
@@ -57,7 +57,8 @@ subprogram!(
         let mut verdict = Err(Verdict::RuleRate);
         if take(&filter.ceiling, ceiling, &ctx.demand) {
             ctx.flow.tos = filter.marked(ctx.flow.tos);
-            verdict = if filter.action_set == 0 { Ok(()) } else { police_further(ctx, index) };
+            verdict =
+                if filter.extras == Extras::None { Ok(()) } else { police_further(ctx, index) };
             if verdict.is_err() {
                 refund(&filter.ceiling, ceiling, &ctx.demand);
             }

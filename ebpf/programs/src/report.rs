@@ -1,7 +1,7 @@
 //! Counters, events and diagnostics for the agent.
 
 use aya_log_ebpf::debug;
-use rwgate_layout::{Event, EventKind, HostAddress, PULL_RATE, TRACE_RATE, Verdict};
+use rwgate_layout::{Event, EventKind, HostAddress, PULL_RATE, SlowWork, TRACE_RATE, Verdict};
 
 use crate::{
     atomic::{Atomic, read_once},
@@ -25,6 +25,14 @@ pub fn count_verdict(verdict: Verdict, packets: u32, octets: u32) {
 }
 
 #[inline(always)]
+pub fn count_slow_work(kind: impl FnOnce(&mut SlowWork) -> &mut u64) {
+    if let Some(counts) = maps::slow_work.get_ptr_mut(0) {
+        // SAFETY: this CPU's own copy.
+        *kind(unsafe { &mut *counts }) += 1;
+    }
+}
+
+#[inline(always)]
 pub fn verdict(ctx: &mut PacketContext, verdict: Verdict) {
     count_verdict(verdict, ctx.segments, ctx.demand.octets);
     if verdict.is_drop() {
@@ -44,7 +52,7 @@ subprogram!(
         if ctx.now_ns < read_once(&maps::current_settings()?.trace_until_ns)
             && TRACE_RATE.take(bucket, &ctx.one_event())
         {
-            let filter = if ctx.second_filter == 0 { ctx.first_filter } else { ctx.second_filter };
+            let filter = ctx.hop_filter();
             if ctx.demand.octets == 0 {
                 // The packet did not parse, so the tuple may be an earlier packet's.
                 ctx.packet.tuple = rwgate_layout::Tuple::default();

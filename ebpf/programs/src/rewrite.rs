@@ -65,14 +65,15 @@ pub fn write_ip_fields<F: Frame>(
     addresses: bool,
 ) -> Outcome {
     if flow.family == Family::V4 {
-        frame.header::<Ipv4>(offset)?.edit(|ip| {
-            ip.tos = flow.tos;
-            ip.ttl = ttl;
-            if addresses {
-                ip.source = flow.source.v4();
-                ip.destination = flow.destination.v4();
-            }
-        });
+        let ip = frame.header::<Ipv4>(offset)?;
+        if addresses {
+            ip.edit(|ip| {
+                (ip.tos, ip.ttl) = (flow.tos, ttl);
+                (ip.source, ip.destination) = (flow.source.v4(), flow.destination.v4());
+            });
+        } else {
+            ip.set_class_and_ttl(flow.tos, ttl);
+        }
         return Ok(());
     }
     let ip = frame.header::<Ipv6>(offset)?;

@@ -9,7 +9,7 @@ use aya_ebpf::bindings::{
     BPF_FIB_LKUP_RET_FRAG_NEEDED, BPF_FIB_LKUP_RET_FWD_DISABLED, BPF_FIB_LKUP_RET_NO_NEIGH,
     BPF_FIB_LKUP_RET_SUCCESS, BPF_FIB_LKUP_RET_UNSUPP_LWT, BPF_FIB_LOOKUP_OUTPUT,
 };
-use rwgate_layout::{Direction, Family, Filter, Port, Routing, Side, Tuple, Verdict};
+use rwgate_layout::{Direction, Extras, Family, Filter, Port, Routing, Side, Tuple, Verdict};
 
 use crate::{
     atomic::{of_family, read_once},
@@ -148,6 +148,7 @@ subprogram!(
 #[inline(always)]
 pub fn may_be_marked_down(routing: &Routing, filter: &Filter) -> bool {
     *of_family(&routing.by_dscp, filter.pattern.family)
+        && filter.extras != Extras::None
         && maps::action_set(filter.action_set).is_ok_and(|actions| actions.committed.is_limit())
 }
 
@@ -177,12 +178,10 @@ fn is_as_the_stack(ctx: &mut PacketContext, found: Outcome) -> bool {
 
 /// Whether XDP may send a packet from one port to another. `direction` is that of its last rule.
 #[inline(always)]
-pub fn xdp_can_send(from: &Port, ifindex: u32, direction: Direction) -> bool {
-    receiver::port(ifindex).is_some_and(|to| {
-        // XDP's frames pass no egress hook, where a subscriber's downlink rules would meet them.
-        let is_judged = direction == Direction::Downlink || to.side == Side::Core;
-        is_judged && to.sends_xdp && (to.sends_xdp_buffers || !from.is_jumbo)
-    })
+pub fn xdp_can_send(from: &Port, to: &Port, direction: Direction) -> bool {
+    // XDP's frames pass no egress hook, where a subscriber's downlink rules would meet them.
+    let is_judged = direction == Direction::Downlink || to.side == Side::Core;
+    is_judged && to.sends_xdp && (to.sends_xdp_buffers || !from.is_jumbo)
 }
 
 /// Makes `route` ask for the way of a flow.

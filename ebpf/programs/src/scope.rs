@@ -88,6 +88,11 @@ pub fn is_assigned(address: &Address, family: Family) -> bool {
 }
 
 #[inline(always)]
+pub fn is_in_pool(address: &Address, family: Family) -> bool {
+    local(address, family).is_some_and(|local| local.in_pool)
+}
+
+#[inline(always)]
 pub fn is_gateway_port(port: u16, settings: &Settings) -> bool {
     (settings.first_gateway_port..=settings.last_gateway_port).contains(&port)
 }

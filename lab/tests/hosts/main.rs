@@ -5,6 +5,7 @@ mod differential;
 mod errors;
 mod guest;
 mod nat;
+mod next_hops;
 mod order;
 mod redirects;
 mod site;

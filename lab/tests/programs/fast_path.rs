@@ -245,6 +245,12 @@ fn compare(mode: Mode, configure: fn(&mut rwgate_dataplane::Config), expected: &
         }
         assert_eq!(both[0].verdict_counts(), both[1].verdict_counts(), "round {round}");
     }
+    // Many of the packets are odd, or meet a rule that the fast path leaves alone.
+    let [with, without] = both.each_ref().map(|one| one.rig.pinned.slow_work());
+    println!("{with:?} against {without:?}");
+    assert!(without.pipeline_runs >= 8 * 5900, "the other gateway has a fast path too");
+    let taken = without.pipeline_runs - with.pipeline_runs;
+    assert!(taken > 10_000, "the fast path took only {taken} packets");
     for &verdict in expected {
         assert!(both[0].rig.pinned.packets(verdict) > 20, "too few packets were {verdict:?}");
     }

@@ -2,7 +2,10 @@
 
 mod checksums;
 mod fast_path;
+mod gateway_ports;
+mod growing;
 mod linear_scan;
 mod mutation;
+mod spared_work;
 mod transactions;
 mod verifier;

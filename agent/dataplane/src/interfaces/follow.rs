@@ -55,6 +55,13 @@ fn plan<'a>(config: &Config, roles: &Roles, interface: &'a Interface) -> Option<
     Some(Plan { interface, direction: role.hooked?, hook })
 }
 
+/// Loads the programs that a start on this host will attach.
+pub(crate) fn verify(config: &Config, host: &Host, programs: &mut Programs) -> Result<(), Error> {
+    let roles = Roles::of(config, host);
+    let plans: Vec<_> = host.interfaces.iter().filter_map(|it| plan(config, &roles, it)).collect();
+    Hooks::verify(&plans, programs)
+}
+
 impl Follower {
     pub(crate) fn new(maps: &Maps, pins: &Pins) -> Result<Self, Error> {
         Ok(Self {

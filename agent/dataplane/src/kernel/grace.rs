@@ -87,7 +87,7 @@ fn run(shared: &Shared, cell: &OwnedFd, inner: &OwnedFd) {
         }
         periods.begun += 1;
         drop(periods);
-        if let Err(error) = sys::fill_cell(cell.as_fd(), inner.as_fd()) {
+        if let Err(error) = sys::set_inner(cell.as_fd(), 0, inner.as_fd()) {
             tracing::error!(%error, "the kernel will not wait for packets in flight, so waiting a second");
             std::thread::sleep(Duration::from_secs(1));
         }

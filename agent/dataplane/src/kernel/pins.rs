@@ -12,13 +12,14 @@ use std::{
 };
 
 use aya::maps::MapData;
-use rwgate_layout::LAYOUT_VERSION;
+use rwgate_layout::{LAYOUT_VERSION, Pool, Settings};
 
 use crate::{
     Config, Error, Found,
     error::During,
     kernel::{
-        maps::{LINKED, RETIRED, STANDALONE},
+        growing::{self, Outer},
+        maps::{self, LINKED, RETIRED, STANDALONE},
         programs::{self, Loaded, Programs},
         sys,
     },
@@ -78,6 +79,7 @@ impl Pins {
         let pins = Self { folder: folder.into(), lock };
         unless_absent(fs::remove_dir_all(folder.join("next"))).during(&action)?;
         pins.move_ready().during(&action)?;
+        pins.unpin_old_chunks().during(&action)?;
         Ok(pins)
     }
 
@@ -87,6 +89,21 @@ impl Pins {
 
     pub(crate) fn links(&self) -> PathBuf {
         links(&self.folder)
+    }
+
+    /// The folder of the growing arrays' parts.
+    pub(crate) fn chunks(&self) -> PathBuf {
+        self.path("chunks")
+    }
+
+    /// Only those of the pinned arrays stay.
+    fn unpin_old_chunks(&self) -> io::Result<()> {
+        let mut ids = Vec::new();
+        for name in growing::NAMES.into_iter().filter(|name| self.path(name).exists()) {
+            let info = MapData::from_pin(self.path(name)).and_then(|map| map.info());
+            ids.push(info.map_err(io::Error::other)?.id());
+        }
+        growing::unpin_others(&self.chunks(), &ids)
     }
 
     pub(crate) fn programs(&self) -> Vec<Loaded> {
@@ -116,12 +133,28 @@ impl Pins {
         if version != LAYOUT_VERSION || names().any(|name| !self.path(name).exists()) {
             return Ok(Found::OtherLayout(version));
         }
+        for name in growing::NAMES {
+            if !Outer::new(self.map(name)?, &self.chunks()).is_ok_and(|outer| outer.is_whole()) {
+                return Ok(Found::OtherLayout(version));
+            }
+        }
+        if !self.has_pool_of(config)? {
+            return Ok(Found::OtherSizes);
+        }
         for name in names() {
             if !self.fits(name, config)? {
                 return Ok(Found::OtherSizes);
             }
         }
         Ok(Found::SameMaps)
+    }
+
+    /// Whether each gateway port has the list that it would get in new maps.
+    fn has_pool_of(&self, config: &Config) -> Result<bool, Error> {
+        let settings: Settings = maps::shared(&self.map("settings")?, "settings")?.get(0);
+        let pool: Pool = maps::shared(&self.map("pool")?, "pool")?.get(0);
+        let ports = settings.first_gateway_port..=settings.last_gateway_port;
+        Ok(pool == config.pool() && ports == config.pool_ports)
     }
 
     /// Pins the programs, and the maps too if they are new.
@@ -143,7 +176,10 @@ impl Pins {
         for name in programs::NAMES.into_iter().chain(RETIRED) {
             unless_absent(fs::remove_file(self.path(name))).during(&action)?;
         }
-        self.move_ready().during(&action)
+        self.move_ready().during(&action)?;
+        // The next start tries again.
+        drop(self.unpin_old_chunks());
+        Ok(())
     }
 
     /// Pins the programs that were loaded since `publish`, for a failed upgrade to put back.
@@ -179,6 +215,9 @@ impl Pins {
 impl Drop for Pins {
     /// Removes the folders if they are empty, as after a failed first start.
     fn drop(&mut self) {
+        if !self.path("ready").exists() {
+            drop(self.unpin_old_chunks());
+        }
         drop(fs::remove_dir(self.links()));
         drop(fs::remove_dir(&self.folder));
         // Closing would not free it while a process that was just forked shares the descriptor.

@@ -23,7 +23,8 @@ use crate::{
     },
 };
 
-static OBJECT: &[u8] = aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
+pub(super) static OBJECT: &[u8] =
+    aya::include_bytes_aligned!(concat!(env!("OUT_DIR"), "/programs.o"));
 
 const EXPLAIN: &str = "rwgate_explain";
 pub(crate) const NAMES: [&str; 9] = [
@@ -139,6 +140,7 @@ impl Programs {
         match self.object.map(name) {
             Some(
                 Map::Array(map)
+                | Map::ArrayOfMaps(map)
                 | Map::PerCpuArray(map)
                 | Map::HashMap(map)
                 | Map::LruHashMap(map)

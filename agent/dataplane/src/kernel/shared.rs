@@ -4,7 +4,7 @@ use std::{
     io,
     os::fd::{AsFd, AsRawFd},
     ptr::NonNull,
-    sync::atomic::{AtomicU16, AtomicU32, AtomicU64},
+    sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering},
 };
 
 use aya::maps::MapData;
@@ -41,6 +41,10 @@ impl<T: aya::Pod> SharedArray<T> {
         self.len
     }
 
+    pub(crate) fn indexes(&self) -> std::ops::Range<u32> {
+        0..self.len
+    }
+
     fn at(&self, index: u32) -> NonNull<T> {
         assert!(index < self.len, "index {index} is outside a map of {}", self.len);
         // SAFETY: it is within the mapping.
@@ -51,6 +55,13 @@ impl<T: aya::Pod> SharedArray<T> {
     pub(crate) fn get(&self, index: u32) -> T {
         // SAFETY: the mapping holds values of `T`.
         unsafe { self.at(index).read() }
+    }
+
+    /// Reads a word of each of the value's cache lines, if there is such a value.
+    pub(crate) fn fetch(&self, index: u32) {
+        for offset in (0..size_of::<T>()).step_by(64).filter(|_| index < self.len) {
+            std::hint::black_box(self.u64_at(index, offset).load(Ordering::Relaxed));
+        }
     }
 
     /// For a value that no program reads yet, or whose fields are each right by themselves.
@@ -69,6 +80,10 @@ impl<T: aya::Pod> SharedArray<T> {
     }
 
     pub(crate) fn u16_at(&self, index: u32, offset: usize) -> &AtomicU16 {
+        self.field(index, offset)
+    }
+
+    pub(crate) fn u8_at(&self, index: u32, offset: usize) -> &AtomicU8 {
         self.field(index, offset)
     }
 

@@ -153,10 +153,16 @@ unsafe fn element<K, V>(command: u32, map: BorrowedFd, key: &K, value: *mut V) -
     unsafe { bpf(command, &raw const attributes) }.map(drop)
 }
 
-/// Puts `inner` in a cell that [`create_cell`] made for it.
-pub(crate) fn fill_cell(cell: BorrowedFd, inner: BorrowedFd) -> io::Result<()> {
-    // SAFETY: a cell's key and value are 4 bytes each.
-    unsafe { element(MAP_UPDATE_ELEM, cell, &0_u32, &mut number(inner)) }
+/// Puts `inner` in an array of maps. It returns once all programs that were running have ended.
+pub(crate) fn set_inner(outer: BorrowedFd, index: u32, inner: BorrowedFd) -> io::Result<()> {
+    // SAFETY: the key and the value of an array of maps are 4 bytes each.
+    unsafe { element(MAP_UPDATE_ELEM, outer, &index, &mut number(inner)) }
+}
+
+/// Whether an array of maps has one at `index`.
+pub(crate) fn has_inner(outer: BorrowedFd, index: u32) -> bool {
+    // SAFETY: as in `set_inner`.
+    unsafe { element(MAP_LOOKUP_ELEM, outer, &index, &mut 0_u32) }.is_ok()
 }
 
 /// The first value of an array whose layout is not known.

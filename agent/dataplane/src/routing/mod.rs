@@ -6,24 +6,30 @@
 
 mod exceptions;
 mod ipsec;
+mod multipath;
 mod neighbours;
 mod netfilter;
+mod next_hops;
 mod notes;
 mod routes;
 mod watch;
 
 use std::{fs, mem::offset_of, os::unix::fs::MetadataExt, sync::atomic::Ordering, time::Duration};
 
-use rwgate_layout::{Routing, Runtime, stir};
+use rwgate_layout::{RouteKey, Routing, Runtime, stir};
 use rwgate_policy::enforce::EnforceError;
 
 use self::ipsec::Policy;
 pub use self::{
     neighbours::Neighbours,
+    next_hops::{NextHopTrust, Observation},
     routes::{MtuRoute, Routes, Rules},
     watch::Watcher,
 };
-use crate::{Dataplane, Error, clock, kernel::shared::SharedArray};
+use crate::{
+    Dataplane, Error, clock,
+    kernel::{maps, shared::SharedArray},
+};
 
 /// Arrays are by family.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -50,6 +56,22 @@ impl Stack {
 
     pub fn depends_on_marks(&self, family: usize) -> bool {
         self.rules.by_mark[family] || self.policies.iter().any(|policy| policy.has_mark)
+    }
+
+    fn route_key(&self, family: usize) -> RouteKey {
+        let routes = &self.routes;
+        if self.rules.by_more[family] || self.spreads_by_ports(family) {
+            RouteKey::Flow
+        } else if self.rules.by_source[family]
+            || self.rules.by_dscp[family]
+            || routes.has_multipath[family]
+            || routes.has_dscp[family]
+            || routes.has_sources[family]
+        {
+            RouteKey::IpHeader
+        } else {
+            RouteKey::Destination
+        }
     }
 
     pub fn spreads_by_ports(&self, family: usize) -> bool {
@@ -97,6 +119,14 @@ impl Dataplane {
     pub(crate) fn begin_routing(&mut self, stack: &Stack) {
         _ = self.follow_stack(stack);
         self.forget_lost_notes();
+    }
+
+    /// For the thread that has the [`Watcher`], which must not wait for this one.
+    pub fn next_hop_trust(&self) -> Result<NextHopTrust, Error> {
+        Ok(NextHopTrust::new(
+            maps::shared(&self.programs.map("routing")?, "routing")?,
+            maps::shared(&self.programs.map("next_hop_epochs")?, "next_hop_epochs")?,
+        ))
     }
 
     /// Vouches for what the programs were told of the stack, for this long.

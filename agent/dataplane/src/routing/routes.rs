@@ -22,6 +22,11 @@ const RULE_TUNNEL_ID: u16 = 12;
 const RULE_MARK_MASK: u16 = 16;
 const RULE_VRF: u16 = 19;
 const RULE_DSCP: u16 = 25;
+/// The attributes of a rule that select by the IP header's addresses or by an interface, or that
+/// select nothing: `FRA_DST`, `SRC`, `IIFNAME`, `GOTO`, `PRIORITY`, both `SUPPRESS`, `TABLE`,
+/// `OIFNAME`, `PAD`, `L3MDEV` and `PROTOCOL`. The marks count too, since the look-up sees none.
+const PLAIN_RULE: [u16; 14] =
+    [1, 2, 3, 4, 6, 13, 14, 15, 17, 18, 19, 21, RULE_MARK, RULE_MARK_MASK];
 /// Past this many, a route's MTU is taken to hold for its whole family.
 const MOST_MTU_ROUTES: usize = 1024;
 
@@ -33,6 +38,9 @@ pub struct Rules {
     pub by_dscp: [bool; 2],
     /// By the interface that a packet came in on, or by its VRF.
     pub by_interface: [bool; 2],
+    pub(super) by_source: [bool; 2],
+    /// By the ports, or by anything that is not known here.
+    pub(super) by_more: [bool; 2],
 }
 
 /// A route with an MTU that is not locked.
@@ -50,6 +58,8 @@ pub struct Routes {
     with_mtu: BTreeSet<MtuRoute>,
     pub has_multipath: [bool; 2],
     pub has_dscp: [bool; 2],
+    /// A route is only for some sources.
+    pub(super) has_sources: [bool; 2],
     /// One of the routes that encapsulate.
     pub encapsulating: Option<IpNetwork>,
 }
@@ -72,6 +82,8 @@ impl Rules {
             rules.by_mark[family] |=
                 [RULE_MARK, RULE_MARK_MASK, RULE_TUNNEL_ID].into_iter().any(has);
             rules.by_interface[family] |= has(RULE_INTERFACE) || has(RULE_VRF);
+            rules.by_source[family] |= body[2] != 0;
+            rules.by_more[family] |= attributes.iter().any(|(kind, _)| !PLAIN_RULE.contains(&kind));
             rules.by_dscp[family] |= body[3] != 0 || has(RULE_DSCP);
             None::<()>
         })?;
@@ -102,16 +114,18 @@ impl Routes {
     pub(super) fn add(&mut self, body: &[u8]) {
         let Some(destination) = destination(body) else { return };
         let flags = u32::from_ne_bytes([body[8], body[9], body[10], body[11]]);
+        // Routes that discard count here, since they keep some packets from another's next hop.
+        let family = Family::of(destination.ip());
+        self.has_sources[family as usize] |= body[2] != 0;
+        self.has_dscp[family as usize] |= body[3] != 0;
         // A cloned route is what one destination has learnt of its path, which the look-up knows.
         if body[7] != libc::RTN_UNICAST || flags & libc::RTM_F_CLONED != 0 {
             return;
         }
         let attributes = Attributes(&body[HEADER..]);
         let has = |kind| attributes.bytes(kind).is_some();
-        let family = Family::of(destination.ip());
         let is_group = has(ROUTE_NEXT_HOP_ID) && !has(libc::RTA_OIF);
         self.has_multipath[family as usize] |= has(libc::RTA_MULTIPATH) || is_group;
-        self.has_dscp[family as usize] |= body[3] != 0;
         if has(libc::RTA_ENCAP) {
             self.encapsulating.get_or_insert(destination);
         }
@@ -125,6 +139,17 @@ impl Routes {
         } else {
             MtuRoute { destination: whole(family), mtu, interface: 0 }
         });
+    }
+
+    /// A group of next hops may grow without a notice about the routes that use it.
+    pub(super) fn add_next_hop(&mut self, body: &[u8]) {
+        const NEXT_HOP_HEADER: usize = 8;
+        const GROUP: u16 = 2;
+        const MEMBER: usize = 8;
+        let members = Attributes(body.get(NEXT_HOP_HEADER..).unwrap_or_default()).bytes(GROUP);
+        if members.is_some_and(|members| members.len() > MEMBER) {
+            self.has_multipath = [true; 2];
+        }
     }
 
     /// Whether a notice about this route may mean that one of those noted here has gone.

@@ -1,27 +1,41 @@
 //! Keeps a [`Stack`] true, by the kernel's notices.
 
-use std::{fs, io, time::Duration};
+use std::{
+    collections::BTreeSet,
+    io,
+    time::{Duration, Instant},
+};
 
 use netlink_sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE, NETLINK_XFRM};
 
 use super::{
-    Routes, Rules, Stack, ipsec,
+    Observation, Routes, Rules, Stack, ipsec,
+    multipath::Multipath,
     netfilter::{self, Chains},
+    next_hops::{Doubt, NeighbourStates},
 };
 use crate::{
-    Error,
+    Error, clock,
     error::During,
     kernel::netlink::{self, Netlink},
 };
 
 /// The most datagrams that are taken from one socket at a time.
 const BATCH: usize = 1024;
+/// What has no notice is read this often.
+const POLLING: Duration = Duration::from_millis(250);
+const RTM_NEWNEXTHOP: u16 = 104;
 const FOLLOWING: &str = "follow the routes, the IPsec policies and the NAT chains";
 
 /// Notices have a socket of their own, so that losing some cannot spoil a listing.
 struct Source {
     questions: Netlink,
     notices: Netlink,
+}
+
+struct Taken {
+    has_lost: bool,
+    has_more: bool,
 }
 
 /// What must be listed again.
@@ -41,6 +55,11 @@ pub struct Watcher {
     netfilter: Option<Source>,
     nftables: Chains,
     stale: Stale,
+    neighbours: NeighbourStates,
+    polled: Instant,
+    multipath: Multipath,
+    /// Since the last observation.
+    doubts: BTreeSet<Doubt>,
     stack: Stack,
 }
 
@@ -59,17 +78,16 @@ impl Source {
         }
     }
 
-    /// Tells whether notices were lost.
-    fn take(&mut self, mut each: impl FnMut(u16, &[u8])) -> bool {
+    fn take(&mut self, mut each: impl FnMut(u16, &[u8])) -> Taken {
         let mut has_lost = false;
         for _ in 0..BATCH {
             match self.notices.take_notices(&mut each) {
                 Ok(true) => {}
-                Ok(false) => break,
+                Ok(false) => return Taken { has_lost, has_more: false },
                 Err(_) => has_lost = true,
             }
         }
-        has_lost
+        Taken { has_lost, has_more: true }
     }
 }
 
@@ -81,6 +99,15 @@ impl Watcher {
                 libc::RTNLGRP_IPV6_ROUTE,
                 libc::RTNLGRP_IPV4_RULE,
                 libc::RTNLGRP_IPV6_RULE,
+                // These matter only to the remembered next hops.
+                libc::RTNLGRP_NEIGH,
+                libc::RTNLGRP_NEXTHOP,
+                libc::RTNLGRP_LINK,
+                libc::RTNLGRP_IPV4_IFADDR,
+                libc::RTNLGRP_IPV6_IFADDR,
+                libc::RTNLGRP_IPV4_NETCONF,
+                libc::RTNLGRP_IPV6_NETCONF,
+                libc::RTNLGRP_IPV6_IFINFO,
             ];
             let mut watcher = Self {
                 route: Source::open(NETLINK_ROUTE, &groups)?,
@@ -88,6 +115,10 @@ impl Watcher {
                 netfilter: Source::open_if_supported(NETLINK_NETFILTER, &[netfilter::GROUP])?,
                 nftables: Chains::default(),
                 stale: Stale { routes: true, rules: true, policies: true, chains: true },
+                neighbours: NeighbourStates::new(),
+                polled: Instant::now(),
+                multipath: Multipath::default(),
+                doubts: [Doubt::AllNextHops].into(),
                 stack: Stack::default(),
             };
             watcher.list_stale().map(|()| watcher)
@@ -100,30 +131,58 @@ impl Watcher {
     }
 
     /// Waits for notices, at most for `patience`. After success the stack is up to date.
-    pub fn wait(&mut self, patience: Duration) -> Result<(), Error> {
+    pub fn wait(&mut self, patience: Duration) -> Result<Observation, Error> {
         let sources = std::iter::once(&self.route).chain(&self.xfrm).chain(&self.netfilter);
         netlink::wait_for_any(sources.map(|source| &source.notices), patience).during(FOLLOWING)?;
+        let at_ns = clock::monotonic_ns();
         let stale = &mut self.stale;
         let routes = &mut self.stack.routes;
-        let has_lost = self.route.take(|kind, body| match kind {
-            libc::RTM_NEWROUTE | libc::RTM_DELROUTE if routes.may_displace(body) => {
-                stale.routes = true;
+        let Taken { has_lost, has_more } = self.route.take(|kind, body| {
+            let doubt = match kind {
+                libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH | libc::RTM_GETNEIGH => {
+                    self.neighbours.doubt(kind, body)
+                }
+                _ => Some(Doubt::AllNextHops),
+            };
+            // Then the state of one neighbour may decide whether packets go to another.
+            let is_far_reaching =
+                self.multipath.heeds_neighbours && routes.has_multipath.contains(&true);
+            self.doubts.extend(
+                doubt.map(|doubt| if is_far_reaching { Doubt::AllNextHops } else { doubt }),
+            );
+            match kind {
+                libc::RTM_NEWROUTE | libc::RTM_DELROUTE if routes.may_displace(body) => {
+                    stale.routes = true;
+                }
+                libc::RTM_NEWROUTE => routes.add(body),
+                RTM_NEWNEXTHOP => routes.add_next_hop(body),
+                libc::RTM_NEWRULE | libc::RTM_DELRULE => stale.rules = true,
+                _ => {}
             }
-            libc::RTM_NEWROUTE => routes.add(body),
-            libc::RTM_NEWRULE | libc::RTM_DELRULE => stale.rules = true,
-            _ => {}
         });
+        if has_lost {
+            self.neighbours = NeighbourStates::new();
+            self.doubts.insert(Doubt::AllNextHops);
+        }
         stale.routes |= has_lost;
         stale.rules |= has_lost;
         if let Some(xfrm) = &mut self.xfrm {
-            let has_lost = xfrm.take(|_, _| stale.policies = true);
+            let Taken { has_lost, .. } = xfrm.take(|_, _| stale.policies = true);
             stale.policies |= has_lost;
         }
         if let Some(source) = &mut self.netfilter {
-            let has_lost = source.take(|kind, _| stale.chains |= netfilter::is_about_chains(kind));
+            let Taken { has_lost, .. } =
+                source.take(|kind, _| stale.chains |= netfilter::is_about_chains(kind));
             stale.chains |= has_lost;
         }
-        self.list_stale().during(FOLLOWING)
+
+        self.list_stale().during(FOLLOWING)?;
+        Ok(Observation {
+            // Notices that still wait may be of any age.
+            at_ns: if has_more { 0 } else { at_ns },
+            doubts: std::mem::take(&mut self.doubts),
+            route_key: [0, 1].map(|family| self.stack.route_key(family)),
+        })
     }
 
     fn list_stale(&mut self) -> io::Result<()> {
@@ -139,16 +198,22 @@ impl Watcher {
         if self.stale.routes {
             self.stack.routes = Routes::list(&mut self.route.questions)?;
         }
-        self.stale = Stale::default();
-        // No notice tells of these.
-        let chains = self.nftables.with_legacy();
-        self.stack.has_nat = chains.has_nat;
-        self.stack.has_forward_filter = chains.has_forward_filter;
-        self.stack.hashes_ports = ["ipv4", "ipv6"].map(|family| {
-            let policy =
-                fs::read_to_string(format!("/proc/sys/net/{family}/fib_multipath_hash_policy"));
-            policy.is_ok_and(|policy| policy.trim() != "0")
-        });
+        // No notice tells of the rest.
+        let is_due = std::mem::take(&mut self.stale).chains || self.polled.elapsed() >= POLLING;
+        if is_due {
+            self.polled = Instant::now();
+            let chains = self.nftables.with_legacy();
+            self.stack.has_nat = chains.has_nat;
+            self.stack.has_forward_filter = chains.has_forward_filter;
+        } else if !self.stack.routes.has_multipath.contains(&true) {
+            return Ok(());
+        }
+        let multipath = Multipath::read();
+        if multipath != self.multipath {
+            self.stack.hashes_ports = multipath.hashes_ports();
+            self.multipath = multipath;
+            self.doubts.insert(Doubt::AllNextHops);
+        }
         Ok(())
     }
 }

@@ -11,28 +11,33 @@ use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Path, RuleId};
 
 use crate::{
     Clock, Config, Error,
-    kernel::{grace::Grace, maps::Maps, shared::SharedArray},
-    tables::{
-        Garbage, Installed, OWN_RULES, Tables, hash_buckets, resources::Resources, slots::Slots,
-    },
+    kernel::{grace::Grace, maps::Maps},
+    tables::{Garbage, Installed, OWN_RULES, Tables, hash_buckets, resources::Resources},
 };
 
+const FETCHED_TOGETHER: usize = 32;
+
 /// Empties the slots that the earlier run filled and never linked, or unlinked and never freed.
-fn wipe_free<T: aya::Pod + Default + PartialEq>(array: &SharedArray<T>, slots: &Slots) {
-    for index in
-        (1..array.len()).filter(|&index| !slots.is_taken(index) && array.get(index) != T::default())
-    {
-        array.set(index, T::default());
-    }
+macro_rules! wipe_free {
+    ($array:expr, $slots:expr) => {
+        for index in $array.indexes().filter(|&index| !$slots.is_taken(index)) {
+            if $array.get(index) != Default::default() {
+                $array.set(index, Default::default());
+            }
+        }
+    };
 }
 
 impl Tables {
-    pub(crate) fn adopt(maps: Maps, config: &Config, clock: Clock) -> Result<Self, Error> {
+    pub(crate) fn adopt(
+        maps: Maps,
+        config: &Config,
+        clock: Clock,
+        is_new: bool,
+    ) -> Result<Self, Error> {
         let mut tables = Self::new(maps, config, clock, Grace::start()?);
         let generation = tables.settings().generation;
-        if generation == 1
-            && (0..tables.maps.shapes.len()).all(|set| tables.maps.shapes.get(set).in_use == 0)
-        {
+        if is_new {
             return Ok(tables);
         }
         // Packets may still stand on filters that were unlinked just before the end.
@@ -45,14 +50,13 @@ impl Tables {
             tables.grace.wait();
         }
         let maps = &tables.maps;
-        let resources = &mut tables.resources;
-        let Resources { filters, counters, action_sets, groups, latches, .. } = resources;
-        wipe_free(&maps.filters, filters);
-        wipe_free(&maps.translations, filters);
-        wipe_free(&maps.action_sets, action_sets);
-        wipe_free(&maps.groups, groups);
-        wipe_free(&maps.latches, latches);
-        [filters, counters, action_sets, groups, latches].into_iter().for_each(Slots::settle);
+        let Resources { filters, action_sets, groups, latches, .. } = &tables.resources;
+        wipe_free!(maps.filters, filters);
+        wipe_free!(maps.translations, filters);
+        wipe_free!(maps.action_sets, action_sets);
+        wipe_free!(maps.groups, groups);
+        wipe_free!(maps.latches, latches);
+
         tables.classifier.settle(maps);
         tables.discard(garbage);
         Ok(tables)
@@ -62,7 +66,8 @@ impl Tables {
     fn adopt_filters(&mut self, generation: u64, garbage: &mut Garbage) -> Vec<(u32, u32, u32)> {
         // All lists advance together, so that the filters are read in the order of memory.
         let lists = (0..self.maps.hash_buckets.len())
-            .flat_map(|hash_bucket| self.maps.hash_buckets.get(hash_bucket).lists);
+            .flat_map(|hash_bucket| self.maps.hash_buckets.get(hash_bucket).lists)
+            .chain(self.maps.gateway_ports.indexes().map(|port| self.maps.gateway_ports.get(port)));
         let mut front: Vec<_> = lists.map(|list| list.first).filter(|&first| first != 0).collect();
         while !front.is_empty() {
             front.retain(|&index| self.resources.filters.retain(index));
@@ -78,12 +83,12 @@ impl Tables {
             }
             let filter: Filter = self.maps.filters.get(index);
             self.classifier.adopt(&self.maps, &filter);
-            self.resources.retain_for(&self.maps, &filter);
+            self.resources.retain_for(&self.maps, index, &filter);
             if (filter.born..filter.dies).contains(&generation) {
                 if filter.dies != NEVER {
                     self.set_death(index, NEVER);
                 }
-                live.push((filter.counters, filter.ordinal, index));
+                live.push((filter.counters, filter.ordinal.into(), index));
             } else {
                 self.set_death(index, filter.dies.min(generation));
                 garbage.filters.push(index);
@@ -160,7 +165,7 @@ impl Tables {
     /// Returns the last change that it staged.
     fn stage_all(
         &mut self,
-        rules: impl Iterator<Item = EnforcedRule>,
+        mut rules: impl Iterator<Item = EnforcedRule>,
         config: &Config,
     ) -> Result<Change, EnforceError> {
         let mut orphans: HashSet<RuleId> =
@@ -168,18 +173,27 @@ impl Tables {
         let is_unseen = self.installed.keys().all(|&rule| rule == super::EXCEPTIONS);
         self.stage_operator_filters(config)?;
         let mut change = Change::default();
-        for rule in rules {
-            if is_unseen && self.is_batch_full() {
-                self.commit();
+        loop {
+            let some: Vec<_> = rules.by_ref().take(FETCHED_TOGETHER).collect();
+            if some.is_empty() {
+                break;
             }
-            orphans.remove(&rule.id);
-            change.put.clear();
-            change.put.push(rule);
-            // Packets should see one change. Only where its old versions do not fit are there more.
-            self.stage(&change).or_else(|_| {
-                self.commit();
-                self.stage(&change)
-            })?;
+            self.fetch_installed(&some);
+            for rule in &some {
+                orphans.remove(&rule.id);
+            }
+            for rule in some {
+                if is_unseen && self.is_batch_full() {
+                    self.commit();
+                }
+                change.put.clear();
+                change.put.push(rule);
+                // Packets should see one change. Only where its old versions do not fit are there more.
+                self.stage(&change).or_else(|_| {
+                    self.commit();
+                    self.stage(&change)
+                })?;
+            }
         }
         self.stage(&Change { remove: orphans.into_iter().collect(), put: Vec::new() })?;
         Ok(change)

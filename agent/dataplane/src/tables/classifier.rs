@@ -8,8 +8,8 @@ use std::{collections::BTreeSet, mem::offset_of, sync::atomic::Ordering};
 
 use foldhash::HashMap;
 use rwgate_layout::{
-    Address, Family, Filter, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern, Place, Shape, ShapeSet,
-    Table, Tuple,
+    AT_PORT, Address, Direction, Family, Filter, Homes, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern,
+    Place, Pool, Settings, Shape, ShapeSet, Table, Tuple,
 };
 
 use crate::{
@@ -19,6 +19,8 @@ use crate::{
 
 /// With this many filters under one key, a finer shape is worth a further probe.
 const CROWDED: usize = 4;
+/// Further filters of a gateway port are told apart by their sources, in shapes.
+const MOST_AT_PORT: usize = 8;
 /// Leaves half of a packet's walk for the versions that a change adds.
 pub(crate) const MAX_LIST: usize = MAX_LIST_WALK / 2;
 
@@ -125,9 +127,12 @@ fn twins(filter: &Filter) -> Twins {
 }
 
 pub(crate) struct Classifier {
-    seed: u64,
-    hash_buckets: u32,
+    /// Only those that never change are read.
+    settings: Settings,
+    pool: Box<Pool>,
     shapes: Vec<Vec<Slot>>,
+    /// By shape set.
+    with_homes: [u64; Table::SHAPE_SETS],
     /// Filters that a linked twin hides. They are in no list, so that any number of sessions may
     /// hold the same filter, and the best is linked when its twin goes.
     waiting: HashMap<Twins, BTreeSet<(Rank, u32)>>,
@@ -141,19 +146,19 @@ pub(crate) enum Crowded {
 
 impl Classifier {
     pub(crate) fn new(maps: &Maps) -> Self {
-        let settings = maps.settings.get(0);
         let shapes = vec![Vec::new(); Table::SHAPE_SETS];
         Self {
-            seed: settings.seed,
-            hash_buckets: settings.hash_buckets,
+            settings: maps.settings.get(0),
+            pool: maps.pool.get(0).into(),
             shapes,
+            with_homes: [0; Table::SHAPE_SETS],
             waiting: HashMap::default(),
         }
     }
 
     fn place(&self, pattern: &Pattern, slot: usize) -> Place {
         let shape = &self.shapes[set_of(pattern) as usize][slot].shape;
-        shape.place(&sample(pattern), self.seed, self.hash_buckets)
+        shape.place(&sample(pattern), self.settings.seed, self.settings.hash_buckets)
     }
 
     /// The list of the pattern's key in the shape at `slot`.
@@ -164,14 +169,20 @@ impl Classifier {
         slot: usize,
     ) -> FilterList<'a, impl Fn(&Filter) -> Place + use<'a>> {
         let place_of = |filter: &Filter| self.place(&filter.pattern, filter.shape.into());
-        FilterList::of(maps, self.place(pattern, slot), place_of)
+        if slot != usize::from(AT_PORT) {
+            return FilterList::of(maps, self.place(pattern, slot), place_of);
+        }
+        let address = self.pool.number(&pattern.destination);
+        let index = self.settings.port_list(address, pattern.destination_port_first);
+        // No packet asks for a port that is not in the pool, so any list will do for it.
+        FilterList::at_port(maps, index % maps.gateway_ports.len(), place_of)
     }
 
     /// The live filters that have the pattern's key in the shape at `slot`.
     fn rivals(&self, maps: &Maps, pattern: &Pattern, slot: usize) -> usize {
         let shape = &self.shapes[set_of(pattern) as usize][slot].shape;
         let key = |pattern: &Pattern| {
-            (set_of(pattern), shape.place(&sample(pattern), !self.seed, u32::MAX))
+            (set_of(pattern), shape.place(&sample(pattern), !self.settings.seed, u32::MAX))
         };
         self.filter_list(maps, pattern, slot)
             .walk()
@@ -183,9 +194,31 @@ impl Classifier {
             .count()
     }
 
+    /// The filter's hash bucket in the first shape, which is the usual one.
+    pub(crate) fn likely_hash_bucket(&self, filter: &Filter) -> Option<u32> {
+        self.shapes[set_of(&filter.pattern) as usize].first()?;
+        Some(self.place(&filter.pattern, 0).hash_bucket)
+    }
+
+    /// Packets ask for homes only in a table of one shape.
+    pub(crate) fn homes(&self, filter: &Filter) -> Option<Homes> {
+        let is_uplink = filter.pattern.table == Table::Uplink;
+        let direction = if is_uplink { Direction::Uplink } else { Direction::Downlink };
+        let mut in_use =
+            self.shapes[set_of(&filter.pattern) as usize].iter().filter(|slot| slot.filters != 0);
+        (filter.has_home() && in_use.nth(1).is_none())
+            .then(|| Homes::of(&sample(&filter.pattern), direction, &self.settings))
+    }
+
     /// Picks the filter's shape, and counts it as a user of that shape.
     pub(crate) fn choose_shape(&mut self, maps: &Maps, filter: &Filter) -> u8 {
         let pattern = &filter.pattern;
+        if pattern.table.is_of_ports() {
+            let at_port = self.filter_list(maps, pattern, AT_PORT.into()).walk();
+            if at_port.filter(|(_, other)| other.dies == NEVER).count() < MOST_AT_PORT {
+                return AT_PORT;
+            }
+        }
         let set = set_of(pattern);
         let exact = Grain::of(pattern);
         let slots = &self.shapes[set as usize];
@@ -209,6 +242,7 @@ impl Classifier {
             (_, Some(grain)) => self.open_shape(maps, set, grain),
             (None, None) => self.open_shape(maps, set, Grain::default()),
         };
+        self.count_home(maps, filter, 1);
         let chosen = &mut self.shapes[set as usize][slot];
         chosen.filters += 1;
         if filter.rank().0 < chosen.shape.lowest_rank {
@@ -219,6 +253,19 @@ impl Classifier {
             maps.shapes.u64_at(set, offset).store(filter.rank().0, Ordering::Release);
         }
         u8::try_from(slot).unwrap_or(0)
+    }
+
+    /// Every packet reads the flag, so it is written only when it changes.
+    fn count_home(&mut self, maps: &Maps, filter: &Filter, change: i64) {
+        if !filter.has_home() {
+            return;
+        }
+        let set = set_of(&filter.pattern);
+        let count = &mut self.with_homes[set as usize];
+        *count = count.saturating_add_signed(change);
+        if *count <= 1 {
+            with_homes(maps, set).store(*count, Ordering::Relaxed);
+        }
     }
 
     fn open_shape(&mut self, maps: &Maps, set: u32, grain: Grain) -> usize {
@@ -237,7 +284,11 @@ impl Classifier {
     }
 
     pub(crate) fn release_shape(&mut self, maps: &Maps, filter: &Filter) {
+        if filter.shape == AT_PORT {
+            return;
+        }
         let set = set_of(&filter.pattern);
+        self.count_home(maps, filter, -1);
         let slot = &mut self.shapes[set as usize][usize::from(filter.shape)];
         slot.filters -= 1;
         if slot.filters == 0 {
@@ -247,6 +298,9 @@ impl Classifier {
 
     /// Counts a filter that an earlier run linked.
     pub(crate) fn adopt(&mut self, maps: &Maps, filter: &Filter) {
+        if filter.shape == AT_PORT {
+            return;
+        }
         let set = set_of(&filter.pattern);
         let slot = usize::from(filter.shape);
         let slots = &mut self.shapes[set as usize];
@@ -258,6 +312,7 @@ impl Classifier {
             slots[slot] = Slot { grain: Grain::of_shape(&shape), shape, filters: 0 };
         }
         slots[slot].filters += 1;
+        self.with_homes[set as usize] += u64::from(filter.has_home());
     }
 
     /// Retires the shapes that no adopted filter uses.
@@ -266,6 +321,7 @@ impl Classifier {
             let used =
                 slots.iter().rev().fold(0, |bits, slot| bits << 1 | u64::from(slot.filters != 0));
             in_use(maps, set).store(used, Ordering::Release);
+            with_homes(maps, set).store(self.with_homes[set as usize].min(1), Ordering::Relaxed);
         }
     }
 
@@ -281,8 +337,9 @@ impl Classifier {
             others += usize::from(other.dies == NEVER && other.rule != filter.rule);
             hidden |= hides(&other, &filter);
         }
-        // A latching filter never waits: once linked, it would not hide those behind it.
-        if hidden && length >= CROWDED && !filter.latching {
+        // A latching filter never waits: once linked, it would not hide those behind it. Nor does a
+        // port's, whose translation another may have borrowed.
+        if hidden && length >= CROWDED && !filter.latching && !filter.pattern.table.is_of_ports() {
             drop(filter_list);
             self.wait(&filter, index);
         } else if others >= MAX_LIST {
@@ -356,4 +413,8 @@ fn hides(filter: &Filter, other: &Filter) -> bool {
 
 fn in_use(maps: &Maps, set: u32) -> &std::sync::atomic::AtomicU64 {
     maps.shapes.u64_at(set, offset_of!(ShapeSet, in_use))
+}
+
+fn with_homes(maps: &Maps, set: u32) -> &std::sync::atomic::AtomicU64 {
+    maps.shapes.u64_at(set, offset_of!(ShapeSet, has_homes))
 }

@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 
 use ipnetwork::IpNetwork;
 use rwgate_layout::{
-    self as layout, ActionSet, Endpoint, Family, Filter, Gate, Pattern, Table, Tier, Translation,
+    self as layout, ActionSet, Endpoint, Extras, Family, Filter, Gate, Pattern, Table, Tier,
+    Translation,
     bucket::{self, Rate},
     payload, protocol,
 };
@@ -247,7 +248,15 @@ impl Compiled {
     fn template(&self, rule: &EnforcedRule, direction: Direction) -> Filter {
         let lane = rule.lanes[direction];
         let mark = rule.mark.map_or((0, 0), |mark| (mark.value & mark.mask, mark.mask));
+        let action_set = self.action_sets[direction as usize].unwrap_or_default();
+        let rates = [action_set.committed, action_set.session_ceiling, action_set.bearer_ceiling];
         Filter {
+            extras: match (action_set.path, rates.iter().any(Rate::is_limit)) {
+                (0, false) => Extras::None,
+                (0, true) => Extras::Rates,
+                _ => Extras::Path,
+            },
+            firewall: action_set.firewall,
             precedence: rule.precedence.unwrap_or(0),
             rule: rule.id.0,
             ceiling: rate(lane.ceiling, lane.tcp_bursts.ceiling),
@@ -384,7 +393,7 @@ impl Compiled {
                     tos: tos.0,
                     tos_mask: tos.1,
                 };
-                let ordinal = u32::try_from(self.filters.len()).unwrap_or(0);
+                let ordinal = u16::try_from(self.filters.len()).unwrap_or(0);
                 self.filters.push(Filter { pattern, needs_ports, ordinal, ..template });
             }
         }

@@ -22,8 +22,11 @@ pub struct Sweeper {
     departed: HashSet<u64>,
 }
 
-/// The session of each connection that was removed.
-pub struct Swept(Vec<u64>);
+pub struct Swept {
+    /// The session of each connection that was removed.
+    sessions: Vec<u64>,
+    departed: HashSet<u64>,
+}
 
 impl Sweeper {
     pub(crate) fn new(tables: &mut Tables) -> Result<Self, Error> {
@@ -56,7 +59,7 @@ impl Sweeper {
                 swept.push(key.session);
             }
         }
-        Swept(swept)
+        Swept { sessions: swept, departed: self.departed }
     }
 }
 
@@ -65,8 +68,16 @@ fn count(tables: &Tables, session: u64) -> Option<&std::sync::atomic::AtomicU64>
     Some(tables.maps.groups.u64_at(slot, offset_of!(Group, connections)))
 }
 
+fn forget_renewals(tables: &Tables) {
+    tables.configure(|settings| settings.renewal_epoch += 1);
+}
+
 pub(crate) fn note(tables: &Tables, swept: &Swept) {
-    for count in swept.0.iter().filter_map(|&session| count(tables, session)) {
+    // A session that came back during the sweep may have lost connections that it had just renewed.
+    if swept.departed.iter().any(|id| tables.resources.group_slots.contains_key(id)) {
+        forget_renewals(tables);
+    }
+    for count in swept.sessions.iter().filter_map(|&session| count(tables, session)) {
         // An error means that it is 0 already.
         _ = count.fetch_update(Ordering::SeqCst, Ordering::SeqCst, |count| count.checked_sub(1));
     }
@@ -74,6 +85,7 @@ pub(crate) fn note(tables: &Tables, swept: &Swept) {
 
 /// An earlier run may have died between a sweep and its note.
 pub(crate) fn recount(tables: &mut Tables) -> Result<(), Error> {
+    forget_renewals(tables);
     let mut counts: foldhash::HashMap<u64, u64> =
         tables.resources.group_slots.keys().map(|&id| (id, 0)).collect();
     for key in maps::hash::<ConnectionKey, Connection>(&tables.maps.connections)?.keys().flatten() {

@@ -40,7 +40,7 @@ impl Tables {
                 let filter = self.maps.filters.get(index);
                 self.classifier.release_shape(&self.maps, &filter);
                 self.resources.release_action_set(&self.maps, filter.action_set);
-                self.resources.release_translation(&self.maps, filter.translation);
+                self.resources.release_translation(&self.maps, index, &filter);
                 self.resources.release_counters(&self.maps, filter.counters, true);
                 self.resources.filters.release(index);
                 self.maps.filters.set(index, Filter::default());

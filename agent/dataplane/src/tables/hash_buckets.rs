@@ -1,7 +1,7 @@
 //! The writer's side of the lists: which one holds a place's filters, and how they are linked.
 //!
 //! All filters of one place are in one list: its own if there was room when the first came, and
-//! else the hash bucket's spill list. Every write here leaves the lists whole for the packets in them,
+//! else the hash bucket's spill list. A gateway port has a list outside the hash buckets. Every write here leaves the lists whole for the packets in them,
 //! and for the next run if this one dies.
 
 use std::{
@@ -22,26 +22,42 @@ pub(crate) fn next(maps: &Maps, index: u32) -> &AtomicU32 {
 /// The list that holds a place's filters, or that will hold its first.
 pub(crate) struct FilterList<'a, P> {
     maps: &'a Maps,
-    place: Place,
-    list: usize,
+    head: Head,
     place_of: P,
+}
+
+#[derive(Clone, Copy)]
+enum Head {
+    /// Which of the place's hash bucket's lists it is.
+    InHashBucket(Place, usize),
+    /// An index into `gateway_ports`.
+    AtPort(u32),
 }
 
 impl<'a, P: Fn(&Filter) -> Place> FilterList<'a, P> {
     pub(crate) fn of(maps: &'a Maps, place: Place, place_of: P) -> Self {
         let hash_bucket = maps.hash_buckets.get(place.hash_bucket);
-        let spill = Self { maps, place, list: SPILL_LIST, place_of };
+        let spill = Self { maps, head: Head::InHashBucket(place, SPILL_LIST), place_of };
         let list = hash_bucket.tags.own_list(place.tag).or_else(|| {
             let has_spilled = spill.walk().any(|(_, other)| (spill.place_of)(&other) == place);
             let empty = hash_bucket.lists[..TAGGED_LISTS].iter().position(|list| list.first == 0);
             empty.filter(|_| !has_spilled)
         });
-        Self { list: list.unwrap_or(SPILL_LIST), ..spill }
+        Self { head: Head::InHashBucket(place, list.unwrap_or(SPILL_LIST)), ..spill }
+    }
+
+    pub(crate) fn at_port(maps: &'a Maps, index: u32, place_of: P) -> Self {
+        Self { maps, head: Head::AtPort(index), place_of }
     }
 
     fn field(&self, offset: usize) -> &'a AtomicU32 {
-        let list = offset_of!(HashBucket, lists) + self.list * size_of::<List>();
-        self.maps.hash_buckets.u32_at(self.place.hash_bucket, list + offset)
+        match self.head {
+            Head::InHashBucket(place, list) => {
+                let list = offset_of!(HashBucket, lists) + list * size_of::<List>();
+                self.maps.hash_buckets.u32_at(place.hash_bucket, list + offset)
+            }
+            Head::AtPort(index) => self.maps.gateway_ports.u32_at(index, offset),
+        }
     }
 
     fn head(&self) -> &'a AtomicU32 {
@@ -56,9 +72,8 @@ impl<'a, P: Fn(&Filter) -> Place> FilterList<'a, P> {
         std::iter::successors(first, move |(_, filter)| at(filter.next)).take(MAX_LIST_WALK)
     }
 
-    fn change_tags(&self, change: impl FnOnce(&mut Tags)) {
-        let word =
-            self.maps.hash_buckets.u64_at(self.place.hash_bucket, offset_of!(HashBucket, tags));
+    fn change_tags(&self, place: Place, change: impl FnOnce(&mut Tags)) {
+        let word = self.maps.hash_buckets.u64_at(place.hash_bucket, offset_of!(HashBucket, tags));
         let mut tags = Tags::from_word(word.load(Ordering::Relaxed));
         change(&mut tags);
         word.store(tags.word(), Ordering::Release);
@@ -72,10 +87,12 @@ impl<'a, P: Fn(&Filter) -> Place> FilterList<'a, P> {
     /// A new filter goes before those of its own rank, which are its rule's older versions.
     pub(crate) fn link(&self, filter: &Filter, index: u32) {
         // The tag goes first, so that no filter is ever in a list that its place does not find.
-        self.change_tags(|tags| match tags.of_lists.get_mut(self.list) {
-            Some(tag) => *tag = self.place.tag,
-            None => tags.spilled |= Tags::spill_bit(self.place.tag),
-        });
+        if let Head::InHashBucket(place, list) = self.head {
+            self.change_tags(place, |tags| match tags.of_lists.get_mut(list) {
+                Some(tag) => *tag = place.tag,
+                None => tags.spilled |= Tags::spill_bit(place.tag),
+            });
+        }
         let before = self.walk().take_while(|(_, other)| other.rank() < filter.rank()).last();
         let link = before.map_or(self.head(), |(before, _)| next(self.maps, before));
         next(self.maps, index).store(link.load(Ordering::Relaxed), Ordering::Relaxed);
@@ -90,9 +107,9 @@ impl<'a, P: Fn(&Filter) -> Place> FilterList<'a, P> {
         let Some(link) = links.find(|link| link.load(Ordering::Relaxed) == index) else { return };
         link.store(next(self.maps, index).load(Ordering::Relaxed), Ordering::Release);
         self.renew_hint();
-        if self.list == SPILL_LIST {
+        if let Head::InHashBucket(place, SPILL_LIST) = self.head {
             let bits = self.walk().map(|(_, other)| Tags::spill_bit((self.place_of)(&other).tag));
-            self.change_tags(|tags| tags.spilled = bits.fold(0, |all, bit| all | bit));
+            self.change_tags(place, |tags| tags.spilled = bits.fold(0, |all, bit| all | bit));
         }
     }
 }

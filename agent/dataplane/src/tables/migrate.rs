@@ -2,7 +2,7 @@
 
 use std::{mem::offset_of, sync::atomic::Ordering};
 
-use rwgate_layout::{Connection, ConnectionKey, Counters, Lane, Latch, Latched};
+use rwgate_layout::{Connection, ConnectionKey, Counters, Group, Lane, Latch, Latched};
 use rwgate_policy::enforce::RuleId;
 
 use crate::{
@@ -21,7 +21,12 @@ pub(crate) struct Migration {
     latches: Vec<(u32, u32, Latch)>,
 }
 
-pub(crate) fn begin(old: State, new: State, tables: &Tables) -> Result<Migration, Error> {
+pub(crate) fn begin(
+    old: State,
+    new: State,
+    groups: &[Group],
+    tables: &Tables,
+) -> Result<Migration, Error> {
     let mut counters = Vec::new();
     for slot in 1..old.counters.len() {
         let mut state = old.counters.get(slot);
@@ -32,15 +37,15 @@ pub(crate) fn begin(old: State, new: State, tables: &Tables) -> Result<Migration
         new.counters.set(installed.counters, state);
         counters.push((slot, installed.counters, state));
     }
-    for group in (1..old.groups.len()).map(|slot| old.groups.get(slot)) {
+    for &group in groups {
         if let Some(&slot) = tables.resources.group_slots.get(&group.id) {
-            new.groups.set(slot, group);
+            tables.maps.groups.set(slot, group);
         }
     }
     let mut latches = Vec::new();
     for slot in 1..old.latches.len() {
         let latch = settled(old.latches.get(slot));
-        if let Some(&new_slot) = tables.resources.latch_slots.get(&latch.owner) {
+        if let Some(new_slot) = tables.latch_slot(latch.owner) {
             new.latches.set(new_slot, latch);
             latches.push((slot, new_slot, latch));
         }

@@ -8,6 +8,7 @@ mod adopt;
 mod classifier;
 mod compile;
 pub(crate) mod connections;
+mod fetch;
 mod garbage;
 mod hash_buckets;
 mod journal;
@@ -35,7 +36,7 @@ use crate::{
     },
     tables::{
         classifier::Classifier,
-        resources::{Resources, latch_owner},
+        resources::{Resources, latch_owner, rule_of_latch},
     },
 };
 
@@ -129,11 +130,13 @@ impl Tables {
         binding: usize,
         access: SocketAddr,
     ) -> Option<SocketAddr> {
-        let latch = self
-            .maps
-            .latches
-            .get(*self.resources.latch_slots.get(&latch_owner(rule, binding, access))?);
+        let latch = self.maps.latches.get(self.latch_slot(latch_owner(rule, binding, access))?);
         latch.endpoint(latch.state).map(|endpoint| endpoint.to_socket())
+    }
+
+    fn latch_slot(&self, owner: u64) -> Option<u32> {
+        let counters = self.installed.get(&rule_of_latch(owner))?.counters;
+        self.resources.latch_slot(&self.maps, owner, counters)
     }
 
     pub(crate) fn occupancy(&self) -> Occupancy {

@@ -1,7 +1,7 @@
 //! The slots that filters point at. Each lives as long as anything points at it, so state that
 //! the old and the new version of a rule share survives the modification.
 
-use std::net::SocketAddr;
+use std::{net::SocketAddr, ops::Range};
 
 use foldhash::HashMap;
 use rwgate_layout::{
@@ -10,8 +10,8 @@ use rwgate_layout::{
 use rwgate_policy::enforce::{EnforcedRule, GroupId, Path, RuleId};
 
 use crate::{
-    Host,
-    kernel::maps::Maps,
+    Error, Host,
+    kernel::{growing::GrowingArray, maps::Maps},
     tables::{
         label::text,
         rescale::LastRates,
@@ -19,12 +19,31 @@ use crate::{
     },
 };
 
-/// The name of the map that has no free slot.
-pub(crate) struct Exhausted(pub(crate) &'static str);
+pub(crate) enum Exhausted {
+    /// The name of the map that has no free slot.
+    Slots(&'static str),
+    Memory(Error),
+}
+
+/// Takes a slot of a growing array, and makes room for it.
+fn take_with_room<T: aya::Pod + Default>(
+    slots: &mut Slots,
+    array: &GrowingArray<T>,
+) -> Result<u32, Exhausted> {
+    let slot = slots.take().ok_or(Exhausted::Slots(array.name()))?;
+    array.make_room(slot).map(|()| slot).map_err(|error| {
+        slots.release(slot);
+        Exhausted::Memory(error)
+    })
+}
 
 /// A binding whose access side changes family needs a new latch.
 pub(crate) fn latch_owner(RuleId(rule): RuleId, binding: usize, access: SocketAddr) -> u64 {
     rule << 8 | (binding as u64) << 1 | u64::from(access.is_ipv6())
+}
+
+pub(crate) fn rule_of_latch(owner: u64) -> RuleId {
+    RuleId(owner >> 8)
 }
 
 /// What a slot of `groups` stands for. Its id has the kind in the top octet.
@@ -56,7 +75,8 @@ pub(crate) struct Resources {
     pub(crate) latches: Slots,
     pub(crate) group_slots: HashMap<u64, u32>,
     pub(crate) last_rates: LastRates,
-    pub(crate) latch_slots: HashMap<u64, u32>,
+    /// By owner, those that do not have the index of their rule's counters.
+    stray_latches: HashMap<u64, u32>,
     /// Paths come from the configuration, so they are few and are never freed.
     pub(crate) path_slots: HashMap<Path, u32>,
     pub(crate) host: Host,
@@ -64,23 +84,6 @@ pub(crate) struct Resources {
     pub(crate) retired: Vec<Counters>,
     /// Sessions that went while they had connections.
     pub(crate) departed: Vec<u64>,
-}
-
-/// The slot of `owner`, with one more reference. `fill` sets up a new one.
-fn owned(
-    (slots, index): (&mut Slots, &mut HashMap<u64, u32>),
-    owner: u64,
-    name: &'static str,
-    fill: impl FnOnce(u32),
-) -> Result<u32, Exhausted> {
-    if let Some(&slot) = index.get(&owner) {
-        slots.retain(slot);
-        return Ok(slot);
-    }
-    let slot = slots.take().ok_or(Exhausted(name))?;
-    fill(slot);
-    index.insert(owner, slot);
-    Ok(slot)
 }
 
 impl Resources {
@@ -93,7 +96,7 @@ impl Resources {
             latches: Slots::new(maps.latches.len()),
             group_slots: HashMap::default(),
             last_rates: LastRates::default(),
-            latch_slots: HashMap::default(),
+            stray_latches: HashMap::default(),
             path_slots: HashMap::default(),
             host: Host::default(),
             retired: Vec::new(),
@@ -106,8 +109,9 @@ impl Resources {
         maps: &Maps,
         rule: RuleId,
         kind: Kind,
+        home: Option<Range<u32>>,
     ) -> Result<u32, Exhausted> {
-        let slot = self.counters.take_beside(kind).ok_or(Exhausted("counters"))?;
+        let slot = self.counters.take_at_home(home, kind).ok_or(Exhausted::Slots("counters"))?;
         maps.counters.set(slot, Counters { rule: rule.0, ..Counters::default() });
         Ok(slot)
     }
@@ -124,8 +128,14 @@ impl Resources {
 
     fn group(&mut self, maps: &Maps, owner: GroupOwner) -> Result<u32, Exhausted> {
         let id = owner.id();
-        let fill = |slot| maps.groups.set(slot, Group { id, ..Group::default() });
-        owned((&mut self.groups, &mut self.group_slots), id, "groups", fill)
+        if let Some(&slot) = self.group_slots.get(&id) {
+            self.groups.retain(slot);
+            return Ok(slot);
+        }
+        let slot = take_with_room(&mut self.groups, &maps.groups)?;
+        maps.groups.set(slot, Group { id, ..Group::default() });
+        self.group_slots.insert(id, slot);
+        Ok(slot)
     }
 
     fn release_group(&mut self, maps: &Maps, slot: u32) {
@@ -147,7 +157,7 @@ impl Resources {
         mut action_set: ActionSet,
         rule: &EnforcedRule,
     ) -> Result<u32, Exhausted> {
-        let slot = self.action_sets.take().ok_or(Exhausted("action_sets"))?;
+        let slot = take_with_room(&mut self.action_sets, &maps.action_sets)?;
         let filled = self.fill_action_set(maps, &mut action_set, rule);
         maps.action_sets.set(slot, action_set);
         filled.map(|()| slot).inspect_err(|_| self.release_action_set(maps, slot))
@@ -198,22 +208,52 @@ impl Resources {
         }
     }
 
-    /// The owner's latch, with one more reference.
-    pub(crate) fn latch(&mut self, maps: &Maps, owner: u64) -> Result<u32, Exhausted> {
-        let fill = |slot| maps.latches.set(slot, Latch { owner, ..Latch::default() });
-        owned((&mut self.latches, &mut self.latch_slots), owner, "latches", fill)
+    /// The owner's latch, with one more reference. Packets look for it first at the index of their
+    /// rule's `counters`. So a latch that cannot be there keeps out of other rules' places.
+    pub(crate) fn latch(
+        &mut self,
+        maps: &Maps,
+        owner: u64,
+        counters: u32,
+    ) -> Result<u32, Exhausted> {
+        if let Some(slot) = self.latch_slot(maps, owner, counters) {
+            self.latches.retain(slot);
+            return Ok(slot);
+        }
+        let slot = self.latches.take_at_home(Some(counters..counters + 1), Kind::SELDOM_READ);
+        let slot = slot.ok_or(Exhausted::Slots("latches"))?;
+        maps.latches.set(slot, Latch { owner, ..Latch::default() });
+        self.note_latch(owner, slot, counters);
+        Ok(slot)
+    }
+
+    /// `counters` is the slot of the owner's rule.
+    pub(crate) fn latch_slot(&self, maps: &Maps, owner: u64, counters: u32) -> Option<u32> {
+        if self.latches.is_taken(counters) && maps.latches.get(counters).owner == owner {
+            return Some(counters);
+        }
+        self.stray_latches.get(&owner).copied()
+    }
+
+    fn note_latch(&mut self, owner: u64, slot: u32, counters: u32) {
+        if slot != counters {
+            self.stray_latches.insert(owner, slot);
+        }
     }
 
     pub(crate) fn release_latch(&mut self, maps: &Maps, slot: u32) {
         if self.latches.release(slot) {
-            self.latch_slots.remove(&maps.latches.get(slot).owner);
+            let owner = maps.latches.get(slot).owner;
+            if self.stray_latches.get(&owner) == Some(&slot) {
+                self.stray_latches.remove(&owner);
+            }
             maps.latches.set(slot, Latch::default());
         }
     }
 
-    /// A translation belongs to one filter, and goes with it.
-    pub(crate) fn release_translation(&mut self, maps: &Maps, slot: u32) {
-        if slot != 0 {
+    /// A translation belongs to the filter with its index, and goes with it.
+    pub(crate) fn release_translation(&mut self, maps: &Maps, slot: u32, filter: &Filter) {
+        if filter.translation == slot {
             self.release_latch(maps, maps.translations.get(slot).latch);
             maps.translations.set(slot, Translation::default());
         }
@@ -221,7 +261,7 @@ impl Resources {
 
     /// Counts the filter's references. Those of an action set that nothing else
     /// holds, as when an earlier run's maps are read, are counted too.
-    pub(crate) fn retain_for(&mut self, maps: &Maps, filter: &Filter) {
+    pub(crate) fn retain_for(&mut self, maps: &Maps, index: u32, filter: &Filter) {
         self.counters.retain(filter.counters);
         if self.action_sets.retain(filter.action_set) {
             for group in maps.action_sets.get(filter.action_set).groups() {
@@ -231,8 +271,8 @@ impl Resources {
             }
         }
         let latch = maps.translations.get(filter.translation).latch;
-        if self.latches.retain(latch) {
-            self.latch_slots.insert(maps.latches.get(latch).owner, latch);
+        if filter.translation == index && self.latches.retain(latch) {
+            self.note_latch(maps.latches.get(latch).owner, latch, filter.counters);
         }
     }
 
@@ -241,7 +281,7 @@ impl Resources {
             return Ok(slot);
         }
         let slot = u32::try_from(self.path_slots.len() + 1).ok().filter(|&slot| slot < MAX_PATHS);
-        let slot = slot.ok_or(Exhausted("paths"))?;
+        let slot = slot.ok_or(Exhausted::Slots("paths"))?;
         self.write_path(maps, path, slot);
         self.path_slots.insert(path.clone(), slot);
         Ok(slot)

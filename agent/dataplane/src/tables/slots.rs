@@ -3,28 +3,43 @@
 //! A packet waits longer for an entry the more pages the busy entries are spread over. So entries
 //! of one kind are given neighbouring slots, as long as that leaves no slot unusable.
 
+use std::ops::Range;
+
 use foldhash::HashMap;
 
 /// The slots that are set aside for a kind at a time: a few pages.
 const RUN: u32 = 64;
+/// Set beside a slot's references while it is in a list of free slots. It may have been taken since.
+const LISTED: u32 = 1 << 31;
 
 /// Entries that are likely to be busy together. The default stands for any.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Kind(pub(crate) u64);
+
+impl Kind {
+    /// These are kept at the far end of the array, out of the others' way.
+    pub(crate) const SELDOM_READ: Self = Self(u64::MAX);
+}
 
 pub(crate) struct Slots {
     references: Vec<u32>,
     taken: usize,
     /// The kind of each run that has been opened.
     runs: Vec<Kind>,
-    /// The free slots of those runs.
+    unopened: Range<u32>,
+    /// The free slots of the opened runs.
     free: HashMap<Kind, Vec<u32>>,
 }
 
 impl Slots {
     pub(crate) fn new(entries: u32) -> Self {
-        let references = vec![0; entries as usize];
-        Self { references, taken: 0, runs: Vec::new(), free: HashMap::default() }
+        Self {
+            references: vec![0; entries as usize],
+            taken: 0,
+            runs: Vec::new(),
+            unopened: 0..entries.div_ceil(RUN),
+            free: HashMap::default(),
+        }
     }
 
     /// An index with one reference.
@@ -33,38 +48,66 @@ impl Slots {
     }
 
     pub(crate) fn take_beside(&mut self, kind: Kind) -> Option<u32> {
-        let index = self.pop(kind).or_else(|| self.pop(Kind::default())).or_else(|| {
-            self.open_run(kind);
-            self.pop(kind).or_else(|| self.free.values_mut().find_map(Vec::pop))
-        })?;
+        let index = loop {
+            if let Some(index) = self.pop(kind) {
+                break index;
+            }
+            let run = match kind {
+                Kind::SELDOM_READ => self.unopened.next_back(),
+                _ => self.unopened.next(),
+            };
+            let Some(run) = run else {
+                let kinds: Vec<_> = self.free.keys().copied().collect();
+                break kinds.into_iter().find_map(|kind| self.pop(kind))?;
+            };
+            self.open(run, kind);
+        };
+        self.retain(index);
+        Some(index)
+    }
+
+    pub(crate) fn take_at_home(&mut self, home: Option<Range<u32>>, kind: Kind) -> Option<u32> {
+        home.and_then(|home| self.take_among(home)).or_else(|| self.take_beside(kind))
+    }
+
+    /// The first of these indexes that is free, with one reference.
+    pub(crate) fn take_among(&mut self, mut indexes: Range<u32>) -> Option<u32> {
+        let exists = |index: u32| index != 0 && (index as usize) < self.references.len();
+        let index = indexes.find(|&index| exists(index) && !self.is_taken(index))?;
         self.retain(index);
         Some(index)
     }
 
     fn pop(&mut self, kind: Kind) -> Option<u32> {
-        self.free.get_mut(&kind)?.pop()
+        let free = self.free.get_mut(&kind)?;
+        std::iter::from_fn(|| free.pop()).find(|&index| {
+            self.references[index as usize] &= !LISTED;
+            self.references[index as usize] == 0
+        })
     }
 
-    /// Does nothing if all are open.
-    fn open_run(&mut self, kind: Kind) {
-        let start = self.runs.len() * RUN as usize;
-        let Some(rest) = self.references.get(start..).filter(|rest| !rest.is_empty()) else {
-            return;
-        };
-        let indexes = u32::try_from(start).unwrap_or(u32::MAX)..;
-        let run = indexes.zip(rest).take(RUN as usize);
-        let free = self.free.entry(kind).or_default();
-        let before = free.len();
-        free.extend(run.filter_map(|(index, &count)| (index != 0 && count == 0).then_some(index)));
-        free[before..].reverse();
-        self.runs.push(kind);
+    fn open(&mut self, run: u32, kind: Kind) {
+        if kind != Kind::SELDOM_READ {
+            self.runs.push(kind);
+        }
+        for index in (run * RUN..(run + 1) * RUN).rev().filter(|&index| index != 0) {
+            self.list(index, kind);
+        }
+    }
+
+    /// Does nothing unless the slot is free and in no list.
+    fn list(&mut self, index: u32, kind: Kind) {
+        if let Some(references @ 0) = self.references.get_mut(index as usize) {
+            *references = LISTED;
+            self.free.entry(kind).or_default().push(index);
+        }
     }
 
     /// Tells whether this is the index's first reference. Index 0 stands for none.
     pub(crate) fn retain(&mut self, index: u32) -> bool {
         let first = index != 0 && {
             self.references[index as usize] += 1;
-            self.references[index as usize] == 1
+            self.references[index as usize] & !LISTED == 1
         };
         self.taken += usize::from(first);
         first
@@ -74,25 +117,18 @@ impl Slots {
     pub(crate) fn release(&mut self, index: u32) -> bool {
         let last = index != 0 && {
             self.references[index as usize] -= 1;
-            self.references[index as usize] == 0
+            !self.is_taken(index)
         };
-        if last {
-            self.taken -= 1;
-            self.free.entry(self.runs[(index / RUN) as usize]).or_default().push(index);
+        self.taken -= usize::from(last);
+        let run = index / RUN;
+        if last && !self.unopened.contains(&run) {
+            self.list(index, self.runs.get(run as usize).copied().unwrap_or(Kind::SELDOM_READ));
         }
         last
     }
 
     pub(crate) fn is_taken(&self, index: u32) -> bool {
-        self.references[index as usize] != 0
-    }
-
-    /// Frees all that `retain` has not claimed, after the maps of an earlier run were read.
-    pub(crate) fn settle(&mut self) {
-        let last = self.references.iter().rposition(|&references| references != 0);
-        while last.is_some_and(|last| self.runs.len() <= last / RUN as usize) {
-            self.open_run(Kind::default());
-        }
+        self.references.get(index as usize).is_some_and(|references| references & !LISTED != 0)
     }
 
     pub(crate) fn taken(&self) -> usize {
@@ -127,11 +163,23 @@ mod tests {
         for index in [3, 64, 700] {
             slots.retain(index);
         }
-        slots.settle();
         slots.release(64);
         let taken: Vec<_> = (0..).map_while(|turn| slots.take_beside(Kind(turn % 50))).collect();
         let expected: BTreeSet<_> = (1..1000).filter(|index| ![3, 700].contains(index)).collect();
         assert_eq!((taken.len(), slots.taken()), (997, 999));
         assert_eq!(BTreeSet::from_iter(taken), expected);
+    }
+
+    #[test]
+    fn a_slot_that_is_taken_by_its_index_again_and_again_is_listed_once_and_given_out_once() {
+        let mut slots = Slots::new(2 * RUN);
+        assert_eq!((slots.take(), slots.take_beside(Kind::SELDOM_READ)), (Some(1), Some(RUN)));
+        for _ in 0..1000 {
+            assert_eq!(slots.take_among(0..5), Some(2));
+            slots.release(2);
+        }
+        assert_eq!(slots.free.values().flatten().count(), 125);
+        assert_eq!([slots.take_among(2..3), slots.take_among(2..3)], [Some(2), None]);
+        assert_eq!(slots.take(), Some(3));
     }
 }

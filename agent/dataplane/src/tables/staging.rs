@@ -2,7 +2,7 @@
 
 use std::{mem::offset_of, sync::atomic::Ordering};
 
-use rwgate_layout::{Filter, NEVER, Translation};
+use rwgate_layout::{Filter, Gate, NEVER, Translation};
 use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, RuleId};
 
 use super::{EXCEPTIONS, Installed, JournalEntry, OPERATOR, Tables};
@@ -13,6 +13,7 @@ use crate::{
         compile::{self, Compiled, DIRECTIONS, MAX_FILTERS_PER_RULE, direction_of},
         label, rescale,
         resources::Exhausted,
+        slots::Kind,
     },
 };
 
@@ -23,9 +24,14 @@ enum Refusal {
 }
 
 impl From<Exhausted> for Refusal {
-    fn from(Exhausted(map): Exhausted) -> Self {
-        let key = if map == "filters" { "max_filters" } else { "max_rules" };
-        Self::NoRoom(format!("the `{map}` table is full; raise dataplane.{key}"))
+    fn from(exhausted: Exhausted) -> Self {
+        Self::NoRoom(match exhausted {
+            Exhausted::Slots(map) => {
+                let key = if map == "filters" { "max_filters" } else { "max_rules" };
+                format!("the `{map}` table is full; raise dataplane.{key}")
+            }
+            Exhausted::Memory(error) => error.with_causes(),
+        })
     }
 }
 
@@ -72,7 +78,10 @@ impl Tables {
                 return Ok(());
             }
             tables
-                .put(holder, filters, &[Translation::default()])
+                .counters_for(holder, filters)
+                .and_then(|counters| {
+                    tables.put(holder, counters, filters, &[Translation::default()])
+                })
                 .map(drop)
                 .map_err(|refusal| (holder, refusal))
         })
@@ -116,15 +125,16 @@ impl Tables {
 
     fn put_rule(&mut self, rule: &EnforcedRule) -> Result<(), Refusal> {
         let mut compiled = compile::rule(rule);
+        let counters = self.counters_for(rule.id, &compiled.filters)?;
         let mut action_sets = [0; 3];
         let mut translations = vec![Translation::default()];
         let changed = self
-            .store_settings(rule, &compiled, &mut action_sets, &mut translations)
+            .store_settings(rule, counters, &compiled, &mut action_sets, &mut translations)
             .and_then(|()| {
                 for filter in &mut compiled.filters {
                     filter.action_set = action_sets[filter.action_set as usize];
                 }
-                self.put(rule.id, &compiled.filters, &translations)
+                self.put(rule.id, counters, &compiled.filters, &translations)
             });
         // From here on the filters hold them, or nothing does.
         for slot in action_sets {
@@ -147,6 +157,7 @@ impl Tables {
     fn store_settings(
         &mut self,
         rule: &EnforcedRule,
+        counters: u32,
         compiled: &Compiled,
         action_sets: &mut [u32],
         translations: &mut Vec<Translation>,
@@ -157,11 +168,11 @@ impl Tables {
             }
         }
         for &(mut translation, owner) in &compiled.translations {
-            if self.maps.translations.len() < self.maps.filters.len() {
+            if !self.maps.has_pool() {
                 return Err(Refusal::Limit("a binding needs addresses in [napt]".into()));
             }
             if translation.latch != 0 {
-                translation.latch = self.resources.latch(&self.maps, owner)?;
+                translation.latch = self.resources.latch(&self.maps, owner, counters)?;
             }
             translations.push(translation);
         }
@@ -177,10 +188,29 @@ impl Tables {
             && maps.translations.get(translation) == translations[new.translation as usize]
     }
 
+    /// The rule's slot in `counters`, which is taken if the rule is new.
+    fn counters_for(&mut self, rule: RuleId, filters: &[Filter]) -> Result<u32, Refusal> {
+        if let Some(installed) = self.installed.get(&rule) {
+            return Ok(installed.counters);
+        }
+        self.fetch_for_new(filters);
+        let kind = filters.first().map(classifier::kind).unwrap_or_default();
+        let homes = filters.iter().find_map(|filter| self.classifier.homes(filter));
+        let slot = self.resources.new_counters(
+            &self.maps,
+            rule,
+            kind,
+            homes.map(|homes| homes.counters),
+        )?;
+        self.journal.push(JournalEntry::NewCounters(slot));
+        Ok(slot)
+    }
+
     /// Gives the rule these filters, which point into `translations`. Tells whether it had others.
     fn put(
         &mut self,
         rule: RuleId,
+        counters: u32,
         filters: &[Filter],
         translations: &[Translation],
     ) -> Result<bool, Refusal> {
@@ -190,7 +220,7 @@ impl Tables {
             );
             return Err(Refusal::Limit(reason));
         }
-        let counters = if let Some(old) = self.installed.get(&rule) {
+        if let Some(old) = self.installed.get(&rule) {
             let same = |(&index, new)| self.enforces_the_same(index, new, translations);
             if old.filters.len() == filters.len()
                 && old.filters.iter().zip(filters).all(same)
@@ -198,18 +228,15 @@ impl Tables {
             {
                 return Ok(false);
             }
-            old.counters
-        } else {
-            let kind = filters.first().map(classifier::kind).unwrap_or_default();
-            let slot = self.resources.new_counters(&self.maps, rule, kind)?;
-            self.journal.push(JournalEntry::NewCounters(slot));
-            slot
-        };
+        }
         // The old version goes first, so that it does not count as crowding the new one's list.
         let before = self.replace(rule, None);
+        let mut last_translation = None;
         let filters = filters
             .iter()
-            .map(|&filter| self.add(Filter { counters, ..filter }, translations))
+            .map(|&filter| {
+                self.add(Filter { counters, ..filter }, translations, &mut last_translation)
+            })
             .collect::<Result<Box<_>, _>>()?;
         for direction in DIRECTIONS {
             let first = |indexes: &[u32]| {
@@ -271,17 +298,37 @@ impl Tables {
             .store(generation, Ordering::Release);
     }
 
-    fn add(&mut self, mut filter: Filter, translations: &[Translation]) -> Result<u32, Refusal> {
-        let kind = classifier::kind(&filter);
-        let index = self.resources.filters.take_beside(kind).ok_or(Exhausted("filters"))?;
-        if filter.translation != 0 {
+    /// `last_translation` has the number in `translations` and the slot of the last one stored.
+    fn add(
+        &mut self,
+        mut filter: Filter,
+        translations: &[Translation],
+        last_translation: &mut Option<(u32, u32)>,
+    ) -> Result<u32, Refusal> {
+        // A port's filter for the wrong sources comes after the port's others, and borrows the
+        // translation of one. So it can lie where `translations` takes no memory.
+        let borrowed = last_translation.filter(|&(number, _)| {
+            number == filter.translation && filter.gate == Gate::WrongSource
+        });
+        let kind = if borrowed.is_some() { Kind::SELDOM_READ } else { classifier::kind(&filter) };
+        let home = self.classifier.homes(&filter).map(|homes| homes.filter);
+        let index =
+            self.resources.filters.take_at_home(home, kind).ok_or(Exhausted::Slots("filters"))?;
+        if let Some((_, slot)) = borrowed {
+            filter.translation = slot;
+        } else if filter.translation != 0 {
+            if let Err(error) = self.maps.translations.make_room(index) {
+                self.resources.filters.release(index);
+                return Err(Exhausted::Memory(error).into());
+            }
             self.maps.translations.set(index, translations[filter.translation as usize]);
+            *last_translation = Some((filter.translation, index));
             filter.translation = index;
         }
         let shape = self.classifier.choose_shape(&self.maps, &filter);
         let filter = Filter { born: self.next_generation, dies: NEVER, shape, ..filter };
         self.maps.filters.set(index, filter);
-        self.resources.retain_for(&self.maps, &filter);
+        self.resources.retain_for(&self.maps, index, &filter);
         self.journal.push(JournalEntry::Added(index));
         self.classifier.insert(&self.maps, index)?;
         Ok(index)

@@ -1,80 +1,105 @@
-//! Recognises an ordinary packet, whose headers all lie at fixed offsets.
+//! Recognises an ordinary packet: whole and well-formed TCP or UDP with no options or extension
+//! headers, so that its headers all lie at fixed offsets.
 
 use rwgate_layout::{Address, Family, Tuple, protocol};
 
 use super::require;
 use crate::{
+    context::PacketContext,
     frame::Frame,
     headers::{self, DONT_FRAGMENT, ETHERNET, Ethernet, Ipv4, Ipv6, Tcp, Udp},
     split,
 };
 
-pub const AFTER_IPV4: u32 = ETHERNET + headers::IPV4;
-pub const AFTER_IPV6: u32 = ETHERNET + headers::IPV6;
+/// An IP header and the first eight octets of TCP or UDP, under one bounds check.
+#[repr(C)]
+struct Headers<Ip> {
+    ip: Ip,
+    transport: Udp,
+}
 
-/// One whole, well-formed TCP or UDP packet with no options or extension headers.
-#[derive(Clone, Copy)]
-pub struct Ordinary {
-    pub tuple: Tuple,
-    pub length: u32,
-    pub payload_length: u32,
-    pub ttl: u8,
+#[inline(always)]
+pub fn transport_offset(family: Family) -> u32 {
+    ETHERNET + if family == Family::V4 { headers::IPV4 } else { headers::IPV6 }
 }
 
 #[inline(always)]
 pub fn ether_type<F: Frame>(frame: F) -> Option<u16> {
     if let Ok(tc) = frame.tc() {
-        require(!tc.has_tag() && tc.segments().0 == 0 && !split::is_marked(tc))?;
+        require(!tc.has_tag() && tc.segments().0 == 0 && !split::is_marked(tc)).ok()?;
     }
     Some(frame.at_hand::<Ethernet>(0)?.ether_type)
 }
 
+/// The tuple that [`packet`] has left in the context, with all that is constant as constants.
 #[inline(always)]
-pub fn ipv4<F: Frame>(frame: F) -> Option<Ordinary> {
-    let ip = frame.at_hand::<Ipv4>(ETHERNET)?;
-    require(ip.version_and_length == 0x45 && ip.fragment & !DONT_FRAGMENT.to_be() == 0)?;
-    let ends = [Address::from_v4(ip.source), Address::from_v4(ip.destination)];
-    let length = u16::from_be(ip.total_length).into();
-    transport(frame, AFTER_IPV4, tuple(Family::V4, ends, ip.protocol, ip.tos), length, ip.ttl)
+pub fn again(ctx: &PacketContext, family: Family) -> Tuple {
+    let tuple = &ctx.packet.tuple;
+    let [source, destination] = [&tuple.source, &tuple.destination].map(|address| match family {
+        Family::V4 => Address::from_v4(address.v4()),
+        Family::V6 => Address::from_words(address.words()),
+    });
+    Tuple { source, destination, family, has_ports: true, ..*tuple }
 }
 
+/// Leaves the packet's tuple, lengths and TTL in the context.
 #[inline(always)]
-pub fn ipv6<F: Frame>(frame: F) -> Option<Ordinary> {
-    let ip = frame.at_hand::<Ipv6>(ETHERNET)?;
-    let first_word = u32::from_be(ip.version_class_flow);
-    require(first_word >> 28 == 6)?;
-    let ends = [Address::from_words(ip.source), Address::from_words(ip.destination)];
-    let tuple = tuple(Family::V6, ends, ip.next_header, (first_word >> 20) as u8);
-    let length = headers::IPV6 + u32::from(u16::from_be(ip.payload_length));
-    transport(frame, AFTER_IPV6, tuple, length, ip.hop_limit)
-}
-
-#[inline(always)]
-fn tuple(family: Family, [source, destination]: [Address; 2], protocol: u8, tos: u8) -> Tuple {
-    let source_port = 0;
-    let destination_port = 0;
-    let has_ports = true;
-    Tuple { source, destination, source_port, destination_port, family, protocol, tos, has_ports }
-}
-
-#[inline(always)]
-fn transport<F: Frame>(
-    frame: F,
-    offset: u32,
-    mut tuple: Tuple,
-    length: u32,
-    ttl: u8,
-) -> Option<Ordinary> {
-    let ports = &frame.at_hand::<Udp>(offset)?.ports;
-    tuple.source_port = u16::from_be(ports.source);
-    tuple.destination_port = u16::from_be(ports.destination);
+pub fn packet<F: Frame>(frame: F, ctx: &mut PacketContext, family: Family) -> Option<Tuple> {
+    let frame_length = frame.length();
+    let (tuple, length, ttl) = if family == Family::V4 {
+        let headers = &*frame.at_hand::<Headers<Ipv4>>(ETHERNET)?;
+        let ip = &headers.ip;
+        require(ip.version_and_length == 0x45 && ip.fragment & !DONT_FRAGMENT.to_be() == 0).ok()?;
+        (ipv4_tuple(headers), u16::from_be(ip.total_length).into(), ip.ttl)
+    } else {
+        let headers = &*frame.at_hand::<Headers<Ipv6>>(ETHERNET)?;
+        let ip = &headers.ip;
+        require(u32::from_be(ip.version_class_flow) >> 28 == 6).ok()?;
+        (
+            ipv6_tuple(headers),
+            headers::IPV6 + u32::from(u16::from_be(ip.payload_length)),
+            ip.hop_limit,
+        )
+    };
+    let offset = transport_offset(family);
     let mut header = headers::UDP;
     if tuple.protocol != protocol::UDP {
-        require(tuple.protocol == protocol::TCP)?;
+        require(tuple.protocol == protocol::TCP).ok()?;
         header = u32::from(frame.at_hand::<Tcp>(offset)?.data_offset >> 4) * 4;
-        require(header >= headers::TCP)?;
+        require(header >= headers::TCP).ok()?;
     }
-    let headers = offset - ETHERNET + header;
-    require(length >= headers && frame.holds(ETHERNET + length).is_ok())?;
-    Some(Ordinary { tuple, length, payload_length: length - headers, ttl })
+    ctx.payload_length = length.checked_sub(offset - ETHERNET + header)?;
+    let end = ETHERNET + length;
+    require(end <= frame_length).ok()?;
+    ctx.handover.has_trailer = frame_length > end.max(headers::SHORTEST_FRAME);
+    (ctx.packet.tuple, ctx.packet.length, ctx.packet.ttl) = (tuple, length, ttl);
+    Some(tuple)
+}
+
+#[inline(always)]
+fn ipv4_tuple(Headers { ip, transport }: &Headers<Ipv4>) -> Tuple {
+    Tuple {
+        source: Address::from_v4(ip.source),
+        destination: Address::from_v4(ip.destination),
+        source_port: u16::from_be(transport.ports.source),
+        destination_port: u16::from_be(transport.ports.destination),
+        family: Family::V4,
+        protocol: ip.protocol,
+        tos: ip.tos,
+        has_ports: true,
+    }
+}
+
+#[inline(always)]
+fn ipv6_tuple(Headers { ip, transport }: &Headers<Ipv6>) -> Tuple {
+    Tuple {
+        source: Address::from_words(ip.source),
+        destination: Address::from_words(ip.destination),
+        source_port: u16::from_be(transport.ports.source),
+        destination_port: u16::from_be(transport.ports.destination),
+        family: Family::V6,
+        protocol: ip.next_header,
+        tos: (u32::from_be(ip.version_class_flow) >> 20) as u8,
+        has_ports: true,
+    }
 }

@@ -27,14 +27,7 @@ impl Hooks {
         publish: impl FnOnce(&Programs) -> Result<(), Error>,
     ) -> Result<(), Error> {
         // The verifier has its say before any interface is touched.
-        for direction in [Direction::Uplink, Direction::Downlink] {
-            programs.get(programs::egress_name(direction))?;
-        }
-        for plan in plans {
-            for point in Point::ALL.into_iter().filter(|&point| plan.has(point)) {
-                programs.get(plan.program(point))?;
-            }
-        }
+        Self::verify(plans, programs)?;
         self.points.abandon_move();
         let mut undo = Vec::new();
         let swapped = self.set_all(plans, attach, programs, &mut undo);
@@ -52,6 +45,19 @@ impl Hooks {
                 (Ok(()), _) => {}
                 (Err(error), Some(hooked)) => hooked.faults.push(error.with_causes()),
                 (Err(error), None) => tracing::error!("{}", error.with_causes()),
+            }
+        }
+        Ok(())
+    }
+
+    /// Loads the programs that the plans need.
+    pub(crate) fn verify(plans: &[Plan], programs: &mut Programs) -> Result<(), Error> {
+        for direction in [Direction::Uplink, Direction::Downlink] {
+            programs.get(programs::egress_name(direction))?;
+        }
+        for plan in plans {
+            for point in Point::ALL.into_iter().filter(|&point| plan.has(point)) {
+                programs.get(plan.program(point))?;
             }
         }
         Ok(())

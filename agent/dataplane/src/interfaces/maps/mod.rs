@@ -122,6 +122,7 @@ impl HostMaps {
             sends_xdp,
             sends_xdp_buffers: sends_xdp && drivers().all(|driver| driver.xdp.sends_buffers),
             is_above_hook: roles.get(it.index).is_above_hook,
+            runs_xdp,
             is_jumbo: it.mtu > ONE_BUFFER_MTU,
             ..Port::default()
         })

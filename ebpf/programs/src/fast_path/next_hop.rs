@@ -1,0 +1,143 @@
+//! Remembers what the kernel's route look-up answered, which costs as much as all the rest.
+//!
+//! The programs write the entries, and the agent only says when they hold: it raises an epoch
+//! when the kernel announces a change, and extends their trust while it follows those notices.
+//! Without that trust every packet asks the kernel.
+
+use core::intrinsics::{cold_path, likely};
+
+use aya_ebpf::bindings::BPF_FIB_LKUP_RET_SUCCESS;
+use rwgate_layout::{Family, NEIGHBOUR_EPOCHS, NextHop, Port, RouteKey, pick, stir, stir_well};
+
+use super::{Passage, Step, Stop, require};
+use crate::{
+    atomic::{opaque, read_once},
+    frame::Frame,
+    headers::{ETHERNET, Ipv6},
+    maps,
+    neighbour::Name,
+    receiver, report, route,
+};
+
+/// An entry also lapses after at most 2 to the power of this many nanoseconds, about 4 s, for the
+/// changes that the kernel does not announce.
+const AGE_BITS: u32 = 32;
+
+/// A [`NextHop`] as it is read and written: the destination, [`Name::link`], and the rest.
+type Words = [u64; 4];
+
+const _: () = assert!(size_of::<Words>() == size_of::<NextHop>() && cfg!(target_endian = "little"));
+
+#[inline(always)]
+fn words(entry: &mut NextHop) -> &mut Words {
+    // SAFETY: both types are 32 octets of plain data, aligned to 8.
+    unsafe { &mut *core::ptr::from_mut(entry).cast() }
+}
+
+/// `stamp` stands for the route's key, the epoch and the age.
+#[inline(always)]
+fn check(stamp: u64, link: u64, mtu_and_neighbour: u32, to: &Port) -> Option<u64> {
+    let epochs = &maps::neighbour_epochs_at(0).ok()?.epochs;
+    let epoch = read_once(&epochs[(mtu_and_neighbour >> 16) as usize % NEIGHBOUR_EPOCHS]);
+    let rest = u64::from(read_once(&to.ifindex)) << 32 | u64::from(mtu_and_neighbour);
+    Some(stir(stir(stamp, link) ^ stir(0, epoch.into()), rest) >> 32)
+}
+
+impl<F: Frame> Passage<'_, F> {
+    /// The neighbour to which a packet from this port can be sent as it is, and the way there.
+    /// Unless it `may_ask` the kernel, it changes nothing.
+    #[inline(always)]
+    pub(super) fn next_hop(&mut self, from: &Port, may_ask: bool) -> Step<(Name, &'static Port)> {
+        // The epoch is read before the kernel is asked, so an answer that a change overtakes is
+        // remembered under the old one.
+        let is_trusted = self.ctx.now_ns < read_once(&self.routing.next_hops_trusted_until_ns);
+        let epoch = read_once(&self.routing.next_hops_epoch);
+        let key = read_once(&self.routing.route_key[self.flow.family as usize]);
+        // Before the rule is known, the mark is not.
+        require(may_ask || key == RouteKey::Destination)?;
+        let digest = self.key_digest(key)?;
+        let age = (self.ctx.now_ns + (digest & 0xffff_ffff)) >> AGE_BITS;
+        let stamp = stir(digest ^ u64::from(from.receiver), epoch << 32 ^ age);
+        let entries = &mut maps::next_hops_at(pick(digest, self.settings.next_hops))?.entries;
+        if likely(is_trusted) {
+            let [first, second] = entries;
+            if let Some(known) = self.recall(first, stamp).or_else(|| self.recall(second, stamp)) {
+                return Ok(known);
+            }
+        }
+        require(may_ask)?;
+        cold_path();
+        let (name, to) = self.ask_kernel(from)?;
+        if is_trusted {
+            let rest = u32::from(self.ctx.route.length) | u32::from(name.address_digest) << 16;
+            let [high, low] = self.flow.destination.words();
+            let check = check(stamp, name.link, rest, to).ok_or(Stop::GiveUp)?;
+            let entry = &mut entries[opaque((self.ctx.now_ns >> 8) as u32) as usize % 2];
+            *words(entry) = [high, low, name.link, check << 32 | u64::from(rest)];
+        }
+        Ok((name, to))
+    }
+
+    #[inline(always)]
+    fn recall(&self, entry: &mut NextHop, stamp: u64) -> Option<(Name, &'static Port)> {
+        let entry = words(entry);
+        let [high, low] = self.flow.destination.words();
+        if read_once(&entry[0]) != high || read_once(&entry[1]) != low {
+            return None;
+        }
+        let (link, rest) = (read_once(&entry[2]), read_once(&entry[3]));
+        let name = Name { link, address_digest: (rest >> 16) as u16 };
+        let to = &*maps::port(name.port()).ok()?;
+        let fits = self.ctx.packet.length <= u32::from(rest as u16);
+        (fits && rest >> 32 == check(stamp, link, rest as u32, to)?).then_some((name, to))
+    }
+
+    /// Leaves the route's MTU in `ctx.route.length`.
+    #[inline(always)]
+    fn ask_kernel(&mut self, from: &Port) -> Step<(Name, &'static Port)> {
+        report::count_slow_work(|work| &mut work.route_look_ups);
+        let label = self.flow_label()?;
+        let route = &mut self.ctx.route;
+        route::prepare_lookup(route, &self.flow, label, self.ctx.packet.length, from.receiver);
+        require(self.frame.look_up_route(route, 0) as u32 == BPF_FIB_LKUP_RET_SUCCESS)?;
+        let to = receiver::port(route.ifindex).ok_or(Stop::GiveUp)?;
+        let [a, b, c] = route.source_mac;
+        require((to.mac[0] ^ a) | (to.mac[1] ^ b) | (to.mac[2] ^ c) == 0)?;
+        Ok((Name::of(route), to))
+    }
+
+    #[inline(always)]
+    fn flow_label(&self) -> Step<u32> {
+        Ok(match self.flow.family {
+            Family::V4 => 0,
+            Family::V6 => self.frame.at_hand::<Ipv6>(ETHERNET).ok_or(Stop::GiveUp)?.flow_label(),
+        })
+    }
+
+    #[inline(always)]
+    fn destination_digest(&self) -> u64 {
+        let [high, low] = self.flow.destination.words();
+        let interface = u64::from(self.frame.ifindex()) << 32;
+        match self.flow.family {
+            Family::V4 => stir_well(self.settings.seed, interface | high),
+            Family::V6 => stir_well(stir(stir(!self.settings.seed, interface), high), low),
+        }
+    }
+
+    /// Of all that the host's routes depend on.
+    #[inline(always)]
+    fn key_digest(&self, key: RouteKey) -> Step<u64> {
+        let flow = &self.flow;
+        let digest = self.destination_digest();
+        let ports = match key {
+            RouteKey::Destination => return Ok(digest),
+            RouteKey::IpHeader => 0,
+            RouteKey::Flow => u64::from(flow.source_port) << 16 | u64::from(flow.destination_port),
+        };
+        let [high, low] = flow.source.words();
+        let label = u64::from(u32::from_be(self.flow_label()?));
+        // ECN changes within a flow, and no route depends on it.
+        let class = u64::from(flow.tos >> 2) << 1 | u64::from(flow.protocol & 1);
+        Ok(stir_well(stir_well(stir_well(digest, high), low), class << 52 | label << 32 | ports))
+    }
+}
