@@ -37,7 +37,8 @@ pub mod settings;
 pub mod view;
 
 pub use engine::{
-    Engine, KernelCounters, ReloadError, RestoreError, Restored, Setup, Triggered, Writes,
+    Engine, KernelCounters, RefreshState, ReloadError, RestoreError, Restored, Setup, Triggered,
+    Writes,
 };
 pub use messages::access::{
     Access, AccessRequest, BearerOperation, BearerReport, Equipment, EquipmentKind, Event,

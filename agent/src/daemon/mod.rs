@@ -21,7 +21,7 @@ use std::{
 use anyhow::Result;
 use rwgate_dataplane::{Clock, Dataplane, Events, HostChange};
 use rwgate_diameter::{Node, Reply};
-use rwgate_policy::{ControlOutcome, Engine, Token, enforce::Timestamp};
+use rwgate_policy::{ControlOutcome, Engine, RefreshState, Token, enforce::Timestamp};
 use rwgate_signalling::Signalling;
 use tokio::{
     io::unix::AsyncFd,
@@ -70,6 +70,8 @@ pub(crate) struct Daemon {
     drops: broadcast::Sender<Drop>,
     /// Why the configuration on disk is not the one in force.
     reload_error: Option<String>,
+    /// What was last logged of the sessions that follow a reload.
+    refresh: RefreshState,
     latches: u64,
 }
 
@@ -148,6 +150,7 @@ impl Daemon {
                 _ = inputs.signals.interrupt.recv() => break,
             }
             self.end_batch();
+            self.note_refresh();
             // Moving a timer can wake the other thread, so it is moved only when it must be.
             let due = Instant::now() + self.time_to_next_tick();
             if timer.is_elapsed() || due + Duration::from_millis(1) < timer.deadline() {

@@ -162,7 +162,7 @@ impl Daemon {
             latches: self.latches,
             usage_records_lost: self.usage.lost,
             store_error: self.store.fault().map(Into::into),
-            reload_error: self.reload_error.clone(),
+            reload_error: self.reload_fault(),
         };
         self.add_problems(&mut status);
         Ok(status)

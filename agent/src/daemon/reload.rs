@@ -1,15 +1,30 @@
 //! SIGHUP: takes up a changed configuration as one batch, or none of it.
 
+use std::mem::discriminant;
+
 use anyhow::{Result, anyhow, bail};
+
+use rwgate_policy::{RefreshState, enforce::EnforceError};
 
 use super::Daemon;
 use crate::config::Config;
+
+fn lagging(error: &EnforceError) -> String {
+    format!("some sessions cannot take the reloaded settings yet, and are tried again: {error}")
+}
 
 impl Daemon {
     pub(super) fn reload(&mut self) {
         self.reload_error = match self.try_reload() {
             Ok(rules_changed) => {
-                tracing::info!(rules_changed, "reloaded the configuration");
+                if self.engine.refresh_state() == RefreshState::Done {
+                    tracing::info!(rules_changed, "reloaded the configuration");
+                } else {
+                    tracing::info!(
+                        rules_changed,
+                        "reloaded the configuration; the sessions follow in steps"
+                    );
+                }
                 None
             }
             Err(error) => {
@@ -17,6 +32,28 @@ impl Daemon {
                 Some(format!("{error:#}"))
             }
         };
+    }
+
+    /// Reports on the sessions that follow a reload in steps.
+    pub(super) fn note_refresh(&mut self) {
+        let state = self.engine.refresh_state();
+        if discriminant(&state) == discriminant(&self.refresh) {
+            return;
+        }
+        match &state {
+            RefreshState::Done => tracing::info!("every session has the reloaded settings"),
+            RefreshState::UnderWay => {}
+            RefreshState::Failing(error) => tracing::error!("{}", lagging(error)),
+        }
+        self.refresh = state;
+    }
+
+    /// Why the configuration on disk is not wholly in force.
+    pub(super) fn reload_fault(&self) -> Option<String> {
+        self.reload_error.clone().or_else(|| match &self.refresh {
+            RefreshState::Failing(error) => Some(lagging(error)),
+            RefreshState::Done | RefreshState::UnderWay => None,
+        })
     }
 
     fn try_reload(&mut self) -> Result<usize> {

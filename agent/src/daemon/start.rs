@@ -202,6 +202,7 @@ impl Daemon {
             last_token: 0,
             drops: broadcast::Sender::new(TRACE_BACKLOG),
             reload_error: None,
+            refresh: rwgate_policy::RefreshState::Done,
             latches: 0,
 
             config,

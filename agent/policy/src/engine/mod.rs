@@ -9,6 +9,7 @@ mod draft;
 mod install;
 mod links;
 mod push;
+mod refresh;
 mod reload;
 mod restarts;
 mod restore;
@@ -25,6 +26,8 @@ use rand::rngs::StdRng;
 use serde::{Deserialize, Serialize};
 
 use self::links::Links;
+use self::refresh::Refresh;
+pub use self::refresh::RefreshState;
 pub use self::reload::ReloadError;
 use self::restarts::Servers;
 pub use self::restore::{KernelCounters, RestoreError, Restored};
@@ -102,6 +105,7 @@ pub struct Engine {
     retiring: Retiring,
     counters: Counters,
     timers_resume: Timestamp,
+    refresh: Option<Refresh>,
     batch: Batch,
 }
 
@@ -116,6 +120,7 @@ struct Batch {
     waiting: Vec<CcrId>,
     servers_before: Option<Servers>,
     catalogue_before: Option<Arc<Catalogue>>,
+    refresh_before: Option<refresh::Before>,
     swept_links: bool,
 }
 
@@ -148,6 +153,7 @@ impl Engine {
             retiring: Retiring::default(),
             counters: Counters::default(),
             timers_resume: Timestamp(0),
+            refresh: None,
             batch: Batch::default(),
             catalogue,
             setup,
@@ -198,6 +204,9 @@ impl Engine {
         }
         if let Some(catalogue) = batch.catalogue_before {
             self.reinstate(catalogue, now);
+        }
+        if let Some(refresh::Before(refresh)) = batch.refresh_before {
+            self.refresh = refresh;
         }
         if batch.swept_links {
             self.links.sweep_afresh(now);

@@ -10,6 +10,9 @@ use crate::session::PendingCcr;
 use crate::settings::{Settings, SettingsError};
 use crate::{Cause, CreditKind, Name, Refusal, RuleReport, RuleStatus, Source, Subject};
 
+/// With more sessions or rules, settings that bear on all of them would keep decisions waiting.
+const MOST_AT_ONCE: usize = 2048;
+
 /// Why the old settings stay.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReloadError {
@@ -30,6 +33,9 @@ impl Engine {
     /// Active predefined rules are modified in place, and bases gain and lose members. A rule or
     /// base that is gone is removed, and reported to the PD-PE. A rule whose path is gone is
     /// routed as usual. Lowered limits and capacities apply to later decisions.
+    ///
+    /// In a large table, settings that bear on every session reach them in the following ticks,
+    /// and are not counted here. [`Engine::refresh_state`] tells how far that is.
     pub fn reload(
         &mut self,
         now: Timestamp,
@@ -76,7 +82,8 @@ impl Engine {
             || old.firewall.payloads != new.firewall.payloads
             || old.firewall.profiles != new.firewall.profiles
             || polls_differ(old, new);
-        let keys: Vec<u64> = if touches_all {
+        let is_stepwise = touches_all && self.table.rules().max(self.table.len()) > MOST_AT_ONCE;
+        let keys: Vec<u64> = if touches_all && !is_stepwise {
             self.table.keys().collect()
         } else if old.predefined != new.predefined || old.rule_base != new.rule_base {
             self.table.configured().collect()
@@ -104,6 +111,9 @@ impl Engine {
         }
         if change != Change::default() {
             enforcer.stage(&change)?;
+        }
+        if is_stepwise {
+            self.begin_refresh(now);
         }
         Ok(change.remove.len() + change.put.len())
     }

@@ -22,7 +22,9 @@ impl Engine {
     pub fn next_timer(&self) -> Option<Timestamp> {
         let session = self.table.next_timer().map(|(due, _)| due);
         let links = self.links.next_sweep();
-        let due = [session, links, self.servers.next_release()].into_iter().flatten().min();
+        let refresh = self.refresh.as_ref().map(|refresh| refresh.due);
+        let due =
+            [session, links, refresh, self.servers.next_release()].into_iter().flatten().min();
         due.map(|due| due.max(self.timers_resume))
     }
 
@@ -39,6 +41,7 @@ impl Engine {
             };
             self.awake(self.draft(key, session, now), enforcer);
         }
+        self.refresh_some(now, enforcer);
         self.sweep_links(now);
         self.sweep_releases(now, enforcer);
     }
