@@ -25,6 +25,7 @@ impl Daemon {
         if writes.meta.is_none() {
             return Ok(());
         }
+        self.chores.batches_stored += 1;
         let start = Instant::now();
         let stored = self.store.write(&writes);
         self.timings.commit.observe(start.elapsed().as_secs_f64());

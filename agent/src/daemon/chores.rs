@@ -5,9 +5,12 @@ use std::time::Duration;
 use rwgate_policy::enforce::{RuleId, Timestamp, Usage};
 
 use super::{Daemon, notify};
+use crate::heap;
 
 /// About one grace period of the kernel.
 const GARBAGE_WAIT: Duration = Duration::from_millis(10);
+/// Fewer leave too little garbage to be worth a walk over the heap.
+const BATCHES_PER_TRIM: u64 = 64;
 const CHORES_MS: u64 = 1000;
 const LOG_PERIOD_MS: u64 = 30_000;
 /// A `trace` that dies leaves the programs sampling for at most this long.
@@ -18,11 +21,22 @@ pub(super) struct Chores {
     log_period_ends: Timestamp,
     /// `None` while a sweep of the connections is under way.
     next_sweep: Option<Timestamp>,
+    pub(super) batches_stored: u64,
+    /// That count at the last chores, and at the last trimming of the heap.
+    batches: u64,
+    batches_when_trimmed: u64,
 }
 
 impl Chores {
     pub(super) fn new(now: Timestamp) -> Self {
-        Self { next: now, log_period_ends: Timestamp(now.0 + LOG_PERIOD_MS), next_sweep: Some(now) }
+        Self {
+            next: now,
+            log_period_ends: Timestamp(now.0 + LOG_PERIOD_MS),
+            next_sweep: Some(now),
+            batches_stored: 0,
+            batches: 0,
+            batches_when_trimmed: 0,
+        }
     }
 }
 
@@ -43,6 +57,7 @@ impl Daemon {
             self.chores.next = Timestamp(now.0 + CHORES_MS);
             notify(sd_notify::NotifyState::Watchdog);
             self.store.probe();
+            self.trim_heap();
             self.renew_trace();
             self.sweep_connections(now);
             self.review_by_the_clock();
@@ -57,6 +72,18 @@ impl Daemon {
         }
         if self.engine.next_timer().is_some_and(|timer| timer <= now) {
             self.engine.tick(now, &mut self.dataplane);
+        }
+    }
+
+    /// Returns the garbage of a burst of decisions, once a second has passed without any.
+    fn trim_heap(&mut self) {
+        let batches = self.chores.batches_stored;
+        let is_quiet = std::mem::replace(&mut self.chores.batches, batches) == batches;
+        if is_quiet && batches >= self.chores.batches_when_trimmed + BATCHES_PER_TRIM {
+            self.chores.batches_when_trimmed = batches;
+            heap::trim();
+            // The thread that serves the sockets has a heap of its own.
+            tokio::spawn(async { heap::trim() });
         }
     }
 

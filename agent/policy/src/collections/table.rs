@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
+use std::num::NonZeroU64;
 use std::ops::Bound;
 
 use crate::collections::keys_by_hash::KeysByHash;
@@ -35,7 +36,21 @@ pub(crate) struct Table {
 
 struct Slot {
     record: Box<[u8]>,
-    wake: Option<Timestamp>,
+    wake: Wake,
+}
+
+/// An `Option<Timestamp>` in half the room.
+#[derive(Clone, Copy)]
+struct Wake(Option<NonZeroU64>);
+
+impl Wake {
+    fn new(time: Option<Timestamp>) -> Self {
+        Self(time.map(|time| NonZeroU64::MIN.saturating_add(time.0)))
+    }
+
+    fn time(self) -> Option<Timestamp> {
+        self.0.map(|time| Timestamp(time.get() - 1))
+    }
 }
 
 #[derive(Default)]
@@ -97,13 +112,17 @@ impl Loader {
         self.names.extend(hashes.map(|hash| (hash, key)));
         self.rules.extend(index_record.rules.iter().map(|&rule| (rule, key)));
         self.addresses.extend(addresses(&head, &index_record).map(|at| (at.first(), (at, key))));
-        self.slots.push((key, Slot { record, wake: adopt(&index_record) }));
+        self.slots.push((key, Slot { record, wake: Wake::new(adopt(&index_record)) }));
         Ok(())
     }
 
     pub(crate) fn finish(self) -> Table {
         Table {
-            timers: self.slots.iter().filter_map(|(key, slot)| Some((slot.wake?, *key))).collect(),
+            timers: self
+                .slots
+                .iter()
+                .filter_map(|(key, slot)| Some((slot.wake.time()?, *key)))
+                .collect(),
             slots: self.slots.into_iter().collect(),
             by_name: KeysByHash::of(&self.names),
             by_rule: self.rules.into_iter().collect(),
@@ -176,7 +195,8 @@ impl Table {
             return self.rearm(key, wake);
         }
         // Copying leaves no hole in the heap, as shrinking the buffer would.
-        let old = self.replace(key, Some(Slot { record: record[..].into(), wake }));
+        let old =
+            self.replace(key, Some(Slot { record: record[..].into(), wake: Wake::new(wake) }));
         self.journal.push((key, old));
     }
 
@@ -188,10 +208,10 @@ impl Table {
     /// Moves a session's timer, which is not stored.
     pub(crate) fn rearm(&mut self, key: u64, wake: Option<Timestamp>) {
         let Some(slot) = self.slots.get_mut(&key) else { return };
-        if let Some(old) = std::mem::replace(&mut slot.wake, wake) {
+        if let Some(old) = std::mem::replace(&mut slot.wake, Wake::new(wake)).time() {
             self.timers.remove(&(old, key));
         }
-        self.timers.extend(wake.map(|wake| (wake, key)));
+        self.timers.extend(slot.wake.time().map(|wake| (wake, key)));
     }
 
     pub(crate) fn changed(&self) -> BTreeSet<u64> {
@@ -228,7 +248,7 @@ impl Table {
     fn index(&mut self, key: u64, slot: &Slot, enter: bool) {
         let (head, index_record) = slot.skim();
         self.count(key, head.phase, &index_record, enter);
-        if let Some(wake) = slot.wake {
+        if let Some(wake) = slot.wake.time() {
             set(&mut self.timers, (wake, key), enter);
         }
         for lookup in lookups(&head) {
