@@ -10,6 +10,7 @@ mod shell;
 #[expect(dead_code, reason = "the build scripts use the rest")]
 #[path = "../../ebpf/toolchain.rs"]
 mod toolchain;
+mod upgrade;
 mod vm;
 
 use std::{env, process::ExitCode};
@@ -23,6 +24,7 @@ const USAGE: &str = "Usage: cargo xtask COMMAND
   lint             Run rustfmt, clippy, ruff and mypy on all code
   bench [PART]     Measure against plain forwarding and nftables; `bench --help` lists the parts
   chaos [KILLS]    Kill the agent 200 times under traffic, and count what was lost
+  upgrade          Build the first release, upgrade from it under traffic, and go back
   fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds
   vm [KERNEL]      Run the SCTP, VLAN and data-plane tests on Linux 6.1 and 6.12 under QEMU;
                    `vm 6.1 SUITE [FILTER]` runs a part
@@ -39,8 +41,9 @@ fn main() -> ExitCode {
         arguments.split_first().map_or(("", &[][..]), |(first, rest)| (first.as_str(), rest));
     let done = match command {
         "demo" => setup::lab().and_then(|()| lab_program("demo", "dev", rest)),
-        "bench" => setup::bench().and_then(|()| lab_program("bench", "release", rest)),
+        "bench" => bench(rest),
         "chaos" => setup::lab().and_then(|()| lab_program("chaos", "release", rest)),
+        "upgrade" => upgrade::run(),
         "test" => test(rest),
         "lint" => lint(),
         "fuzz" => fuzz::run(rest),
@@ -63,18 +66,23 @@ fn lab_program(name: &str, profile: &str, arguments: &[String]) -> Result {
     run(shell::as_root(shell::built(profile).join(name)).args(arguments))
 }
 
+/// `--against release` stands for the first release's agent.
+fn bench(arguments: &[String]) -> Result {
+    setup::bench()?;
+    let mut arguments = arguments.to_vec();
+    if let Some(at) = arguments.windows(2).position(|pair| pair == ["--against", "release"]) {
+        arguments[at + 1] = upgrade::released_agent()?.display().to_string();
+    }
+    lab_program("bench", "release", &arguments)
+}
+
 fn test(filter: &[String]) -> Result {
     setup::build()?;
     // The end-to-end tests run the programs, which `cargo test` alone would not build.
     let mut build = cargo();
     build.args(["build", "--workspace", "--locked", "--all-targets"]);
     shell::run_beside(&mut build, setup::tests)?;
-    let mut tests = cargo();
-    tests.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
-    if !shell::is_root() {
-        tests.args(["--config", "target.'cfg(target_os = \"linux\")'.runner = 'sudo -E'"]);
-    }
-    run(tests.arg("--").args(filter))?;
+    run(shell::cargo_test().arg("--").args(filter))?;
     if filter.is_empty() { vm::run_oldest() } else { Ok(()) }
 }
 

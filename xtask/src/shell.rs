@@ -38,6 +38,16 @@ pub(crate) fn cargo() -> Command {
     command
 }
 
+/// `cargo test`, with the test programs run as root.
+pub(crate) fn cargo_test() -> Command {
+    let mut tests = cargo();
+    tests.args(["test", "--workspace", "--locked", "--no-fail-fast"]);
+    if !is_root() {
+        tests.args(["--config", "target.'cfg(target_os = \"linux\")'.runner = 'sudo -E'"]);
+    }
+    tests
+}
+
 pub(crate) fn is_root() -> bool {
     Path::new("/proc/self").metadata().is_ok_and(|own| own.uid() == 0)
 }
