@@ -27,6 +27,8 @@ pub(crate) enum Work {
     Downlink,
     /// The session has a limit too.
     SessionLimit,
+    /// The mark follows from a class of service, and so from the configuration.
+    ByClass,
     /// Firewall mode 2, which tracks connections.
     Firewall,
     /// The subscriber appears as a port of the gateway.
@@ -55,6 +57,7 @@ impl fmt::Display for Case {
             Work::Uplink => &shape,
             Work::Downlink => "downlink",
             Work::SessionLimit => "session limit",
+            Work::ByClass => "by class",
             Work::Firewall => "firewall mode 2",
             Work::OneSided => "one-sided",
             Work::Latched => "latched",
@@ -94,6 +97,10 @@ impl Case {
         match self.work {
             Work::SessionLimit => {
                 step.qos = Some(Qos { max: Some(Workload::RATE), ..Qos::default() });
+            }
+            Work::ByClass => {
+                let qos = Qos { max: Some(Workload::RATE), class: Some(1), ..Qos::default() };
+                step.rules[0].qos = Some(qos);
             }
             Work::Firewall => step.rules[0].firewall = Some(Firewall::Stateful),
             Work::Latched | Work::Unbound => {

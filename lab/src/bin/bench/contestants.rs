@@ -128,11 +128,13 @@ impl Contestant {
     }
 
     pub(crate) fn rwgate(case: Case, mode: Mode) -> Self {
-        Self::launch(case, prepare_agent(mode, case))
+        let mut gateway = prepare_agent(mode, case);
+        gateway.launch();
+        Self::filled(case, gateway)
     }
 
-    pub(crate) fn launch(case: Case, mut gateway: Gateway) -> Self {
-        gateway.launch();
+    /// Gives a running agent the sessions.
+    pub(crate) fn filled(case: Case, gateway: Gateway) -> Self {
         let ports = install(&gateway, case);
         Self::of(case, gateway, &ports)
     }

@@ -1,6 +1,7 @@
 //! What a decision costs.
 
 use std::{
+    fmt::Display,
     fs::{self, File},
     ops::Range,
     os::unix::fs::FileExt,
@@ -110,22 +111,25 @@ pub(crate) fn decisions(options: &Options) -> String {
     let sessions = (BATCH + 1000) * (options.rounds + 1);
     let mut gateway = prepare_agent(Mode::XDP_DIRECT, Case { sessions, ..TRUNK });
     gateway.launch();
+    let other_build = options.launch_other_build(Mode::XDP_DIRECT, Case { sessions, ..TRUNK });
     let elsewhere = Namespace::new();
     let folder = gateway.path("");
     let (_erlang, other) = erlang(&elsewhere, &folder);
     let next = std::cell::Cell::new(0);
     let fresh = |count| next.get()..next.replace(next.get() + count) + count;
-    let [ours, theirs] = interleave(
+    let rate = |server| install(server, fresh(BATCH), WINDOW).per_second;
+    let [ours, theirs, other_builds] = interleave(
         options.rounds,
-        [&mut || install(gateway.server(), fresh(BATCH), WINDOW).per_second, &mut || {
-            install(&other, fresh(BATCH), WINDOW).per_second
+        [&mut || rate(gateway.server()), &mut || rate(&other), &mut || {
+            other_build.as_ref().map_or(0.0, |gateway| rate(gateway.server()))
         }],
     );
-    let mut rates = Table::new(
-        "Sessions installed a second, pipelined",
-        &["rwgate, durable and enforced", "Erlang/OTP, only answering", "rwgate ÷ Erlang"],
-    );
-    rates.row(&[&ours, &theirs, &ours.over(&theirs)]);
+    let mut heading =
+        vec!["rwgate, durable and enforced", "Erlang/OTP, only answering", "rwgate ÷ Erlang"];
+    heading.extend(other_build.as_ref().map(|_| "rwgate ÷ the other build"));
+    let mut rates = Table::new("Sessions installed a second, pipelined", &heading);
+    let cells: [&dyn Display; _] = [&ours, &theirs, &ours.over(&theirs), &ours.over(&other_builds)];
+    rates.row(&cells[..heading.len()]);
 
     let [pir, watchdog, write] = interleave(
         options.rounds,

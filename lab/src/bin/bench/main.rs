@@ -5,6 +5,7 @@ mod chart;
 mod contestants;
 mod control;
 mod figures;
+mod memory;
 mod nftables;
 mod packets;
 mod program;
@@ -16,7 +17,7 @@ mod yardsticks;
 use std::{fmt::Write, path::PathBuf};
 
 use clap::{Parser, ValueEnum};
-use rwgate_lab::Steal;
+use rwgate_lab::{Gateway, Mode, Steal};
 
 use crate::cases::{Case, TRUNK};
 
@@ -34,7 +35,9 @@ enum Part {
     Churn,
     /// Decisions a second beside Erlang/OTP, and their latency
     Control,
-    /// A million sessions: cost, memory and restart
+    /// The memory of an idle agent, and of a session
+    Memory,
+    /// A million sessions: memory, restart, reload and the growth of costs
     Scale,
 }
 
@@ -50,7 +53,11 @@ struct Options {
     /// Only the trunk workload on IPv4
     #[arg(long)]
     quick: bool,
-    /// Another build of rwgate, to be timed beside this one in the `program` part
+    /// Only the workloads whose names hold one of these, such as "mixed" or "IPv6"
+    #[arg(long, value_name = "TEXT")]
+    only: Vec<String>,
+    /// Another build of rwgate, to be timed beside this one in `packets`, `program`, `control` and `scale`.
+    /// `release` stands for the first release
     #[arg(long, value_name = "FILE")]
     against: Option<PathBuf>,
     /// Where results.md and the chart go
@@ -59,9 +66,19 @@ struct Options {
 }
 
 impl Options {
+    /// With room for the case's sessions, and none yet.
+    fn launch_other_build(&self, mode: Mode, case: Case) -> Option<Gateway> {
+        let program = self.against.clone()?;
+        let mut gateway = contestants::prepare_agent(mode, case);
+        gateway.program = program;
+        gateway.launch();
+        Some(gateway)
+    }
     fn choose(&self, cases: impl IntoIterator<Item = Case>) -> Vec<Case> {
         let is_quick = |case: &Case| (case.shape, case.ip) == (TRUNK.shape, TRUNK.ip);
-        cases.into_iter().filter(|case| !self.quick || is_quick(case)).collect()
+        let is_named = |case: &Case| self.only.iter().any(|text| case.to_string().contains(text));
+        let cases = cases.into_iter().filter(|case| !self.quick || is_quick(case));
+        cases.filter(|case| self.only.is_empty() || is_named(case)).collect()
     }
 }
 
@@ -89,6 +106,7 @@ fn main() {
             Part::Program => program::alone(&options),
             Part::Churn => control::churn(&options),
             Part::Control => control::decisions(&options),
+            Part::Memory => memory::all(),
             Part::Scale => scale::all(&options),
         };
         let noise = steal.to_string();

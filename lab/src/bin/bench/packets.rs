@@ -44,6 +44,25 @@ fn heading(columns: &[&'static str]) -> Vec<&'static str> {
     [&["Workload"], columns].concat()
 }
 
+fn ratios_of(title: &str, results: &[(Case, [Cost; 6])]) -> String {
+    let mut ratios = Table::new(
+        title,
+        &heading(&[
+            "XDP's rate ÷ fwd's",
+            "Default's rate ÷ the forward hook's",
+            "XDP's cost ÷ no policy's",
+        ]),
+    );
+    for (case, [kernel, hook, fwd, default, xdp, _]) in results {
+        row(
+            &mut ratios,
+            *case,
+            &[&fwd.net.over(&xdp.net), &hook.net.over(&default.net), &xdp.net.over(&kernel.net)],
+        );
+    }
+    ratios.0
+}
+
 pub(crate) fn plain(options: &Options) -> String {
     let others = [
         Case::new(Work::Downlink, Shape::Subscribers, Ip::V4),
@@ -53,8 +72,13 @@ pub(crate) fn plain(options: &Options) -> String {
     ];
     let mut net = Table::new("Gate, police, mark and count: ns a packet", &heading(&CONTESTANTS));
     let mut results = Vec::new();
+    let mut other_results = Vec::new();
     for case in uplink_cases(options).into_iter().chain(options.choose(others)) {
-        let costs = Track::new(case).race(
+        let others =
+            [Mode::TC_KERNEL, Mode::XDP_DIRECT].map(|mode| options.launch_other_build(mode, case));
+        let mut others: Vec<_> =
+            others.into_iter().flatten().map(|other| Contestant::filled(case, other)).collect();
+        let (costs, other_costs) = Track::new(case).race_with_guests(
             options.rounds,
             [
                 &mut Contestant::kernel(case),
@@ -64,24 +88,19 @@ pub(crate) fn plain(options: &Options) -> String {
                 &mut Contestant::rwgate(case, Mode::XDP_DIRECT),
                 &mut Contestant::floor(case),
             ],
+            &mut others,
         );
         row(&mut net, case, &costs.each_ref().map(|cost| &cost.net));
+        if let [default, xdp] = &other_costs[..] {
+            let mut theirs = costs.clone();
+            (theirs[3], theirs[4]) = (default.clone(), xdp.clone());
+            other_results.push((case, theirs));
+        }
         results.push((case, costs));
     }
-    let mut ratios = Table::new(
-        "The same as ratios",
-        &heading(&[
-            "XDP's rate ÷ fwd's",
-            "Default's rate ÷ the forward hook's",
-            "XDP's cost ÷ no policy's",
-        ]),
-    );
-    for (case, [kernel, hook, fwd, default, xdp, _]) in &results {
-        row(
-            &mut ratios,
-            *case,
-            &[&fwd.net.over(&xdp.net), &hook.net.over(&default.net), &xdp.net.over(&kernel.net)],
-        );
+    let mut ratios = ratios_of("The same as ratios", &results);
+    if options.against.is_some() {
+        ratios = [ratios, ratios_of("The other build's ratios", &other_results)].join("\n");
     }
     let mut raw = Table::new(
         "The same with the sender on that CPU: thousands of packets a second",
@@ -99,7 +118,7 @@ pub(crate) fn plain(options: &Options) -> String {
         &bars.collect::<Vec<_>>(),
     );
     std::fs::write(options.out.join("performance.svg"), svg).expect("the folder is ours");
-    [net.0, ratios.0, raw.0].join("\n")
+    [net.0, ratios, raw.0].join("\n")
 }
 
 pub(crate) fn napt(options: &Options) -> String {

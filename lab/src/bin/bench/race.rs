@@ -72,9 +72,19 @@ impl Track {
     pub(crate) fn race<const N: usize>(
         &self,
         rounds: u32,
-        mut contestants: [&mut Contestant; N],
+        contestants: [&mut Contestant; N],
     ) -> [Cost; N] {
-        let mut shares = [(); N].map(|()| Cost::default());
+        self.race_with_guests(rounds, contestants, &mut []).0
+    }
+
+    pub(crate) fn race_with_guests<const N: usize>(
+        &self,
+        rounds: u32,
+        contestants: [&mut Contestant; N],
+        guests: &mut [Contestant],
+    ) -> ([Cost; N], Vec<Cost>) {
+        let mut contestants: Vec<_> = contestants.into_iter().chain(guests).collect();
+        let mut shares = vec![Cost::default(); contestants.len()];
         let mut reference = Samples::default();
         for _ in 0..rounds {
             for (contestant, share) in contestants.iter_mut().zip(&mut shares) {
@@ -85,9 +95,10 @@ impl Track {
             }
         }
         let unit = reference.median();
-        shares.map(|share| Cost {
+        let mut costs = shares.into_iter().map(|share| Cost {
             gross: share.gross.map(|share| share * unit),
             net: share.net.map(|share| share * unit),
-        })
+        });
+        (std::array::from_fn(|_| costs.next().expect("each has one")), costs.collect())
     }
 }

@@ -1,9 +1,9 @@
-//! What many sessions cost: memory, the time to take them over, and the growth of other costs.
+//! What a million sessions cost: memory, the time to take them over or to change them all, and the
+//! growth of other costs.
 
-use std::{fs, time::Instant};
+use std::{fmt::Display, time::Instant};
 
 use rwgate_lab::{Gateway, Mode};
-use rwgate_pdpe::load::Shape;
 
 use crate::{
     Options,
@@ -11,97 +11,84 @@ use crate::{
     contestants::{self, Contestant, WINDOW, prepare_agent},
     control::{install, load},
     figures::{Samples, Table, interleave, real},
+    memory,
     race::Track,
 };
 
 const MILLION: Case = Case { sessions: 1_000_000, ..TRUNK };
+const RESTARTS: u32 = 3;
 
-/// The agent's resident octets, and those of its maps and programs. The arrays that it maps count once.
-fn memory(gateway: &mut Gateway) -> [f64; 2] {
-    let process = format!("/proc/{}", gateway.agent().child.id());
-    let number = |line: &str, field: &str| {
-        line.strip_prefix(field)?.split_whitespace().next()?.parse::<u64>().ok()
-    };
-    let mut resident = 0;
-    let mut is_map = false;
-    for line in fs::read_to_string(format!("{process}/smaps")).expect("the agent runs").lines() {
-        if line.split(' ').next().is_some_and(|first| first.contains('-')) {
-            is_map = line.ends_with("bpf-map");
-        }
-        resident += number(line, "Rss:").filter(|_| !is_map).unwrap_or(0) * 1024;
-    }
-    let descriptors = fs::read_dir(format!("{process}/fdinfo")).expect("the agent runs").flatten();
-    let objects =
-        descriptors.filter_map(|entry| fs::read_to_string(entry.path()).ok()).filter_map(|about| {
-            let field = |name| about.lines().find_map(|line| number(line, name));
-            Some(((field("map_id:"), field("prog_id:")), field("memlock:")?))
-        });
-    [resident, objects.collect::<std::collections::BTreeMap<_, _>>().values().sum()].map(real)
+fn restart(gateway: &mut Gateway) -> f64 {
+    gateway.kill();
+    let start = Instant::now();
+    gateway.launch();
+    start.elapsed().as_secs_f64()
 }
 
-/// The octets that each session adds, beyond those of an agent with no room for them.
-fn memory_of_a_session(case: Case) -> [f64; 2] {
-    let [none, all] = [0, 200_000].map(|sessions| {
-        let case = Case { sessions, ..case };
-        let mut gateway = Gateway::with(Mode::XDP_DIRECT, &case.settings());
-        contestants::install(&gateway, case);
-        memory(&mut gateway)
-    });
-    [0, 1].map(|part| (all[part] - none[part]) / 200_000.0)
-}
-
-fn room(million: &mut Gateway) -> Table {
-    const MIB: f64 = 1_048_576.0;
-    let mut table = Table::new("Memory", &["Case", "Agent", "Kernel", "Together"]);
-    let idle = memory(&mut Gateway::with(Mode::XDP_DIRECT, "[dataplane]\nmax_rules = 65536"));
-    for (case, [agent, kernel]) in [
-        ("Idle, default configuration, MiB", idle.map(|octets| octets / MIB)),
-        ("Each of a million two-way sessions, octets", memory(million).map(|octets| octets / 1e6)),
-        (
-            "A session with a two-sided latched binding, octets",
-            memory_of_a_session(Case { work: Work::Latched, ..TRUNK }),
-        ),
-        (
-            "A session of three rules, octets",
-            memory_of_a_session(Case { shape: Shape::Subscribers, ..TRUNK }),
-        ),
-    ] {
-        let [agent, kernel, both] =
-            [agent, kernel, agent + kernel].map(|size| format!("{size:.0}"));
-        table.row(&[&case, &agent, &kernel, &both]);
+fn restarts(million: &mut Gateway, installing: f64, options: &Options) -> Table {
+    let mut other = options.launch_other_build(Mode::XDP_DIRECT, MILLION);
+    let mut heading = vec!["Installing", "Restart after SIGKILL", "Restart ÷ installing"];
+    if let Some(other) = &other {
+        install(other.server(), 0..MILLION.sessions, WINDOW);
+        heading.push("Restart ÷ the other build's");
     }
+    let [ours, theirs] = interleave(
+        RESTARTS,
+        [&mut || restart(million), &mut || other.as_mut().map_or(0.0, restart)],
+    );
+    let mut table = Table::new("A million sessions: seconds", &heading);
+    let cells: [&dyn Display; _] = [
+        &format!("{installing:.1}"),
+        &ours,
+        &ours.map(|seconds| seconds / installing),
+        &ours.over(&theirs),
+    ];
+    table.row(&cells[..heading.len()]);
     table
 }
 
-fn restarts(million: &mut Gateway, installing: f64) -> Table {
-    let restart = |_| {
-        million.kill();
-        let start = Instant::now();
-        million.launch();
-        start.elapsed().as_secs_f64()
+/// Changes every rule's mark, and meanwhile asks for one decision after another.
+fn reload() -> Table {
+    let mut million = prepare_agent(Mode::XDP_DIRECT, MILLION);
+    million.launch();
+    contestants::install(&million, Case { work: Work::ByClass, ..MILLION });
+    let decide = |million: &Gateway, count| {
+        let report = load(million.server(), 1).churn(MILLION.sessions, u32::MAX, count, |_, _| {});
+        report.expect("the agent answers").latency_us
     };
-    let restarts = Samples((0..3).map(restart).collect());
+
+    million.configure(&format!("{}\n[qos]\nrw = {{ 1 = 'AF11' }}", MILLION.settings()));
+    let start = Instant::now();
+    million.agent().signal(nix::sys::signal::Signal::SIGHUP);
+    let mut longest = Samples::default();
+    while !million.agent().log().contains("every session has the reloaded settings") {
+        assert!(start.elapsed().as_secs() < 600, "the reload does not end");
+        longest.0.push(real(decide(&million, 300).max) / 1000.0);
+    }
+    let seconds = start.elapsed().as_secs_f64();
+    let marked = million.pinned.filters().iter().filter(|filter| filter.mark >> 2 == 10).count();
+    assert!(marked > MILLION.sessions as usize, "only {marked} filters have the new mark");
     let mut table = Table::new(
-        "A million sessions: seconds",
-        &["Installing", "Restart after SIGKILL", "Restart ÷ installing"],
+        "A reload that changes the mark of a million sessions",
+        &["Until all have it, s", "Decisions meanwhile", "The longest wait of one, ms"],
     );
     table.row(&[
-        &format!("{installing:.1}"),
-        &restarts,
-        &format!("{:.2}", restarts.median() / installing),
+        &format!("{seconds:.0}"),
+        &(longest.0.len() * 300),
+        &format!("{:.0}", longest.0.iter().copied().fold(0.0, f64::max)),
     ]);
     table
 }
 
-fn growth(million: Gateway, rounds: u32) -> Table {
+fn growth(large: &mut Contestant, rounds: u32) -> Table {
     let mut small = Contestant::rwgate(TRUNK, Mode::XDP_DIRECT);
-    let mut large = Contestant::of(MILLION, million, &[]);
+
     let mut table = Table::new(
         "From 100,000 to 1,000,000 sessions, all of them busy",
         &["Cost", "100,000", "1,000,000", "Growth"],
     );
     let contestants =
-        [&mut small, &mut large, &mut Contestant::floor(TRUNK), &mut Contestant::floor(MILLION)];
+        [&mut small, &mut *large, &mut Contestant::floor(TRUNK), &mut Contestant::floor(MILLION)];
     let [few, many, floor_few, floor_many] =
         Track::new(TRUNK).race(rounds, contestants).map(|cost| cost.net);
     table.row(&[&"ns a packet", &few, &many, &many.over(&few)]);
@@ -112,8 +99,7 @@ fn growth(million: Gateway, rounds: u32) -> Table {
             load(contestant.agent().server(), WINDOW).churn(sessions, u32::MAX, 15_000, |_, _| {});
         1e6 / report.expect("the agent answers").per_second
     };
-    let [few, many] =
-        interleave(rounds, [&mut || decision(&mut small), &mut || decision(&mut large)]);
+    let [few, many] = interleave(rounds, [&mut || decision(&mut small), &mut || decision(large)]);
     table.row(&[&"µs a decision", &few, &many, &many.over(&few)]);
     table
 }
@@ -122,7 +108,11 @@ pub(crate) fn all(options: &Options) -> String {
     let mut million = prepare_agent(Mode::XDP_DIRECT, MILLION);
     million.launch();
     let installing = install(million.server(), 0..MILLION.sessions, WINDOW).seconds;
-    let room = room(&mut million);
-    let restarts = restarts(&mut million, installing);
-    [room.0, restarts.0, growth(million, options.rounds).0].join("\n")
+    let each = memory::of(&mut million).map(|octets| octets / f64::from(MILLION.sessions));
+    let room = memory::table("A million sessions: memory", [("A two-way session, octets", each)]);
+    let restarts = restarts(&mut million, installing, options);
+    let mut million = Contestant::of(MILLION, million, &[]);
+    let growth = growth(&mut million, options.rounds);
+    drop(million);
+    [room.0, restarts.0, growth.0, reload().0].join("\n")
 }
