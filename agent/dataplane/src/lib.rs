@@ -41,7 +41,10 @@ pub use tables::{
 };
 
 use crate::{
-    interfaces::{follow::Follower, hooks::Hooks},
+    interfaces::{
+        follow::Follower,
+        hooks::{Hooks, swap::Order},
+    },
     kernel::{
         maps::{self, Maps, State},
         pins,
@@ -153,7 +156,10 @@ impl Dataplane {
 
     fn swap(&mut self) -> Result<(), Error> {
         let has_new_maps = self.found != Found::SameMaps;
-        self.follower.swap(&self.config, &mut self.programs, &self.pins, has_new_maps)
+        // New maps lack the bindings whose ports have left the pool.
+        let ends_calls = self.found == Found::OtherSizes && !self.pins.has_pool_of(&self.config)?;
+        let order = if ends_calls { Order::NewXdpFirst } else { Order::ByPoint };
+        self.follower.swap(&self.config, &mut self.programs, &self.pins, has_new_maps, order)
     }
 
     /// Stages the deny list and the pull prefixes of a reloaded configuration.

@@ -35,7 +35,10 @@ fn upgrade(
     ports_across.carries(&across.near, &across.far);
     drop((tracked.up(), tracked.down(), empty.down(), limited.down()));
     let bindings = |gateway: &Gateway| {
-        ["latched", "across"].map(|name| gateway.session(name)["rules"][0]["bindings"].take())
+        ["latched", "across"].map(|name| {
+            let mut session = gateway.session(name);
+            serde_json::json!([session["rules"][0]["bindings"].take(), session["latches"].take()])
+        })
     };
     let bindings_before = bindings(&gateway);
     assert!(bindings_before[0].to_string().contains(&latched.near.address.to_string()));

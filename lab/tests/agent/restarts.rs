@@ -141,7 +141,7 @@ fn a_failed_upgrade_leaves_the_old_programs_running() {
     let mut sent = 0;
     for (change, cause) in [
         ("max_rules = 2", "the stored sessions do not fit"),
-        // These fail after the first interfaces have the new programs.
+        // The first two of these fail after the first interfaces have the new programs.
         ("core = ['core0', 'bare']\nunmatched = 'pass'", "cannot attach XDP"),
         ("core = ['core0', 'bare']\nmax_rules = 9000", "cannot attach XDP"),
         ("core = ['core0', 'bare']\n[napt]\ncore = ['198.19.7.7']", "cannot attach XDP"),

@@ -7,7 +7,7 @@ use std::{
 };
 
 use super::{
-    hooks::{Attachment, Hooks, Plan},
+    hooks::{Attachment, Hooks, Plan, swap::Order},
     host::{Address, Change, Host, Interface},
     maps::{HostMaps, Writing},
     roles::Roles,
@@ -96,6 +96,7 @@ impl Follower {
         programs: &mut Programs,
         pins: &Pins,
         has_new_maps: bool,
+        order: Order,
     ) -> Result<(), Error> {
         self.maps.write(&self.host, &self.roles, &self.hooks, Writing::Additions);
         let interfaces = self.host.interfaces.iter();
@@ -103,7 +104,7 @@ impl Follower {
         // A program above a hook relies on the one below.
         plans.sort_by_key(|plan| self.roles.get(plan.interface.index).is_above_hook);
         let publish = |programs: &Programs| pins.publish(programs, has_new_maps);
-        self.hooks.swap(&plans, config.attach, programs, pins, publish)?;
+        self.hooks.swap(&plans, config.attach, order, programs, pins, publish)?;
         for plan in plans {
             self.maps.update_port(&self.host, plan.interface.index);
         }

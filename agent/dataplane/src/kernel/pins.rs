@@ -150,7 +150,7 @@ impl Pins {
     }
 
     /// Whether each gateway port has the list that it would get in new maps.
-    fn has_pool_of(&self, config: &Config) -> Result<bool, Error> {
+    pub(crate) fn has_pool_of(&self, config: &Config) -> Result<bool, Error> {
         let settings: Settings = maps::shared(&self.map("settings")?, "settings")?.get(0);
         let pool: Pool = maps::shared(&self.map("pool")?, "pool")?.get(0);
         let ports = settings.first_gateway_port..=settings.last_gateway_port;

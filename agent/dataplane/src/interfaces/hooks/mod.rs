@@ -3,7 +3,7 @@
 mod audit;
 mod clsact;
 mod points;
-mod swap;
+pub(crate) mod swap;
 
 use std::{collections::BTreeMap, io, path::PathBuf};
 

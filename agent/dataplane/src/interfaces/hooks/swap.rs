@@ -15,6 +15,15 @@ use crate::{
 /// A point that was changed, and the id of the program that ran there before.
 type Undo = (Point, u32, Option<u32>);
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Order {
+    /// One point of all interfaces comes before the next point of any.
+    ByPoint,
+    /// The same, after the steps that are likely to fail. This is for programs that end calls, so
+    /// that a start which fails has not put them in those calls' way.
+    NewXdpFirst,
+}
+
 impl Hooks {
     /// Puts `programs` on every planned interface, each in one atomic step, and then calls
     /// `publish`. If anything fails, the pinned programs are put back.
@@ -22,6 +31,7 @@ impl Hooks {
         &mut self,
         plans: &[Plan],
         attach: Attach,
+        order: Order,
         programs: &mut Programs,
         pins: &Pins,
         publish: impl FnOnce(&Programs) -> Result<(), Error>,
@@ -30,7 +40,7 @@ impl Hooks {
         Self::verify(plans, programs)?;
         self.points.abandon_move();
         let mut undo = Vec::new();
-        let swapped = self.set_all(plans, attach, programs, &mut undo);
+        let swapped = self.set_all(plans, attach, order, programs, &mut undo);
         if let Err(error) = swapped.and_then(|()| publish(programs)) {
             self.hooked.clear();
             self.put_back(undo, pins);
@@ -63,31 +73,38 @@ impl Hooks {
         Ok(())
     }
 
-    /// One point of all interfaces comes before the next point of any.
     fn set_all(
         &mut self,
         plans: &[Plan],
         attach: Attach,
+        order: Order,
         programs: &mut Programs,
         undo: &mut Vec<Undo>,
     ) -> Result<(), Error> {
-        for point in Point::ALL {
-            for plan in plans.iter().filter(|plan| plan.has(point)) {
-                let index = plan.interface.index;
-                let before = self.points.standing(point, index).unwrap_or_default();
-                undo.push((point, index, before.program));
-                let hooked = self.hooked.entry(index).or_insert_with(|| Hooked::new(plan));
-                let result = hooked.set(&self.points, plan, point, programs);
-                match result {
-                    Ok(()) => {}
-                    // Its notice is on the way.
-                    Err(error) if error.is_interface_gone() => {}
-                    Err(error @ Error::NoXdp { .. }) if attach == Attach::Auto => {
-                        super::note_fallback(&error);
-                    }
-                    Err(error) if error.is_in_the_way() => hooked.faults.push(error.with_causes()),
-                    Err(error) => return Err(error),
+        let at =
+            |point| plans.iter().filter(move |plan| plan.has(point)).map(move |plan| (point, plan));
+        let mut steps: Vec<_> = Point::ALL.into_iter().flat_map(at).collect();
+        if order == Order::NewXdpFirst {
+            steps.sort_by_cached_key(|&(point, plan)| {
+                let standing = self.points.standing(point, plan.interface.index);
+                point != Point::Xdp || standing.unwrap_or_default().program.is_some()
+            });
+        }
+        for (point, plan) in steps {
+            let index = plan.interface.index;
+            let before = self.points.standing(point, index).unwrap_or_default();
+            undo.push((point, index, before.program));
+            let hooked = self.hooked.entry(index).or_insert_with(|| Hooked::new(plan));
+            let result = hooked.set(&self.points, plan, point, programs);
+            match result {
+                Ok(()) => {}
+                // Its notice is on the way.
+                Err(error) if error.is_interface_gone() => {}
+                Err(error @ Error::NoXdp { .. }) if attach == Attach::Auto => {
+                    super::note_fallback(&error);
                 }
+                Err(error) if error.is_in_the_way() => hooked.faults.push(error.with_causes()),
+                Err(error) => return Err(error),
             }
         }
         Ok(())
