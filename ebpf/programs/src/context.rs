@@ -4,7 +4,7 @@
 //! contents. A field holds the last packet's value until a subprogram sets it.
 
 use rwgate_layout::{
-    Address, ConnectionKey, Direction, Family, Tuple,
+    Address, Direction, Family, Tuple,
     bucket::{Demand, TICKS_PER_NS, Word},
 };
 
@@ -213,8 +213,7 @@ pub struct PacketContext {
     /// Set by `explain`, if a rule has a mark.
     pub marked: bool,
     pub route: Route,
-    /// Here, since the stack has no room for it under the fast path.
-    pub connection: ConnectionKey,
+
     /// The packet inside an ICMP error.
     pub quoted: Packet,
     pub icmp_error: IcmpError,

@@ -88,20 +88,15 @@ fn kind_of_stream(ctx: &PacketContext) -> u8 {
 }
 
 #[inline(always)]
-fn set_key(ctx: &mut PacketContext, session: u64) {
+fn key(ctx: &PacketContext, session: u64) -> ConnectionKey {
     let flow = &ctx.flow;
     let (access, core, access_port, core_port) = if ctx.direction == Direction::Uplink {
         (&flow.source, &flow.destination, flow.source_port, flow.destination_port)
     } else {
         (&flow.destination, &flow.source, flow.destination_port, flow.source_port)
     };
-    let key = &mut ctx.connection;
-    key.session = session;
-    key.access = *access;
-    key.core = *core;
-    key.access_port = access_port;
-    key.core_port = core_port;
-    key.protocol = flow.protocol.into();
+    let protocol = flow.protocol.into();
+    ConnectionKey { session, access: *access, core: *core, access_port, core_port, protocol }
 }
 
 #[inline(always)]
@@ -136,8 +131,7 @@ subprogram!(
         }
         let action_set = &*maps::action_set(action_set)?;
         let session = maps::group(action_set.session)?;
-        set_key(ctx, session.id);
-        let key = &ctx.connection;
+        let key = key(ctx, session.id);
         let live = maps::connections.get_ptr_mut(key);
         // SAFETY: the agent deletes only entries that expired a while ago.
         let live = live.map(|connection| unsafe { &mut *connection });
@@ -150,7 +144,7 @@ subprogram!(
         }
         let connection = match live {
             Some(connection) => connection,
-            None => insert(ctx, key, Atomic::of(&mut session.connections))?,
+            None => insert(ctx, &key, Atomic::of(&mut session.connections))?,
         };
         let is_syn = is_tcp(ctx) && ctx.tcp_flags & (TCP_SYN | TCP_ACK) == TCP_SYN;
         if is_syn && ctx.direction == Direction::Downlink {
