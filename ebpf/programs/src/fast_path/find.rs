@@ -47,6 +47,7 @@ impl<F: Frame> Passage<'_, F> {
                 Some(found) => found,
                 None => self.find_in_shapes()?,
             };
+            self.ctx.last_search_failed[self.direction as usize] = found == 0;
         }
         // Filter 0 is all zeros.
         let filter = &*maps::filter(found)?;
@@ -126,12 +127,16 @@ impl<F: Frame> Passage<'_, F> {
 
     /// Asks for what the search is likely to read, so that the waits for it overlap. Returns the hash
     /// bucket of the first shape. Each further page costs a third of a wait, so a guess must be good:
-    /// with several shapes, neither their hash buckets nor the homes are worth asking for.
+    /// with several shapes, neither their hash buckets nor the homes are worth asking for. Nor are
+    /// the homes after a packet without a rule, since the next of a flood would have none either.
     #[inline(always)]
     fn fetch(&self, set: &ShapeSet, in_use: u64) -> Step<Tagged> {
         let (hash_bucket, tag) = self.hash_bucket(&set.shapes[0])?;
         read_once(&hash_bucket.tags.spilled);
-        if in_use & in_use.wrapping_sub(1) == 0 && read_once(&set.has_homes) != 0 {
+        if in_use & in_use.wrapping_sub(1) == 0
+            && read_once(&set.has_homes) != 0
+            && !self.ctx.last_search_failed[self.direction as usize]
+        {
             self.fetch_homes();
         }
         Ok((hash_bucket, tag))

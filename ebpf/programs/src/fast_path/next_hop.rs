@@ -72,10 +72,30 @@ impl<F: Frame> Passage<'_, F> {
             let rest = u32::from(self.ctx.route.length) | u32::from(name.address_digest) << 16;
             let [high, low] = self.flow.destination.words();
             let check = check(stamp, name.link, rest, to).ok_or(Stop::GiveUp)?;
-            let entry = &mut entries[opaque((self.ctx.now_ns >> 8) as u32) as usize % 2];
+            let entry = &mut entries[opaque(self.entry_to_replace(entries, key)) as usize % 2];
             *words(entry) = [high, low, name.link, check << 32 | u64::from(rest)];
         }
         Ok((name, to))
+    }
+
+    /// The destination's own entry, which has lapsed, or an unused one, or else either.
+    #[inline(always)]
+    fn entry_to_replace(&self, entries: &mut [NextHop; 2], key: RouteKey) -> u32 {
+        let [high, low] = self.flow.destination.words();
+        let mut is_spare = |at: usize| {
+            let entry = words(&mut entries[at]);
+            // With a longer key, a destination's flows need an entry each.
+            let is_own = key == RouteKey::Destination
+                && (read_once(&entry[0]) ^ high) | (read_once(&entry[1]) ^ low) == 0;
+            is_own || read_once(&entry[2]) == 0
+        };
+        if is_spare(0) {
+            0
+        } else if is_spare(1) {
+            1
+        } else {
+            (self.ctx.now_ns >> 8) as u32
+        }
     }
 
     #[inline(always)]
