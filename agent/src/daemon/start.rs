@@ -9,7 +9,7 @@ use rwgate_dataplane::{
     routing::{Stack, Watcher as StackWatcher},
 };
 use rwgate_diameter::Node;
-use rwgate_policy::{Engine, KernelCounters, RestoreError, enforce::Usage};
+use rwgate_policy::{Engine, KernelCounters, RestoreError, Restored, enforce::Usage};
 use rwgate_signalling::Signalling;
 use tokio::{
     io::{Interest, unix::AsyncFd},
@@ -51,25 +51,21 @@ fn refuse_early(config: &Config, host: &Host) -> Result<()> {
     Ok(())
 }
 
-fn restore(
-    config: &Config,
-    clock: Clock,
-    counters: KernelCounters,
-    contents: store::Contents,
-) -> Result<(Engine, rwgate_policy::Restored)> {
-    let meta = contents.meta.as_deref();
-    Engine::restore(
+fn restore(config: &Config, clock: Clock, folder: Folder) -> Result<(Store, Engine, Restored)> {
+    let (store, contents) = Store::open(folder)?;
+    let (engine, restored) = Engine::restore(
         config.settings(),
         config.setup(),
         clock.now(),
-        counters,
-        meta,
+        KernelCounters::Kept,
+        contents.meta.as_deref(),
         contents.sessions,
     )
     .map_err(|error| match error {
         RestoreError::Settings(error) => Exit::Usage.because(error),
         error => store::damaged(&config.state.dir, error),
-    })
+    })?;
+    Ok((store, engine, restored))
 }
 
 /// One thread works out the stored sessions' rules while this one compares them with the maps.
@@ -134,21 +130,22 @@ impl Daemon {
         let folder = Folder::lock(&config.state.dir)?;
 
         // Reading the maps and reading the store each take seconds at a million sessions.
-        let (dataplane, opened) = std::thread::scope(|scope| {
-            let dataplane =
-                scope.spawn(|| heap::without_hoarding(|| Dataplane::open(plane.clone(), clock)));
-            let opened = Store::open(folder);
-            (dataplane.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), opened)
+        let (dataplane, restored) = std::thread::scope(|scope| {
+            let dataplane = scope.spawn(|| {
+                let mut dataplane =
+                    heap::without_hoarding(|| Dataplane::open(plane.clone(), clock))?;
+                dataplane.verify_ahead(&host);
+                anyhow::Ok(dataplane)
+            });
+            let restored = restore(&config, clock, folder);
+            (dataplane.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), restored)
         });
-        let ((mut store, contents), mut dataplane) = (opened?, dataplane?);
+        let ((mut store, mut engine, restored), mut dataplane) = (restored?, dataplane?);
         let found = dataplane.found();
         refuse_collision(&plane, found)?;
-        let counters =
-            if found.keeps_state() { KernelCounters::Kept } else { KernelCounters::Reset };
-        let (engine, restored) = std::thread::scope(|scope| {
-            scope.spawn(|| dataplane.verify_ahead(&host));
-            restore(&config, clock, counters, contents)
-        })?;
+        if !found.keeps_state() {
+            engine.counters_were_reset(clock.now());
+        }
         let node = Node::bind(config.node(store.origin_state_id()))?;
         let mut listeners = Listeners::bind(&config.control)?;
         // SAFETY: `Events` owns its descriptor.

@@ -81,9 +81,7 @@ impl Engine {
             (engine.ids, engine.servers) = decode(meta).map_err(RestoreError::Meta)?;
         }
         if counters == KernelCounters::Reset {
-            engine.ids.counter_epoch = engine.ids.counter_epoch.wrapping_add(1);
-            engine.epoch_unsaved = true;
-            engine.counting_since = now;
+            engine.counters_were_reset(now);
         }
         let sessions = sessions.into_iter();
         let mut loader = Loader::with_capacity(sessions.size_hint().0);
@@ -110,6 +108,13 @@ impl Engine {
             }
         }
         Ok((engine, restored))
+    }
+
+    /// As [`KernelCounters::Reset`], for a shell that learns it only after the restore.
+    pub fn counters_were_reset(&mut self, now: Timestamp) {
+        self.ids.counter_epoch = self.ids.counter_epoch.wrapping_add(1);
+        self.epoch_unsaved = true;
+        self.counting_since = now;
     }
 
     /// Every rule of every session, as the kernel should have it.
