@@ -137,7 +137,6 @@ impl Config {
         Settings {
             first_gateway_port: *self.pool_ports.start(),
             last_gateway_port: *self.pool_ports.end(),
-
             ..Settings::default()
         }
     }
@@ -146,8 +145,6 @@ impl Config {
         let mut settings = Settings {
             layout_version: LAYOUT_VERSION,
             hash_buckets: self.hash_buckets(),
-            filters: with_slack(self.max_filters),
-            counters: with_slack(self.max_rules),
             next_hops: self.next_hops(),
             renewals: self.renewals(),
             generation: 1,

@@ -85,8 +85,6 @@ record! {
     pub struct ShapeSet {
         /// Bit `n` is set while `shapes[n]` has filters.
         pub in_use: u64,
-        /// 1 if any of the filters [has a home](Filter::has_home).
-        pub has_homes: u64,
         pub shapes: [Shape; MAX_SHAPES],
     }
 }

@@ -20,12 +20,9 @@ record! {
         pub udp_renewal_bits: u32,
         pub connections_per_session: u32,
         /// The sizes of those maps.
-        pub filters: u32,
-        pub counters: u32,
         pub next_hops: u32,
         pub renewals: u32,
         pub tcp_timeout_ns: u64,
-
         pub udp_timeout_ns: u64,
         /// Raising this has every UDP connection renewed by its next packet.
         pub renewal_epoch: u64,

@@ -208,8 +208,6 @@ pub struct PacketContext {
     pub to_gateway_port: bool,
     pub is_icmp_error: bool,
     pub reports_too_big: bool,
-    /// By direction: the last search in shapes found no filter, as under a flood.
-    pub last_search_failed: [bool; 2],
     pub translated: bool,
     /// Set by `explain`, if a rule has a mark.
     pub marked: bool,

@@ -4,7 +4,7 @@ use std::{net::SocketAddr, thread::sleep, time::Duration};
 
 use rwgate_dataplane::{
     Dataplane, Hook,
-    layout::{Direction, Homes, Settings, SlowWork, Tuple, Verdict},
+    layout::{Direction, SlowWork, Verdict},
 };
 use rwgate_lab::{Ip, Mode, Program, Rig, packet::Packet, plain_rule};
 use rwgate_policy::enforce::{
@@ -131,34 +131,6 @@ fn a_packet_that_xdp_leaves_to_tc_is_not_classified_again_unless_the_rules_have_
     dataplane.stage(&Change { remove: Vec::new(), put: vec![shield] }).unwrap();
     dataplane.commit();
     assert!(slow_work_of(&rig, &tc, &frame, false).rule_searches >= PACKETS);
-}
-
-#[test]
-fn most_single_flows_have_their_filters_and_counters_at_home_in_a_full_table() {
-    let rig = Rig::new(Mode::TC_KERNEL);
-    let rules =
-        (1..=4096).map(|n| exact_rule(n.into(), Ip::V4.access(2, n), Ip::V4.core(2, n * 7)));
-    let _dataplane = rig.start(rules);
-    let settings = rig.pinned.array::<Settings>("settings")[0];
-    let filters = rig.pinned.array::<rwgate_dataplane::layout::Filter>("filters");
-    let at_home = (0..).zip(filters).filter(|(index, filter)| {
-        let pattern = filter.pattern;
-        let flow = Tuple {
-            source: pattern.source,
-            destination: pattern.destination,
-            source_port: pattern.source_port_first,
-            destination_port: pattern.destination_port_first,
-            ..Tuple::default()
-        };
-        let is_uplink = pattern.table == rwgate_dataplane::layout::Table::Uplink;
-        let direction = if is_uplink { Direction::Uplink } else { Direction::Downlink };
-        let homes = Homes::of(&flow, direction, &settings);
-        filter.rule != 0
-            && homes.filter.contains(index)
-            && homes.counters.contains(&filter.counters)
-    });
-    let at_home = at_home.count();
-    assert!(at_home > 8192 * 85 / 100, "{at_home} of 8192");
 }
 
 #[test]

@@ -57,13 +57,6 @@ impl<T: aya::Pod> SharedArray<T> {
         unsafe { self.at(index).read() }
     }
 
-    /// Reads a word of each of the value's cache lines, if there is such a value.
-    pub(crate) fn fetch(&self, index: u32) {
-        for offset in (0..size_of::<T>()).step_by(64).filter(|_| index < self.len) {
-            std::hint::black_box(self.u64_at(index, offset).load(Ordering::Relaxed));
-        }
-    }
-
     /// For a value that no program reads yet, or whose fields are each right by themselves.
     pub(crate) fn set(&self, index: u32, value: T) {
         // SAFETY: no reference into the mapping exists, but to atomics.

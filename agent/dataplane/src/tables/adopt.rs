@@ -15,8 +15,6 @@ use crate::{
     tables::{Garbage, Installed, OWN_RULES, Tables, hash_buckets, resources::Resources},
 };
 
-const FETCHED_TOGETHER: usize = 32;
-
 /// Empties the slots that the earlier run filled and never linked, or unlinked and never freed.
 macro_rules! wipe_free {
     ($array:expr, $slots:expr) => {
@@ -165,7 +163,7 @@ impl Tables {
     /// Returns the last change that it staged.
     fn stage_all(
         &mut self,
-        mut rules: impl Iterator<Item = EnforcedRule>,
+        rules: impl Iterator<Item = EnforcedRule>,
         config: &Config,
     ) -> Result<Change, EnforceError> {
         let mut orphans: HashSet<RuleId> =
@@ -173,27 +171,18 @@ impl Tables {
         let is_unseen = self.installed.keys().all(|&rule| rule == super::EXCEPTIONS);
         self.stage_operator_filters(config)?;
         let mut change = Change::default();
-        loop {
-            let some: Vec<_> = rules.by_ref().take(FETCHED_TOGETHER).collect();
-            if some.is_empty() {
-                break;
+        for rule in rules {
+            orphans.remove(&rule.id);
+            if is_unseen && self.is_batch_full() {
+                self.commit();
             }
-            self.fetch_installed(&some);
-            for rule in &some {
-                orphans.remove(&rule.id);
-            }
-            for rule in some {
-                if is_unseen && self.is_batch_full() {
-                    self.commit();
-                }
-                change.put.clear();
-                change.put.push(rule);
-                // Packets should see one change. Only where its old versions do not fit are there more.
-                self.stage(&change).or_else(|_| {
-                    self.commit();
-                    self.stage(&change)
-                })?;
-            }
+            change.put.clear();
+            change.put.push(rule);
+            // Packets should see one change. Only where its old versions do not fit are there more.
+            self.stage(&change).or_else(|_| {
+                self.commit();
+                self.stage(&change)
+            })?;
         }
         self.stage(&Change { remove: orphans.into_iter().collect(), put: Vec::new() })?;
         Ok(change)

@@ -8,8 +8,8 @@ use std::{collections::BTreeSet, mem::offset_of, sync::atomic::Ordering};
 
 use foldhash::HashMap;
 use rwgate_layout::{
-    AT_PORT, Address, Direction, Family, Filter, Homes, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern,
-    Place, Pool, Settings, Shape, ShapeSet, Table, Tuple,
+    AT_PORT, Address, Family, Filter, MAX_LIST_WALK, MAX_SHAPES, NEVER, Pattern, Place, Pool,
+    Settings, Shape, ShapeSet, Table, Tuple,
 };
 
 use crate::{
@@ -131,8 +131,6 @@ pub(crate) struct Classifier {
     settings: Settings,
     pool: Box<Pool>,
     shapes: Vec<Vec<Slot>>,
-    /// By shape set.
-    with_homes: [u64; Table::SHAPE_SETS],
     /// Filters that a linked twin hides. They are in no list, so that any number of sessions may
     /// hold the same filter, and the best is linked when its twin goes.
     waiting: HashMap<Twins, BTreeSet<(Rank, u32)>>,
@@ -151,7 +149,6 @@ impl Classifier {
             settings: maps.settings.get(0),
             pool: maps.pool.get(0).into(),
             shapes,
-            with_homes: [0; Table::SHAPE_SETS],
             waiting: HashMap::default(),
         }
     }
@@ -194,22 +191,6 @@ impl Classifier {
             .count()
     }
 
-    /// The filter's hash bucket in the first shape, which is the usual one.
-    pub(crate) fn likely_hash_bucket(&self, filter: &Filter) -> Option<u32> {
-        self.shapes[set_of(&filter.pattern) as usize].first()?;
-        Some(self.place(&filter.pattern, 0).hash_bucket)
-    }
-
-    /// Packets ask for homes only in a table of one shape.
-    pub(crate) fn homes(&self, filter: &Filter) -> Option<Homes> {
-        let is_uplink = filter.pattern.table == Table::Uplink;
-        let direction = if is_uplink { Direction::Uplink } else { Direction::Downlink };
-        let mut in_use =
-            self.shapes[set_of(&filter.pattern) as usize].iter().filter(|slot| slot.filters != 0);
-        (filter.has_home() && in_use.nth(1).is_none())
-            .then(|| Homes::of(&sample(&filter.pattern), direction, &self.settings))
-    }
-
     /// Picks the filter's shape, and counts it as a user of that shape.
     pub(crate) fn choose_shape(&mut self, maps: &Maps, filter: &Filter) -> u8 {
         let pattern = &filter.pattern;
@@ -242,7 +223,6 @@ impl Classifier {
             (_, Some(grain)) => self.open_shape(maps, set, grain),
             (None, None) => self.open_shape(maps, set, Grain::default()),
         };
-        self.count_home(maps, filter, 1);
         let chosen = &mut self.shapes[set as usize][slot];
         chosen.filters += 1;
         if filter.rank().0 < chosen.shape.lowest_rank {
@@ -253,19 +233,6 @@ impl Classifier {
             maps.shapes.u64_at(set, offset).store(filter.rank().0, Ordering::Release);
         }
         u8::try_from(slot).unwrap_or(0)
-    }
-
-    /// Every packet reads the flag, so it is written only when it changes.
-    fn count_home(&mut self, maps: &Maps, filter: &Filter, change: i64) {
-        if !filter.has_home() {
-            return;
-        }
-        let set = set_of(&filter.pattern);
-        let count = &mut self.with_homes[set as usize];
-        *count = count.saturating_add_signed(change);
-        if *count <= 1 {
-            with_homes(maps, set).store(*count, Ordering::Relaxed);
-        }
     }
 
     fn open_shape(&mut self, maps: &Maps, set: u32, grain: Grain) -> usize {
@@ -288,7 +255,6 @@ impl Classifier {
             return;
         }
         let set = set_of(&filter.pattern);
-        self.count_home(maps, filter, -1);
         let slot = &mut self.shapes[set as usize][usize::from(filter.shape)];
         slot.filters -= 1;
         if slot.filters == 0 {
@@ -312,7 +278,6 @@ impl Classifier {
             slots[slot] = Slot { grain: Grain::of_shape(&shape), shape, filters: 0 };
         }
         slots[slot].filters += 1;
-        self.with_homes[set as usize] += u64::from(filter.has_home());
     }
 
     /// Retires the shapes that no adopted filter uses.
@@ -321,7 +286,6 @@ impl Classifier {
             let used =
                 slots.iter().rev().fold(0, |bits, slot| bits << 1 | u64::from(slot.filters != 0));
             in_use(maps, set).store(used, Ordering::Release);
-            with_homes(maps, set).store(self.with_homes[set as usize].min(1), Ordering::Relaxed);
         }
     }
 
@@ -413,8 +377,4 @@ fn hides(filter: &Filter, other: &Filter) -> bool {
 
 fn in_use(maps: &Maps, set: u32) -> &std::sync::atomic::AtomicU64 {
     maps.shapes.u64_at(set, offset_of!(ShapeSet, in_use))
-}
-
-fn with_homes(maps: &Maps, set: u32) -> &std::sync::atomic::AtomicU64 {
-    maps.shapes.u64_at(set, offset_of!(ShapeSet, has_homes))
 }

@@ -8,7 +8,6 @@ mod adopt;
 mod classifier;
 mod compile;
 pub(crate) mod connections;
-mod fetch;
 mod garbage;
 mod hash_buckets;
 mod journal;

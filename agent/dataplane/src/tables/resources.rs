@@ -1,7 +1,7 @@
 //! The slots that filters point at. Each lives as long as anything points at it, so state that
 //! the old and the new version of a rule share survives the modification.
 
-use std::{net::SocketAddr, ops::Range};
+use std::net::SocketAddr;
 
 use foldhash::HashMap;
 use rwgate_layout::{
@@ -109,9 +109,8 @@ impl Resources {
         maps: &Maps,
         rule: RuleId,
         kind: Kind,
-        home: Option<Range<u32>>,
     ) -> Result<u32, Exhausted> {
-        let slot = self.counters.take_at_home(home, kind).ok_or(Exhausted::Slots("counters"))?;
+        let slot = self.counters.take_beside(kind).ok_or(Exhausted::Slots("counters"))?;
         maps.counters.set(slot, Counters { rule: rule.0, ..Counters::default() });
         Ok(slot)
     }
@@ -220,7 +219,8 @@ impl Resources {
             self.latches.retain(slot);
             return Ok(slot);
         }
-        let slot = self.latches.take_at_home(Some(counters..counters + 1), Kind::SELDOM_READ);
+        let slot =
+            self.latches.take_at(counters).or_else(|| self.latches.take_beside(Kind::SELDOM_READ));
         let slot = slot.ok_or(Exhausted::Slots("latches"))?;
         maps.latches.set(slot, Latch { owner, ..Latch::default() });
         self.note_latch(owner, slot, counters);

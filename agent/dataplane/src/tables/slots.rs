@@ -66,16 +66,10 @@ impl Slots {
         Some(index)
     }
 
-    pub(crate) fn take_at_home(&mut self, home: Option<Range<u32>>, kind: Kind) -> Option<u32> {
-        home.and_then(|home| self.take_among(home)).or_else(|| self.take_beside(kind))
-    }
-
-    /// The first of these indexes that is free, with one reference.
-    pub(crate) fn take_among(&mut self, mut indexes: Range<u32>) -> Option<u32> {
-        let exists = |index: u32| index != 0 && (index as usize) < self.references.len();
-        let index = indexes.find(|&index| exists(index) && !self.is_taken(index))?;
-        self.retain(index);
-        Some(index)
+    /// This index, with one reference, if it is free.
+    pub(crate) fn take_at(&mut self, index: u32) -> Option<u32> {
+        let is_free = (index as usize) < self.references.len() && !self.is_taken(index);
+        (is_free && self.retain(index)).then_some(index)
     }
 
     fn pop(&mut self, kind: Kind) -> Option<u32> {
@@ -175,11 +169,11 @@ mod tests {
         let mut slots = Slots::new(2 * RUN);
         assert_eq!((slots.take(), slots.take_beside(Kind::SELDOM_READ)), (Some(1), Some(RUN)));
         for _ in 0..1000 {
-            assert_eq!(slots.take_among(0..5), Some(2));
+            assert_eq!(slots.take_at(2), Some(2));
             slots.release(2);
         }
         assert_eq!(slots.free.values().flatten().count(), 125);
-        assert_eq!([slots.take_among(2..3), slots.take_among(2..3)], [Some(2), None]);
+        assert_eq!([2, 2, 0].map(|index| slots.take_at(index)), [Some(2), None, None]);
         assert_eq!(slots.take(), Some(3));
     }
 }

@@ -193,15 +193,8 @@ impl Tables {
         if let Some(installed) = self.installed.get(&rule) {
             return Ok(installed.counters);
         }
-        self.fetch_for_new(filters);
         let kind = filters.first().map(classifier::kind).unwrap_or_default();
-        let homes = filters.iter().find_map(|filter| self.classifier.homes(filter));
-        let slot = self.resources.new_counters(
-            &self.maps,
-            rule,
-            kind,
-            homes.map(|homes| homes.counters),
-        )?;
+        let slot = self.resources.new_counters(&self.maps, rule, kind)?;
         self.journal.push(JournalEntry::NewCounters(slot));
         Ok(slot)
     }
@@ -311,9 +304,7 @@ impl Tables {
             number == filter.translation && filter.gate == Gate::WrongSource
         });
         let kind = if borrowed.is_some() { Kind::SELDOM_READ } else { classifier::kind(&filter) };
-        let home = self.classifier.homes(&filter).map(|homes| homes.filter);
-        let index =
-            self.resources.filters.take_at_home(home, kind).ok_or(Exhausted::Slots("filters"))?;
+        let index = self.resources.filters.take_beside(kind).ok_or(Exhausted::Slots("filters"))?;
         if let Some((_, slot)) = borrowed {
             filter.translation = slot;
         } else if filter.translation != 0 {

@@ -4,16 +4,13 @@
 
 use core::intrinsics::{cold_path, likely};
 
-use rwgate_layout::{
-    COUNTERS_HOME, Direction, FILTER_HOME, Filter, HashBucket, Homes, Shape, ShapeSet, Table,
-};
+use rwgate_layout::{Direction, Filter, HashBucket, Shape, ShapeSet, Table};
 
 use super::{Passage, Sort, Step, require};
 use crate::{
     atomic::read_once,
     classify::{self, NO_RANK},
     context::Known,
-    decide,
     frame::Frame,
     latch, maps, scope,
 };
@@ -47,7 +44,6 @@ impl<F: Frame> Passage<'_, F> {
                 Some(found) => found,
                 None => self.find_in_shapes()?,
             };
-            self.ctx.last_search_failed[self.direction as usize] = found == 0;
         }
         // Filter 0 is all zeros.
         let filter = &*maps::filter(found)?;
@@ -77,8 +73,9 @@ impl<F: Frame> Passage<'_, F> {
         let table = Table::rules(self.direction);
         let set = &*maps::shape_set(table.shape_set(self.flow.family))?;
         let in_use = read_once(&set.in_use);
-        let first_hash_bucket = self.fetch(set, in_use)?;
-        // This needs nothing of the rule, so the CPU does it while it waits for that.
+        let first_hash_bucket = self.hash_bucket(&set.shapes[0])?;
+        // The way needs nothing of the rule, so the CPU works it out while it waits for this read.
+        read_once(&first_hash_bucket.0.tags.spilled);
         self.foresee_way();
         let mut best = (0, NO_RANK);
         let Some(first_shape) =
@@ -125,23 +122,6 @@ impl<F: Frame> Passage<'_, F> {
         Ok(self.ctx.found)
     }
 
-    /// Asks for what the search is likely to read, so that the waits for it overlap. Returns the hash
-    /// bucket of the first shape. Each further page costs a third of a wait, so a guess must be good:
-    /// with several shapes, neither their hash buckets nor the homes are worth asking for. Nor are
-    /// the homes after a packet without a rule, since the next of a flood would have none either.
-    #[inline(always)]
-    fn fetch(&self, set: &ShapeSet, in_use: u64) -> Step<Tagged> {
-        let (hash_bucket, tag) = self.hash_bucket(&set.shapes[0])?;
-        read_once(&hash_bucket.tags.spilled);
-        if in_use & in_use.wrapping_sub(1) == 0
-            && read_once(&set.has_homes) != 0
-            && !self.ctx.last_search_failed[self.direction as usize]
-        {
-            self.fetch_homes();
-        }
-        Ok((hash_bucket, tag))
-    }
-
     #[inline(always)]
     fn hash_bucket(&self, shape: &Shape) -> Step<Tagged> {
         let place = shape.place(&self.flow, self.settings.seed, self.settings.hash_buckets);
@@ -176,23 +156,6 @@ impl<F: Frame> Passage<'_, F> {
         }
         probe!(1 2 3 4 5);
         Ok((in_use >> 6 != 0).then_some(6))
-    }
-
-    /// Reads a word of each cache line that the packet needs if its rule is at home.
-    #[inline(always)]
-    fn fetch_homes(&self) {
-        let homes = Homes::of(&self.flow, self.direction, self.settings);
-        for offset in 0..COUNTERS_HOME {
-            if let Ok(counters) = maps::rule_counters(homes.counters.start + offset) {
-                read_once(&decide::lane(counters, self.direction).expires_ns);
-            }
-        }
-        for offset in 0..FILTER_HOME {
-            if let Ok(filter) = maps::filter(homes.filter.start + offset) {
-                read_once(&filter.next);
-                read_once(&filter.dies);
-            }
-        }
     }
 
     /// Tells whether the first filter of the shape's list settles the matter.
