@@ -1,8 +1,9 @@
 //! The writer's side of the lists: which one holds a place's filters, and how they are linked.
 //!
 //! All filters of one place are in one list: its own if there was room when the first came, and
-//! else the hash bucket's spill list. A gateway port has a list outside the hash buckets. Every write here leaves the lists whole for the packets in them,
-//! and for the next run if this one dies.
+//! else the hash bucket's spill list. A gateway port has a list outside the hash buckets. Every
+//! write here leaves the lists whole for the packets in them, and for the next run if this one
+//! dies.
 
 use std::{
     mem::offset_of,
