@@ -19,7 +19,9 @@ const MAX_REPEATS: u32 = 10;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct LogSection {
+    #[serde(deserialize_with = "rwgate_text::any_case")]
     level: LogLevel,
+    #[serde(deserialize_with = "rwgate_text::any_case")]
     pub(crate) format: Format,
 }
 
@@ -27,6 +29,7 @@ pub(crate) struct LogSection {
 #[serde(rename_all = "lowercase")]
 enum LogLevel {
     Error,
+    #[serde(alias = "warning")]
     Warn,
     #[default]
     Info,

@@ -10,7 +10,9 @@ mod guard;
 mod heap;
 mod host_ports;
 mod logging;
+mod screen;
 mod store;
+mod timekeeping;
 mod usage_file;
 
 use std::process::ExitCode;

@@ -1,50 +1,132 @@
-//! Appends usage records to a file, as JSON Lines.
+//! Moves usage records from the store to a file of JSON Lines, each exactly once.
 //!
-//! The file is opened anew for each write, so it can be rotated by renaming it, with no signal.
+//! The store notes where some lines are to go, they are appended and synced, and the store drops
+//! them. After a crash in between, the file shows how far they got. The file is opened anew each
+//! time, so it can be rotated by renaming it, with no signal.
 
-use std::{fs::OpenOptions, io::Write, path::PathBuf};
+use std::{
+    fs::{self, File, OpenOptions},
+    io::{self, Read, Seek, SeekFrom, Write},
+    os::unix::fs::MetadataExt,
+    path::{Path, PathBuf},
+};
 
-use rwgate_policy::UsageRecord;
+use anyhow::{Error, Result};
 
-/// What waits in memory while the file cannot be written. Further records are lost, and counted.
-const MAX_WAITING_OCTETS: usize = 64 << 20;
+use crate::store::{Append, Store};
 
-pub(crate) struct UsageFile {
-    pub(crate) path: PathBuf,
-    waiting: Vec<u8>,
-    pub(crate) lost: u64,
+/// Moves the oldest of the waiting records.
+pub(crate) fn flush(store: &mut Store, path: &Path) -> Result<()> {
+    if let Some(append) = store.unfinished_append()? {
+        let (lines, last) = store.usage_lines(Some(append.last))?;
+        if complete(&append, &lines)? {
+            return store.finish_append(last, lines.len()).map_err(Error::msg);
+        }
+    }
+    let (lines, last) = store.usage_lines(None)?;
+    let mut file = OpenOptions::new().create(true).append(true).open(path)?;
+    let metadata = file.metadata()?;
+    let append = Append { path: path.into(), inode: metadata.ino(), offset: metadata.len(), last };
+    store.begin_append(&append).map_err(Error::msg)?;
+    write(&mut file, &lines)?;
+    if append.offset == 0 && metadata.is_file() {
+        // The file may be new, and its name must last as well.
+        File::open(path.parent().unwrap_or(path))?.sync_all()?;
+    }
+    store.finish_append(last, lines.len()).map_err(Error::msg)
 }
 
-impl UsageFile {
-    pub(crate) fn new(path: PathBuf) -> Self {
-        Self { path, waiting: Vec::new(), lost: 0 }
-    }
+/// A write that fails leaves no half line behind.
+fn write(file: &mut File, lines: &[u8]) -> io::Result<()> {
+    let before = file.metadata()?;
+    file.write_all(lines).inspect_err(|_| drop(file.set_len(before.len())))?;
+    if before.is_file() { file.sync_data() } else { Ok(()) }
+}
 
-    pub(crate) fn push(&mut self, record: &UsageRecord) {
-        match serde_json::to_vec(record) {
-            Ok(line) if self.waiting.len() < MAX_WAITING_OCTETS => {
-                self.waiting.extend(line);
-                self.waiting.push(b'\n');
-            }
-            _ => self.lost += 1,
-        }
-    }
+/// The file of an append, also if it has been renamed within its folder.
+fn find(append: &Append) -> Option<PathBuf> {
+    let neighbours = append.path.parent().and_then(|folder| fs::read_dir(folder).ok());
+    let neighbours = neighbours.into_iter().flatten().flatten().map(|entry| entry.path());
+    let is_it =
+        |path: &PathBuf| path.metadata().is_ok_and(|it| it.is_file() && it.ino() == append.inode);
+    std::iter::once(append.path.clone()).chain(neighbours).find(is_it)
+}
 
-    pub(crate) fn flush(&mut self) {
-        if self.waiting.is_empty() {
-            return;
-        }
-        let written =
-            OpenOptions::new().create(true).append(true).open(&self.path).and_then(|mut file| {
-                let length = file.metadata()?.len();
-                // A line is written whole or not at all, so the next attempt starts clean.
-                file.write_all(&self.waiting).inspect_err(|_| drop(file.set_len(length)))
+/// Finishes an append that was begun. Tells whether the file has the lines now.
+fn complete(append: &Append, lines: &[u8]) -> io::Result<bool> {
+    let doubt = || {
+        tracing::warn!(
+            file = %append.path.display(),
+            "the usage file was replaced during a write; its last records may be written again"
+        );
+        Ok(false)
+    };
+    let Some(path) = find(append) else { return doubt() };
+    let mut file = OpenOptions::new().read(true).append(true).open(path)?;
+    let mut written = Vec::new();
+    file.seek(SeekFrom::Start(append.offset))?;
+    (&mut file).take(lines.len() as u64).read_to_end(&mut written)?;
+    match lines.strip_prefix(&written[..]) {
+        Some(_) if file.metadata()?.len() < append.offset => doubt(),
+        Some(_) if written.is_empty() => Ok(false),
+        Some(rest) => write(&mut file, rest).map(|()| true),
+        None => doubt(),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rwgate_policy::{UsageRecord, Writes};
+    use serde_json::json;
+
+    use super::*;
+    use crate::{store::Folder, timekeeping::Timekeeper};
+
+    #[test]
+    fn a_crash_at_any_octet_of_an_append_leaves_each_record_once_even_in_a_rotated_file() {
+        let folder = std::env::temp_dir().join(format!("rwgate-usage-{}", std::process::id()));
+        let record = |number: u64| -> UsageRecord {
+            let record = json!({
+                "session": "s", "addresses": [], "charging_id": "1", "af_charging_ids": [],
+                "rules": ["r"], "reason": "end", "from_ms": 0, "until_ms": number,
             });
-        match written {
-            Ok(()) => self.waiting = Vec::new(),
-            Err(error) => {
-                tracing::error!(file = %self.path.display(), %error, "cannot write usage records; keeping them for later");
+            serde_json::from_value(record).unwrap()
+        };
+        let open = || Store::open(Folder::lock(&folder).unwrap()).unwrap().0;
+        let (path, rotated) = (folder.join("usage.jsonl"), folder.join("usage.jsonl.1"));
+        let clock = Timekeeper::resume(None).reading();
+        for (octets, rotates) in
+            [0, 1, 300, usize::MAX].into_iter().flat_map(|it| [(it, false), (it, true)])
+        {
+            let mut store = open();
+            store.keep();
+            let records = [1, 2, 3].map(record);
+            let write = |store: &mut Store, records: &[UsageRecord]| {
+                let writes = Writes { usage: records.iter().collect(), ..Writes::default() };
+                store.write(&writes, &clock).unwrap();
+            };
+            write(&mut store, &records[..2]);
+            let (lines, last) = store.usage_lines(None).unwrap();
+            fs::write(&path, &lines[..octets.min(lines.len())]).unwrap();
+            let inode = path.metadata().unwrap().ino();
+            store.begin_append(&Append { path: path.clone(), inode, offset: 0, last }).unwrap();
+            write(&mut store, &records[2..]);
+            drop(store);
+            if rotates {
+                fs::rename(&path, &rotated).unwrap();
             }
+
+            let mut store = open();
+            while store.has_usage() {
+                flush(&mut store, &path).unwrap();
+            }
+            let text = [&rotated, &path].map(|path| fs::read_to_string(path).unwrap_or_default());
+            let text = text.concat();
+            drop(store);
+            fs::remove_dir_all(&folder).unwrap();
+            let found: Vec<UsageRecord> =
+                text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+            assert_eq!(found, records, "{octets} {rotates}");
         }
     }
 }

@@ -1,18 +1,16 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
-use crate::{Builder, Header, Identity, Message, avp};
+use crate::{Builder, Fingerprint, Header, Message, avp};
 
-type Key = (Identity, u32);
-
-/// Recent answers, by the Origin-Host and End-to-End id of their requests, so that a request that
-/// comes twice is applied once (RFC 6733, 3). The oldest answers make room for new ones.
+/// Recent answers, by the fingerprints of their requests, so that a request that comes twice is
+/// applied once (RFC 6733, 3). The oldest answers make room for new ones.
 #[derive(Debug)]
 pub struct AnswerCache {
     capacity: usize,
-    answers: HashMap<Key, (Instant, Message)>,
+    answers: HashMap<Fingerprint, (Instant, Message)>,
     /// Each key with the time and size of the answer that was stored under it.
-    by_age: VecDeque<(Key, Instant, usize)>,
+    by_age: VecDeque<(Fingerprint, Instant, usize)>,
     octets: usize,
 }
 
@@ -33,13 +31,9 @@ impl AnswerCache {
     }
 
     /// The first answer again, addressed to this copy of the request.
-    pub fn get(&self, now: Instant, request: &Message) -> Option<Message> {
-        let (stored, first) = self.answers.get(&key(request)?)?;
-        // A peer that restarts may reuse an id at once, for something else.
-        let same = first.command() == request.command()
-            && first.session_id() == request.session_id()
-            && now < *stored + Self::LIFETIME;
-        same.then(|| {
+    pub fn get(&self, now: Instant, key: Fingerprint, request: &Message) -> Option<Message> {
+        let (stored, first) = self.answers.get(&key)?;
+        (now < *stored + Self::LIFETIME).then(|| {
             let hop_by_hop = request.header().hop_by_hop;
             let mut again = Builder::new(Header { hop_by_hop, ..*first.header() });
             let own = first.avps().filter(|avp| avp.id() != avp::PROXY_INFO);
@@ -51,10 +45,9 @@ impl AnswerCache {
     }
 
     /// Remembers `answer`. Call it once the change that the answer reports is certain.
-    pub fn insert(&mut self, now: Instant, request: &Message, answer: &Message) {
-        let Some(key) = key(request) else { return };
+    pub fn insert(&mut self, now: Instant, key: Fingerprint, answer: &Message) {
         let size = answer.as_bytes().len();
-        self.answers.insert(key.clone(), (now, answer.clone()));
+        self.answers.insert(key, (now, answer.clone()));
         self.by_age.push_back((key, now, size));
         self.octets += size;
         while let Some((key, stored, size)) = self.by_age.front()
@@ -71,10 +64,6 @@ impl AnswerCache {
     }
 }
 
-fn key(request: &Message) -> Option<Key> {
-    Some((request.get(avp::ORIGIN_HOST)?.identity().ok()?, request.header().end_to_end))
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -88,10 +77,14 @@ mod tests {
         request.finish()
     }
 
+    fn key(request: &Message) -> Fingerprint {
+        Fingerprint::of(&"lab".parse().unwrap(), request)
+    }
+
     fn remember(cache: &mut AnswerCache, now: Instant, request: &Message) {
         let mut answer = Builder::answer(request, &Origin::new("pe", "lab").unwrap());
         answer.result(ResultCode::SUCCESS);
-        cache.insert(now, request, &answer.finish());
+        cache.insert(now, key(request), &answer.finish());
     }
 
     #[test]
@@ -100,7 +93,7 @@ mod tests {
         let now = Instant::now();
         remember(&mut cache, now, &request("pd", "s", 1, 10));
         let repeat = request("PD", "s", 1, 20);
-        let again = cache.get(now, &repeat).unwrap();
+        let again = cache.get(now, key(&repeat), &repeat).unwrap();
         assert_eq!((again.result(), again.header().hop_by_hop), (Some(ResultCode::SUCCESS), 20));
         assert!(again.every(avp::PROXY_INFO).eq(repeat.every(avp::PROXY_INFO)));
     }
@@ -111,7 +104,8 @@ mod tests {
         let now = Instant::now();
         remember(&mut cache, now, &request("pd", "s", 1, 0));
         for (host, session, id) in [("other", "s", 1), ("pd", "s", 2), ("pd", "t", 1)] {
-            assert_eq!(cache.get(now, &request(host, session, id, 0)), None);
+            let other = request(host, session, id, 0);
+            assert_eq!(cache.get(now, key(&other), &other), None);
         }
     }
 
@@ -123,7 +117,10 @@ mod tests {
         for request in &requests {
             remember(&mut cache, now, request);
         }
-        assert_eq!(requests.each_ref().map(|r| cache.get(now, r).is_some()), [false, true, true]);
-        assert_eq!(cache.get(now + AnswerCache::LIFETIME, &requests[2]), None);
+        assert_eq!(
+            requests.each_ref().map(|r| cache.get(now, key(r), r).is_some()),
+            [false, true, true]
+        );
+        assert_eq!(cache.get(now + AnswerCache::LIFETIME, key(&requests[2]), &requests[2]), None);
     }
 }

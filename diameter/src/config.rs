@@ -1,6 +1,7 @@
 use std::io;
 use std::net::IpAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use ipnetwork::IpNetwork;
@@ -26,6 +27,16 @@ pub struct Config {
     /// Needed if any endpoint is `tls://`.
     pub tls: Option<TlsFiles>,
     pub timers: Timers,
+    /// Whether an answer with a faulty AVP reaches the application, which can take what is sound.
+    pub takes_faulty_answers: bool,
+    /// Judges a connection on which nothing but its own word says who the peer is.
+    pub screen: Option<Arc<dyn Screen>>,
+}
+
+/// Keeps out those who could give a peer's name, where the peer has no address and no certificate.
+pub trait Screen: std::fmt::Debug + Send + Sync {
+    /// Why no such peer may connect from `remote` to `local`. It must not block.
+    fn objection(&self, remote: IpAddr, local: Option<IpAddr>) -> Option<String>;
 }
 
 impl Config {
@@ -47,6 +58,8 @@ impl Config {
             ],
             tls: None,
             timers: Timers::default(),
+            takes_faulty_answers: false,
+            screen: None,
         }
     }
 
@@ -59,6 +72,18 @@ impl Config {
         let invalid = |reason: String| Err(SetupError::Invalid(reason));
         if self.peers.len() > MAX_PEERS {
             return invalid(format!("there are more than {MAX_PEERS} peers"));
+        }
+        for (index, at) in self.listen.iter().enumerate() {
+            let fault = if at.name().is_some() {
+                "give an address of this host, not a name"
+            } else if at.addresses().iter().any(IpAddr::is_multicast) {
+                "it is a multicast address"
+            } else if self.listen[..index].iter().any(|other| other.collides_with(at)) {
+                "an earlier entry has the same address and port"
+            } else {
+                continue;
+            };
+            return invalid(format!("cannot listen on {at}: {fault}"));
         }
         let listens_for_tls = self.listen.iter().any(|at| at.transport() == Transport::Tls);
         for (index, peer) in self.peers.iter().enumerate() {
@@ -85,7 +110,10 @@ impl Config {
                 }
                 Some(at)
                     if at.primary().port() == 0
-                        || at.addresses().iter().any(IpAddr::is_unspecified) =>
+                        || at
+                            .addresses()
+                            .iter()
+                            .any(|it| it.is_unspecified() || it.is_multicast()) =>
                 {
                     "needs a real address and port in `connect`"
                 }
@@ -143,6 +171,11 @@ impl PeerConfig {
         } else {
             self.allow.iter().any(|network| network.contains(address))
         }
+    }
+
+    /// Whether an address says nothing about who this is.
+    pub(crate) fn may_be_anywhere(&self) -> bool {
+        self.allow.is_empty() && self.connect.is_none()
     }
 
     pub(crate) fn needs_tls(&self) -> bool {

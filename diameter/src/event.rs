@@ -20,7 +20,8 @@ pub struct PeerInfo {
 pub enum Event<R = Reply> {
     /// A valid request for this node, with an Origin-Host and an Origin-Realm.
     Request { peer: Arc<PeerInfo>, request: Message, reply: R },
-    /// A valid answer to the request sent with `token`. It may be an error answer.
+    /// The answer to the request sent with `token`. It may be an error answer. It is valid, unless
+    /// [`Config::takes_faulty_answers`](crate::Config::takes_faulty_answers).
     Answer { token: u64, peer: Arc<PeerInfo>, answer: Message },
     /// The request sent with `token` will get no answer.
     Failed { token: u64, failure: Failure },

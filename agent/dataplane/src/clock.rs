@@ -4,8 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use rwgate_policy::enforce::Timestamp;
 
-/// The wall clock as it stood at the start, carried forward by the programs' monotonic clock. A
-/// step of the wall clock therefore ends no session.
+/// A time that is set once, and carried forward by the programs' monotonic clock. A step of the wall
+/// clock therefore ends no session.
 #[derive(Clone, Copy, Debug)]
 pub struct Clock {
     boot_ms: u64,
@@ -24,9 +24,19 @@ pub(crate) fn nanoseconds(time: Duration) -> u64 {
 }
 
 impl Clock {
+    /// Starts at the wall clock's time.
     pub fn start() -> Self {
         let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         Self { boot_ms: nanoseconds(wall).saturating_sub(monotonic_ns()) / 1_000_000 }
+    }
+
+    /// The clock that showed this time when the host booted.
+    pub fn booted_at(Timestamp(boot_ms): Timestamp) -> Self {
+        Self { boot_ms }
+    }
+
+    pub fn boot_time(self) -> Timestamp {
+        Timestamp(self.boot_ms)
     }
 
     pub fn now(self) -> Timestamp {

@@ -34,7 +34,9 @@ pub use kernel::{
 };
 pub use rwgate_layout as layout;
 use rwgate_layout::{Explanation, LAYOUT_VERSION, Runtime, Tuple, Verdict, VerdictCount};
-use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Usage};
+use rwgate_policy::enforce::{
+    Change, EnforceError, EnforcedRule, Enforcer, RuleId, Timestamp, Usage,
+};
 pub use tables::{
     Occupancy,
     connections::{Sweeper, Swept},
@@ -109,6 +111,11 @@ impl Dataplane {
         self.found
     }
 
+    /// Replaces the clock that [`Self::open`] was given. It is for use before [`Self::start`].
+    pub fn set_clock(&mut self, clock: Clock) {
+        self.tables.clock = clock;
+    }
+
     /// Does the kernel verifier's part of [`Self::start`], for a caller that has a CPU to spare. The
     /// start meets any failure again, and reports it.
     pub fn verify_ahead(&mut self, host: &Host) {
@@ -140,7 +147,7 @@ impl Dataplane {
             let migration = self.found.keeps_state().then(|| self.begin_migration()).transpose()?;
             let swapped = self.swap();
             if let Some(migration) = migration {
-                migration.finish(&self.tables, swapped.is_ok());
+                migration.finish(&mut self.tables, swapped.is_ok());
             }
             swapped?;
         }
@@ -176,6 +183,7 @@ impl Dataplane {
     /// Makes all that is staged visible, at one instant.
     pub fn commit(&mut self) {
         self.tables.commit();
+        self.tables.free_retired();
     }
 
     /// Whether it is time to commit, lest the old versions use up the tables' slack.
@@ -185,10 +193,12 @@ impl Dataplane {
 
     pub fn rollback(&mut self) {
         self.tables.rollback();
+        self.tables.recall_retired();
     }
 
     /// Frees what no packet can reach any more. Returns the final usage of the removed rules
-    /// among that.
+    /// among that. The counters of metered ones stay in the maps until the next commit, so that a
+    /// crash loses none. After a rollback they are returned again.
     pub fn collect(&mut self) -> Vec<(RuleId, Usage)> {
         self.tables.collect();
         self.tables.take_retired()
@@ -255,6 +265,10 @@ impl Dataplane {
 impl Enforcer for Dataplane {
     fn stage(&mut self, change: &Change) -> Result<(), EnforceError> {
         self.tables.stage(change)
+    }
+
+    fn renew(&mut self, expiries: &[(RuleId, Option<Timestamp>)]) {
+        self.tables.renew(expiries);
     }
 
     fn usage(&self, rule: RuleId) -> Option<Usage> {

@@ -17,7 +17,8 @@ pub struct RuleId(pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct GroupId(pub u64);
 
-/// Milliseconds since the Unix epoch. The shell keeps it monotonic while the agent runs.
+/// Milliseconds on the gateway's own clock, which starts as the Unix time and is never set. What is
+/// shown to the operator is [moved](crate::Engine::set_wall_offset) to the wall clock's time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Timestamp(pub u64);
 
@@ -292,6 +293,9 @@ pub struct Usage {
 pub trait Enforcer {
     /// Stages a change on top of those already staged. After an error nothing of it is staged.
     fn stage(&mut self, change: &Change) -> Result<(), EnforceError>;
+
+    /// Stages a new [`EnforcedRule::expires`] for installed rules, without compiling them again.
+    fn renew(&mut self, expiries: &[(RuleId, Option<Timestamp>)]);
 
     fn usage(&self, rule: RuleId) -> Option<Usage>;
 }

@@ -7,10 +7,10 @@
 //!
 //!    | From | Inputs |
 //!    |---|---|
-//!    | A PD-PE | [`request`](Engine::request), [`answer`](Engine::answer), [`peer_state`](Engine::peer_state) |
+//!    | A PD-PE | [`request`](Engine::request), [`answer`](Engine::answer), [`peer_state`](Engine::peer_state), [`peer_up`](Engine::peer_up) |
 //!    | The control socket | [`open`](Engine::open), [`update`](Engine::update), [`close`](Engine::close) |
-//!    | The kernel | [`first_packet`](Engine::first_packet), [`link_changed`](Engine::link_changed) |
-//!    | The clock | [`tick`](Engine::tick), when [`next_timer`](Engine::next_timer) says |
+//!    | The kernel | [`first_packet`](Engine::first_packet), [`link_changed`](Engine::link_changed), [`rule_retired`](Engine::rule_retired) |
+//!    | The clock | [`tick`](Engine::tick), when [`next_timer`](Engine::next_timer) says, and [`set_wall_offset`](Engine::set_wall_offset) |
 //!    | The operator | [`reload`](Engine::reload) |
 //!
 //! 2. Make [`writes`](Engine::writes) durable.
@@ -18,7 +18,7 @@
 //!    [`rollback`](Engine::rollback). Either gives the batch's [`Output`]s. Nothing leaves the
 //!    engine sooner, so a success answer always means enforced and stored.
 //! 4. Once no packet can reach a removed rule, hand its counters to
-//!    [`rule_retired`](Engine::rule_retired).
+//!    [`rule_retired`](Engine::rule_retired) in a later batch, and keep them until that is stored.
 //!
 //! [`Engine::restore`] starts from the stored records. [`sessions`](Engine::sessions),
 //! [`session`](Engine::session), [`rule`](Engine::rule) and [`totals`](Engine::totals) give the
@@ -45,18 +45,20 @@ pub use messages::access::{
     TftFilter,
 };
 pub use messages::credit::{
-    CcrId, CreditAnswer, CreditKind, CreditRequest, RuleReport, RuleStatus, TerminationCause,
-    TrafficReport,
+    CcrId, CreditAnswer, CreditKind, CreditRequest, Denial, RuleReport, RuleStatus,
+    TerminationCause, TrafficReport,
 };
 pub use messages::decision::{
     Application, Charging, Decision, Definition, FirewallMode, FlowStatus, Install, Installed,
-    Latching, Lifetime, MeteringMethod, Placement, Procedure, ReportingLevel, Request, Sender,
-    Subject,
+    Latching, Lifetime, MeteringMethod, Placement, Procedure, ReportingLevel, Request, RequestId,
+    Sender, Subject,
 };
+pub use messages::monitoring::{Grant, MonitoringLevel, MonitoringOrder, UsageReport};
 pub use messages::outcome::{
     Accepted, BoundRule, Cause, ControlOutcome, ControlResult, Correlation, Output, Refusal, Token,
 };
 pub use messages::qos::{Qos, Rates};
+pub use messages::schedule::{Schedule, WallTime};
 pub use name::Name;
 pub use prefix::{Prefix, PrefixError};
 pub use rules::compile::MAX_JOINS_PER_SESSION;

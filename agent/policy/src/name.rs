@@ -38,6 +38,16 @@ impl Name {
         octets.into()
     }
 
+    /// Hosts and realms are the same in any letter case.
+    pub(crate) fn is_same_identity(&self, other: &Self) -> bool {
+        self.0.eq_ignore_ascii_case(&other.0)
+    }
+
+    /// A host or realm as it is stored.
+    pub(crate) fn folded(&self) -> Self {
+        self.0.to_ascii_lowercase().into()
+    }
+
     /// The text form cut to a length that suits an error message.
     pub fn abridged(&self) -> String {
         const SHOWN: usize = 64;

@@ -57,6 +57,16 @@ impl Prefix {
         (self.first..=self.last()).contains(&address)
     }
 
+    pub fn covers(self, other: Self) -> bool {
+        self.intersection(other) == Some(other)
+    }
+
+    /// Those of a list that lie in no other, as a link's prefix may lie in a delegated one.
+    pub(crate) fn outermost(list: &[Self]) -> impl Iterator<Item = Self> {
+        let is_inside = |prefix: Self| list.iter().any(|&it| it != prefix && it.covers(prefix));
+        list.iter().copied().filter(move |&prefix| !is_inside(prefix))
+    }
+
     /// The addresses in both. Two prefixes are nested or apart, so that is one of them or none.
     pub fn intersection(self, other: Self) -> Option<Self> {
         let (wide, narrow) =

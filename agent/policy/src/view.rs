@@ -5,7 +5,10 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::enforce::{BitsPerSecond, Path, PerDirection, RuleId, Timestamp, Usage};
-use crate::{Application, Event, FirewallMode, MeteringMethod, Mode, Name, Phase, Prefix, Source};
+use crate::{
+    Application, Event, FirewallMode, Grant, MeteringMethod, Mode, MonitoringLevel, Name, Phase,
+    Prefix, Source, WallTime,
+};
 
 /// One line of `rwgate sessions`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,9 +51,27 @@ pub struct SessionView {
     pub multicast: Vec<Prefix>,
     /// In the order in which they are matched.
     pub rules: Vec<RuleView>,
+    #[serde(default)]
+    pub monitors: Vec<MonitorView>,
+    /// When the PD-PE wants to be asked again.
+    pub revalidation_ms: Option<WallTime>,
+    /// The gateway's requests about it that the PD-PE has yet to answer.
+    #[serde(default)]
+    pub unanswered_requests: usize,
+}
+
+/// In octets of whole IP packets.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MonitorView {
+    pub key: Option<Name>,
+    pub level: MonitoringLevel,
+    pub granted: Grant,
+    /// Since the last report.
+    pub used: PerDirection<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a field of the JSON")]
 pub struct RuleView {
     /// As in the kernel's maps.
     pub id: RuleId,
@@ -72,6 +93,12 @@ pub struct RuleView {
     pub path: Option<Path>,
     /// Since it was installed. Null if the data plane has no counters for it.
     pub usage: Option<Usage>,
+    /// It waits for its activation time, and matches nothing.
+    #[serde(default)]
+    pub dormant: bool,
+    pub activation_ms: Option<WallTime>,
+    pub deactivation_ms: Option<WallTime>,
+    pub monitoring_key: Option<Name>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -133,4 +160,9 @@ pub struct Counters {
     pub first_packets_throttled: u64,
     pub peer_restarts: u64,
     pub rollbacks: u64,
+    /// Pulled sessions that a PD-PE had forgotten.
+    #[serde(default)]
+    pub sessions_asked_anew: u64,
+    #[serde(default)]
+    pub avps_ignored: u64,
 }

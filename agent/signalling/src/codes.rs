@@ -15,6 +15,10 @@ pub(crate) const FLOW_STATUSES: [FlowStatus; 5] = [
 /// Rw only (clause 7.3.3.42).
 pub(crate) const SYNCHRONIZATION_FLAG: u32 = 10;
 
+/// Gx only. Reports are sent whether or not the PCRF has subscribed to these two.
+pub(crate) const REVALIDATION_TIMEOUT: u32 = 17;
+pub(crate) const USAGE_REPORT: u32 = 33;
+
 pub(crate) const NO_STATE_MAINTAINED: u32 = 1;
 
 pub(crate) fn application_id(application: Application) -> u32 {
@@ -60,7 +64,11 @@ pub(crate) fn rule_failure(application: Application, cause: Cause) -> u32 {
         (Cause::UnknownName, _) => 1,
         (Cause::Resources | Cause::Binding, _) => 5,
         (Cause::NoFilter, Application::Gx) => 9,
-        (Cause::UnreadableFilter | Cause::MixedFamilies(_), Application::Gx) => 12,
+        (Cause::UnknownClass, Application::Gx) => 11,
+        (
+            Cause::UnreadableFilter | Cause::MixedFamilies(_) | Cause::OtherSubscriber,
+            Application::Gx,
+        ) => 12,
         _ => 4,
     }
 }

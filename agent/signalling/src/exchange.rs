@@ -1,18 +1,19 @@
 //! Pairs requests with their answers, in both directions.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rwgate_diameter::{
-    AnswerCache, Event, Failure, Message, Origin, PeerInfo, application, avp, command,
+    AnswerCache, Event, Failure, Fingerprint, Message, Origin, PeerInfo, application, avp, command,
 };
 use rwgate_policy::enforce::{Enforcer, Timestamp};
 use rwgate_policy::{
-    Accepted, Cause, CcrId, ControlOutcome, CreditAnswer, Engine, Name, Output, Refusal, Token,
-    UsageRecord,
+    Accepted, Cause, CcrId, ControlOutcome, CreditAnswer, CreditKind, Engine, Name, Output,
+    Refusal, Token, UsageRecord,
 };
 
-use crate::read;
+use crate::read::{self, Context, Ignored};
 use crate::write::Writer;
 
 /// The requests that the gateway serves, as application and command.
@@ -35,9 +36,6 @@ pub enum Dispatch<R> {
     Usage(Box<UsageRecord>),
 }
 
-/// What RFC 6733 section 3 finds duplicates by: Origin-Host in lower case, and End-to-End id.
-type RequestId = (Vec<u8>, u32);
-
 /// The Rw and Gx side of the gateway.
 ///
 /// It holds an entry for each request in progress in either direction, so the node's limit on
@@ -47,14 +45,17 @@ pub struct Signalling<R> {
     /// The last token given out, in either direction.
     serial: u64,
     /// Each request that the engine has, followed by the copies that came before its answer.
-    undecided: HashMap<Token, Vec<(R, Message)>>,
-    undecided_ids: HashMap<RequestId, Token>,
+    undecided: HashMap<Token, (Fingerprint, Vec<(R, Message)>)>,
+    undecided_ids: HashMap<Fingerprint, Token>,
     /// Answers that did not need the engine.
     ready: Vec<Dispatch<R>>,
     answered: AnswerCache,
     /// Any instant will do: the cache only measures differences from it.
     clock_origin: Instant,
-    sent: HashMap<u64, CcrId>,
+    sent: HashMap<u64, (CcrId, CreditKind)>,
+    /// The connection whose Origin-State-Id the engine was last given.
+    noted_peer: Option<Arc<PeerInfo>>,
+    ignored: Ignored,
 }
 
 impl<R> Signalling<R> {
@@ -68,6 +69,8 @@ impl<R> Signalling<R> {
             answered: AnswerCache::default(),
             clock_origin: Instant::now(),
             sent: HashMap::new(),
+            noted_peer: None,
+            ignored: Ignored::default(),
         }
     }
 
@@ -79,39 +82,54 @@ impl<R> Signalling<R> {
         engine: &mut Engine,
         enforcer: &mut impl Enforcer,
     ) {
-        let (token, answer) = match event {
+        // A peer's first messages come before it is up.
+        if let Event::Request { peer, .. } | Event::Answer { peer, .. } | Event::PeerUp(peer) =
+            &event
+            && self.noted_peer.as_ref().is_none_or(|noted| !Arc::ptr_eq(noted, peer))
+        {
+            let (realm, host) = (peer.realm.as_str().into(), peer.host.as_str().into());
+            engine.peer_state(now, &realm, &host, peer.origin_state_id);
+            self.noted_peer = Some(Arc::clone(peer));
+        }
+        match event {
             Event::Request { peer, request, reply } => {
-                return self.request(now, &peer, request, reply, engine, enforcer);
+                self.request(now, &peer, request, reply, engine, enforcer);
             }
-            Event::Answer { token, peer, answer } => (token, read::answer(&peer, &answer)),
-            // Asking again would only bring the same again.
-            Event::Failed { token, failure: Failure::Malformed(fault) } => {
-                (token, read::unreadable(&fault))
+            Event::Answer { token, peer, answer } => {
+                let Some((ccr_id, kind)) = self.sent.remove(&token) else { return };
+                let answer = read::answer(self.context(&peer, engine), &answer, kind);
+                if let CreditAnswer::Refused(.., reason) | CreditAnswer::Unreadable(reason) =
+                    &answer
+                {
+                    tracing::debug!(
+                        key = ccr_id.session,
+                        number = ccr_id.number,
+                        "CCR refused: {reason}"
+                    );
+                }
+                engine.answer(now, ccr_id, answer, enforcer);
             }
-            Event::Failed { token, failure: failure @ Failure::TooLarge } => {
-                (token, CreditAnswer::Refused(failure.to_string()))
+            Event::Failed { token, failure } => {
+                let Some((ccr_id, _)) = self.sent.remove(&token) else { return };
+                let answer = match failure {
+                    // Asking again would only bring the same again.
+                    Failure::Malformed(fault) => read::unreadable(&fault),
+                    Failure::TooLarge => CreditAnswer::Unreadable(failure.to_string()),
+                    Failure::Timeout | Failure::Shutdown => CreditAnswer::Unanswered,
+                    Failure::NoRoute | Failure::Busy => CreditAnswer::Undelivered,
+                };
+                engine.answer(now, ccr_id, answer, enforcer);
             }
-            Event::Failed { token, .. } => (token, CreditAnswer::Undelivered),
-            Event::PeerUp(peer) => {
-                let realm = peer.realm.as_str().into();
-                let host = peer.host.as_str().into();
-                engine.peer_state(now, &realm, &host, peer.origin_state_id);
-                return;
-            }
+            Event::PeerUp(_) => engine.peer_up(now),
             // Policy stays while a peer is down. The engine finds restarts by itself, since it
             // remembers state ids through our own restarts and the node does not.
-            Event::PeerDown { .. } | Event::Restarted(_) => return,
-        };
-        if let Some(ccr_id) = self.sent.remove(&token) {
-            if let CreditAnswer::Refused(reason) | CreditAnswer::Unreadable(reason) = &answer {
-                tracing::debug!(
-                    key = ccr_id.session,
-                    number = ccr_id.number,
-                    "CCR refused: {reason}"
-                );
-            }
-            engine.answer(now, ccr_id, answer, enforcer);
+            Event::PeerDown { .. } | Event::Restarted(_) => {}
         }
+    }
+
+    fn context<'a>(&'a self, peer: &'a PeerInfo, engine: &Engine) -> Context<'a> {
+        let refuses_online = engine.settings().metering.refuse_online;
+        Context { peer, ignored: &self.ignored, refuses_online }
     }
 
     /// Commits the engine's batch.
@@ -128,6 +146,7 @@ impl<R> Signalling<R> {
         engine: &mut Engine,
         reason: &str,
     ) -> Vec<Dispatch<R>> {
+        self.noted_peer = None;
         self.dispatch(now, engine.rollback(now, reason))
     }
 
@@ -140,20 +159,24 @@ impl<R> Signalling<R> {
         engine: &mut Engine,
         enforcer: &mut impl Enforcer,
     ) {
-        if let Some(answer) = self.answered.get(self.instant(now), &message) {
+        let fingerprint = Fingerprint::of(&peer.realm, &message);
+        // A peer that has restarted sends no repeats, though it may use the same ids again.
+        let life = message.get(avp::ORIGIN_STATE_ID).and_then(|avp| avp.u32().ok());
+        let life = u64::from(life.unwrap_or(peer.origin_state_id));
+        let key = Fingerprint { message: fingerprint.message ^ life, ..fingerprint };
+        if let Some(answer) = self.answered.get(self.instant(now), key, &message) {
             return self.ready.push(Dispatch::Answer(reply, answer));
         }
-        let id = request_id(&message);
-        let copies = self.undecided_ids.get(&id).and_then(|token| self.undecided.get_mut(token));
-        if let Some(copies) = copies.filter(|copies| is_copy(&copies[0].1, &message)) {
+        let first = self.undecided_ids.get(&key).and_then(|token| self.undecided.get_mut(token));
+        if let Some((_, copies)) = first {
             return copies.push((reply, message));
         }
-        match read::request(peer, &message) {
+        match read::request(self.context(peer, engine), &message, fingerprint) {
             Ok(request) => {
                 self.serial += 1;
                 let token = Token(self.serial);
-                self.undecided.insert(token, vec![(reply, message)]);
-                self.undecided_ids.insert(id, token);
+                self.undecided.insert(token, (key, vec![(reply, message)]));
+                self.undecided_ids.insert(key, token);
                 engine.request(now, token, request, enforcer);
             }
             Err(fault) => {
@@ -174,7 +197,7 @@ impl<R> Signalling<R> {
                 Output::Request(request) => {
                     tracing::debug!(session = %request.session_id, kind = ?request.kind, "CCR");
                     self.serial += 1;
-                    self.sent.insert(self.serial, request.ccr_id);
+                    self.sent.insert(self.serial, (request.ccr_id, request.kind));
                     dispatches
                         .push(Dispatch::Request(self.serial, self.writer.credit_request(&request)));
                 }
@@ -196,17 +219,17 @@ impl<R> Signalling<R> {
     ) {
         // These two were not decided on, so a repeat deserves a new attempt.
         let undecided = |refusal: &Refusal| matches!(refusal.cause, Cause::Store | Cause::Pending);
-        let copies = self.undecided.remove(&token).into_iter().flatten();
-        for (index, (reply, request)) in copies.enumerate() {
+        let Some((key, copies)) = self.undecided.remove(&token) else { return };
+        self.undecided_ids.remove(&key);
+        for (index, (reply, request)) in copies.into_iter().enumerate() {
             let answer = match verdict {
                 Ok(accepted) => self.writer.accepted(&request, accepted),
                 Err(refusal) => self.writer.refused(&request, refusal),
             };
             if index == 0 {
                 log(&request, &answer);
-                self.undecided_ids.remove(&request_id(&request));
                 if !verdict.as_ref().is_err_and(undecided) {
-                    self.answered.insert(self.instant(now), &request, &answer);
+                    self.answered.insert(self.instant(now), key, &answer);
                 }
             }
             dispatches.push(Dispatch::Answer(reply, answer));
@@ -216,16 +239,6 @@ impl<R> Signalling<R> {
     fn instant(&self, now: Timestamp) -> Instant {
         self.clock_origin.checked_add(Duration::from_millis(now.0)).unwrap_or(self.clock_origin)
     }
-}
-
-fn request_id(request: &Message) -> RequestId {
-    let host = request.get(avp::ORIGIN_HOST).map(|host| host.data().to_ascii_lowercase());
-    (host.unwrap_or_default(), request.header().end_to_end)
-}
-
-/// A peer that restarts may use an End-to-End id again at once, for something else.
-fn is_copy(first: &Message, later: &Message) -> bool {
-    first.command() == later.command() && first.session_id() == later.session_id()
 }
 
 fn log(request: &Message, answer: &Message) {

@@ -180,6 +180,12 @@ impl Metrics {
             decisions.sessions_expired,
         );
         self.counter(
+            "sessions_asked_anew",
+            "Pulled sessions that a policy server had forgotten",
+            decisions.sessions_asked_anew,
+        );
+        self.counter("avps_ignored", "AVPs that were left aside", decisions.avps_ignored);
+        self.counter(
             "first_packets_throttled",
             "First packets over a limit of pull mode",
             decisions.first_packets_throttled,

@@ -13,7 +13,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post},
 };
-use rwgate_policy::{AccessRequest, ControlOutcome, ControlResult, Name, TerminationCause};
+use rwgate_policy::{ControlOutcome, ControlResult, Name, TerminationCause};
 use serde::{Deserialize, de::DeserializeOwned};
 use tokio::sync::{Semaphore, broadcast::error::RecvError};
 
@@ -145,7 +145,7 @@ fn outcome(outcome: ControlOutcome) -> Response {
 }
 
 async fn open(State(daemon): State<Handle>, body: Bytes) -> Answer<Response> {
-    let request: AccessRequest = json(&body)?;
+    let request = types::access_request(&body).map_err(bad)?;
     Ok(outcome(
         daemon
             .control(move |engine, now, token, plane| engine.open(now, token, &request, plane))
@@ -158,7 +158,7 @@ async fn update(
     Path(id): Path<String>,
     body: Bytes,
 ) -> Answer<Response> {
-    let (id, request): (_, AccessRequest) = (Name::from_text(&id), json(&body)?);
+    let (id, request) = (Name::from_text(&id), types::access_request(&body).map_err(bad)?);
     Ok(outcome(
         daemon
             .control(move |engine, now, token, plane| {
@@ -177,15 +177,22 @@ async fn close(
     #[serde(deny_unknown_fields)]
     struct Why {
         cause: Option<TerminationCause>,
+        link: Option<Name>,
     }
     let id = Name::from_text(&id);
-    let cause = query::<Why>(raw)?.cause.unwrap_or(TerminationCause::Logout);
-    if matches!(cause, TerminationCause::Expired | TerminationCause::BadAnswer) {
+    let Why { cause, link } = query(raw)?;
+    let cause = cause.unwrap_or(TerminationCause::Logout);
+    if matches!(
+        cause,
+        TerminationCause::Expired | TerminationCause::BadAnswer | TerminationCause::Timeout
+    ) {
         return Err(bad("only the gateway itself gives that cause"));
     }
     Ok(outcome(
         daemon
-            .control(move |engine, now, token, plane| engine.close(now, token, &id, cause, plane))
+            .control(move |engine, now, token, plane| {
+                engine.close(now, token, &id, link.as_ref(), cause, plane);
+            })
             .await?,
     ))
 }

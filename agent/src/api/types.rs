@@ -9,7 +9,7 @@ use std::{
 use rwgate_dataplane::{Forward, Hook, Unmatched};
 use rwgate_diameter::PeerState;
 use rwgate_policy::{
-    Application, Name,
+    AccessRequest, Application, Name,
     enforce::{BitsPerSecond, Direction, PerDirection, Timestamp},
     view::{self, LaneView, SessionSummary, SessionView},
 };
@@ -223,6 +223,22 @@ pub(crate) fn per_second(count: u64, period: Duration) -> u64 {
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Problem {
     pub(crate) message: String,
+}
+
+/// Whether an IPv6 address says outright that it stands for itself, and not for its link.
+pub(crate) fn is_one_host(address: &str) -> bool {
+    address.trim().ends_with("/128")
+}
+
+/// The body of `open` and `update`.
+pub(crate) fn access_request(body: &[u8]) -> serde_json::Result<AccessRequest> {
+    let mut request: AccessRequest = serde_json::from_slice(body)?;
+    let written: serde_json::Value = serde_json::from_slice(body)?;
+    let mut addresses = written["access"]["addresses"].as_array().into_iter().flatten();
+    if addresses.any(|address| address.as_str().is_some_and(is_one_host)) {
+        request.ipv6_prefix_length.get_or_insert(128);
+    }
+    Ok(request)
 }
 
 /// The word that JSON has for a variant.

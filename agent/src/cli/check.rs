@@ -48,6 +48,7 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
         privileges(),
         pins(&plane.pin_dir),
     ];
+    findings.extend(config.futile_values().iter().map(|it| Finding::error("configuration", it)));
     findings.push(match store::examine(&config.state.dir) {
         Ok(true) => Finding::ok("store", format!("in {}", config.state.dir.display())),
         Ok(false) => Finding::ok("store", format!("none yet in {}", config.state.dir.display())),
@@ -176,6 +177,11 @@ fn diameter(config: &Config) -> Vec<Finding> {
         Ok(()) => Finding::ok("diameter", format!("{} peer(s); {sctp}", section.peer.len())),
         Err(error) => Finding::error("diameter", error),
     }];
+    for at in section.peer.iter().filter_map(|peer| peer.connect.as_ref()) {
+        findings.extend(at.resolve().err().map(|error| {
+            Finding::ok("diameter", error).unless(false, Level::Warning, "the agent goes on trying")
+        }));
+    }
     let is_exposed = section
         .listen
         .iter()
@@ -185,7 +191,7 @@ fn diameter(config: &Config) -> Vec<Finding> {
     }) {
         let finding = Finding::ok(
             "diameter",
-            format!("anyone who reaches the gateway can claim to be {}", peer.host),
+            format!("anyone but the subscribers can claim to be {}", peer.host),
         );
         findings.push(finding.unless(
             false,

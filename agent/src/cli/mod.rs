@@ -106,6 +106,9 @@ enum SessionCommand {
         /// The Termination-Cause
         #[arg(long, default_value = "logout", value_parser = ["logout", "administrative", "link_broken", "moved", "idle"])]
         cause: String,
+        /// Leave the session alone if it was opened for another link
+        #[arg(long, value_name = "ID")]
+        link: Option<String>,
     },
 }
 
@@ -141,8 +144,8 @@ impl Arguments {
             Command::Session(SessionCommand::Update { id, facts }) => {
                 return pull::update(&agent()?, &id, facts, style);
             }
-            Command::Session(SessionCommand::Close { id, cause }) => {
-                return pull::close(&agent()?, &id, &cause, style);
+            Command::Session(SessionCommand::Close { id, cause, link }) => {
+                return pull::close(&agent()?, &id, &cause, link.as_deref(), style);
             }
             Command::Explain(question) => return explain::run(&agent()?, &question, style),
             Command::Top => top::run(agent()?, style)?,

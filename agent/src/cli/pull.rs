@@ -11,7 +11,7 @@ use super::{Style, units::or_dash};
 use crate::{
     api::{
         client::{Client, session_route},
-        types::word,
+        types::{access_request, is_one_host, word},
     },
     exit::Exit,
 };
@@ -19,9 +19,12 @@ use crate::{
 /// What the access system knows.
 #[derive(clap::Args)]
 pub(super) struct Facts {
-    /// The subscriber's address or IPv6 prefix; once for each family
-    #[arg(long, value_name = "IP", value_parser = |text: &str| text.parse::<Prefix>().map_err(|error| error.to_string()))]
-    address: Vec<Prefix>,
+    /// The subscriber's address, or a network that is routed to it; may be repeated
+    #[arg(long, value_name = "IP", value_parser = parse_address)]
+    address: Vec<(Prefix, bool)>,
+    /// Names the link or lease, so that `close --link` ends no other's session
+    #[arg(long, value_name = "ID")]
+    link: Option<String>,
     /// User-Name
     #[arg(long, value_name = "NAME")]
     user: Option<String>,
@@ -66,6 +69,10 @@ pub(super) struct Facts {
     request: Option<PathBuf>,
 }
 
+fn parse_address(text: &str) -> Result<(Prefix, bool), String> {
+    Ok((text.parse::<Prefix>().map_err(|error| error.to_string())?, is_one_host(text)))
+}
+
 fn parse_rate(text: &str) -> Result<u32, String> {
     let rate = rwgate_text::parse_rate(text).map_err(|error| error.to_string())?;
     rate.try_into().map_err(|_| "Diameter carries rates up to 4.29 Gbit/s".into())
@@ -81,12 +88,16 @@ impl Facts {
         let mut request = AccessRequest::default();
         if let Some(file) = &self.request {
             let text = rwgate_text::read_text(file).map_err(|error| Exit::Usage.because(error))?;
-            request = serde_json::from_str(&text)
+            request = access_request(text.as_bytes())
                 .map_err(|error| Exit::Usage.because(format!("{}: {error}", file.display())))?;
+        }
+        request.link = self.link.as_deref().map(Name::from).or(request.link);
+        if self.address.iter().any(|&(_, is_one_host)| is_one_host) {
+            request.ipv6_prefix_length = Some(128);
         }
         let access = &mut request.access;
         if !self.address.is_empty() {
-            access.addresses = self.address;
+            access.addresses = self.address.iter().map(|&(address, _)| address).collect();
         }
         for (field, given) in [
             (&mut access.user, self.user),
@@ -124,13 +135,17 @@ pub(super) fn update(agent: &Client, id: &str, facts: Facts, style: Style) -> Re
     report(&agent.call(Method::PATCH, &session_route(id), Some(&facts.into_request()?))?, style)
 }
 
-pub(super) fn close(agent: &Client, id: &str, cause: &str, style: Style) -> Result<Exit> {
+pub(super) fn close(
+    agent: &Client,
+    id: &str,
+    cause: &str,
+    link: Option<&str>,
+    style: Style,
+) -> Result<Exit> {
+    let link = link.map(|link| Name::from(link).to_string());
+    let query = serde_urlencoded::to_string([("cause", Some(cause)), ("link", link.as_deref())])?;
     report(
-        &agent.call(
-            Method::DELETE,
-            &format!("{}?cause={cause}", session_route(id)),
-            None::<&()>,
-        )?,
+        &agent.call(Method::DELETE, &format!("{}?{query}", session_route(id)), None::<&()>)?,
         style,
     )
 }

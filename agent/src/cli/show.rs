@@ -4,9 +4,9 @@ use std::{io::Write, net::IpAddr};
 
 use anyhow::Result;
 use rwgate_policy::{
-    Name,
+    Name, WallTime,
     enforce::{BitsPerSecond, PerDirection, Traffic},
-    view::{BindingView, LaneView, RuleView, SessionSummary},
+    view::{BindingView, LaneView, MonitorView, RuleView, SessionSummary},
 };
 
 use super::{
@@ -118,11 +118,37 @@ pub(super) fn session(agent: &Client, id: &str, style: Style) -> Result<()> {
                 (!session.events.is_empty()).then(|| listed(session.events.iter().map(word))),
             ),
             ("may join", (!session.multicast.is_empty()).then(|| listed(&session.multicast))),
+            ("revalidation", session.revalidation_ms.map(date)),
+            (
+                "unanswered",
+                (session.unanswered_requests != 0)
+                    .then(|| format!("{} requests", session.unanswered_requests)),
+            ),
         ];
         fields(&mut table, optional);
+        for view in &session.monitors {
+            table.field("monitor", monitor(view));
+        }
         let rules = session.rules.iter().map(|view| rule(view, latches));
         std::iter::once(table.take()).chain(rules).collect::<Vec<_>>().join("\n")
     })
+}
+
+fn date(WallTime(millis): WallTime) -> String {
+    let time = std::time::UNIX_EPOCH + std::time::Duration::from_millis(millis);
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
+fn monitor(MonitorView { key, level, granted, used }: &MonitorView) -> String {
+    let parts = [
+        (granted.total, used.uplink + used.downlink, "in all"),
+        (granted.uplink, used.uplink, "up"),
+        (granted.downlink, used.downlink, "down"),
+    ];
+    let parts = parts.into_iter().filter_map(|(granted, used, way)| {
+        Some(format!("{} of {} {way}", size(used), size(granted?)))
+    });
+    format!("{} ({}): {}", or_dash(key.as_ref()), word(level), listed(parts))
 }
 
 fn fields<const N: usize>(table: &mut Table, fields: [(&str, Option<String>); N]) {
@@ -181,6 +207,10 @@ fn rule(rule: &RuleView, latches: &[Latch]) -> String {
             (usage.refused != 0)
                 .then(|| format!("{} packets, for their source or by the firewall", usage.refused)),
         ),
+        ("monitoring key", rule.monitoring_key.as_ref().map(Name::to_string)),
+        ("starts", rule.activation_ms.map(date)),
+        ("ends", rule.deactivation_ms.map(date)),
+        ("note", rule.dormant.then(|| "not in force until it starts".into())),
         ("note", rule.downgraded.then(|| "best effort: its guaranteed rate did not fit".into())),
         ("note", rule.bearer_lost.then(|| "its bearer is lost".into())),
     ];

@@ -1,5 +1,7 @@
 //! The configuration file.
 
+mod futile;
+
 use std::{
     net::SocketAddr,
     path::{Path, PathBuf},
@@ -11,9 +13,10 @@ use rwgate_diameter::{
     self as diameter, Endpoint, Identity, Origin, PeerConfig, Timers, TlsFiles, application,
 };
 use rwgate_policy::{Application, Setup, settings};
-use rwgate_text::Interval;
+use rwgate_text::{Interval, any_case};
 use serde::Deserialize;
 
+pub(crate) use self::futile::name_fault;
 use crate::{exit::Exit, logging::LogSection};
 
 pub(crate) const DEFAULT_PATH: &str = "/etc/rwgate/rwgate.toml";
@@ -78,6 +81,7 @@ pub(crate) struct PeerSection {
     /// Default: our own.
     realm: Option<Identity>,
     pub(crate) connect: Option<Endpoint>,
+    #[serde(default, deserialize_with = "any_case")]
     application: Option<Application>,
     #[serde(default)]
     pub(crate) allow: Vec<IpNetwork>,
@@ -90,11 +94,11 @@ pub(crate) struct PeerSection {
 pub(crate) struct DataplaneSection {
     pub(crate) access: Vec<String>,
     core: Vec<String>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "any_case")]
     attach: Attach,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "any_case")]
     pub(crate) forward: Forward,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "any_case")]
     pub(crate) unmatched: Unmatched,
     #[serde(default = "default_max_rules")]
     max_rules: u32,
@@ -194,6 +198,9 @@ impl Config {
                     "dataplane.{key}: a name, or the start of one before `*`, is needed"
                 ));
             }
+            if let Some(fault) = names.iter().find_map(|name| name_fault(name)) {
+                return Err(format!("dataplane.{key}: {fault}"));
+            }
         }
         for (key, value, most) in [
             ("max_rules", plane.max_rules, MOST_RULES),
@@ -292,6 +299,7 @@ impl Config {
             origin_state_id,
             listen: section.listen.clone(),
             awaits_addresses: true,
+            takes_faulty_answers: true,
             peers: section.peer.iter().map(peer).collect(),
             commands: rwgate_signalling::COMMANDS.into(),
             tls: section.tls.clone(),

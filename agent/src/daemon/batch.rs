@@ -1,21 +1,29 @@
 //! The end of a batch: store, show, answer.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rwgate_diameter::Event;
 use rwgate_signalling::Dispatch;
 
 use super::Daemon;
 
+/// A batch ends after this long, so that costly requests do not hold back each other's answers.
+const LONGEST_BATCH: Duration = Duration::from_millis(25);
+
 impl Daemon {
-    pub(super) fn take_message(&mut self, event: Event) {
-        self.signalling.handle(self.clock.now(), event, &mut self.engine, &mut self.dataplane);
-        if self.dataplane.is_batch_full() {
-            self.end_batch();
+    pub(super) fn take_messages(&mut self, events: impl Iterator<Item = Event>) {
+        let mut start = Instant::now();
+        for event in events {
+            self.signalling.handle(self.clock.now(), event, &mut self.engine, &mut self.dataplane);
+            if self.dataplane.is_batch_full() || start.elapsed() >= LONGEST_BATCH {
+                self.end_batch();
+                start = Instant::now();
+            }
         }
     }
 
     pub(super) fn end_batch(&mut self) {
+        self.collect();
         let stored = self.store_batch();
         self.finish(stored);
     }
@@ -27,7 +35,7 @@ impl Daemon {
         }
         self.chores.batches_stored += 1;
         let start = Instant::now();
-        let stored = self.store.write(&writes);
+        let stored = self.store.write(&writes, &self.clock.reading());
         self.timings.commit.observe(start.elapsed().as_secs_f64());
         stored.inspect_err(|error| {
             tracing::error!("cannot write to {error}; decisions are refused until it works");
@@ -48,9 +56,6 @@ impl Daemon {
             }
             let stored = self.store_batch();
             unsent = self.dispatch(stored);
-        }
-        if self.dataplane.has_garbage() {
-            self.collect();
         }
     }
 
@@ -83,10 +88,10 @@ impl Daemon {
                     // The caller may have hung up.
                     drop(self.callers.remove(&token).map(|caller| caller.send(outcome)));
                 }
-                Dispatch::Usage(record) => self.usage.push(&record),
+                // The store has it, and keeps it until the usage file does.
+                Dispatch::Usage(_) => {}
             }
         }
-        self.usage.flush();
         unsent
     }
 }

@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use rwgate_policy::enforce::{RuleId, Timestamp, Usage};
+use rwgate_dataplane::Clock;
+use rwgate_policy::{Writes, enforce::Timestamp};
 
 use super::{Daemon, notify};
 use crate::heap;
@@ -45,7 +46,7 @@ impl Daemon {
         if !self.dataplane.is_settled() {
             return Duration::ZERO;
         }
-        let timers = [self.engine.next_timer(), self.upkeep.next_audit];
+        let timers = [self.engine.next_timer(), self.upkeep.next_audit, self.flush_due()];
         let next = timers.into_iter().flatten().fold(self.chores.next, Timestamp::min);
         let wait = Duration::from_millis(next.0.saturating_sub(self.clock.now().0));
         if self.dataplane.has_garbage() { wait.min(GARBAGE_WAIT) } else { wait }
@@ -57,6 +58,8 @@ impl Daemon {
             self.chores.next = Timestamp(now.0 + CHORES_MS);
             notify(sd_notify::NotifyState::Watchdog);
             self.store.probe();
+            self.follow_wall_clock(now);
+            self.screen.follow(self.dataplane.host(), self.dataplane.roles());
             self.trim_heap();
             self.renew_trace();
             self.sweep_connections(now);
@@ -66,6 +69,9 @@ impl Daemon {
             self.settle();
         }
         self.audit_hooks(now);
+        if self.flush_due().is_some_and(|due| due <= now) {
+            self.flush_usage();
+        }
         if now >= self.chores.log_period_ends {
             self.chores.log_period_ends = Timestamp(now.0 + LOG_PERIOD_MS);
             self.log.end_period();
@@ -73,6 +79,17 @@ impl Daemon {
         if self.engine.next_timer().is_some_and(|timer| timer <= now) {
             self.engine.tick(now, &mut self.dataplane);
         }
+    }
+
+    fn follow_wall_clock(&mut self, now: Timestamp) {
+        let Some(step_ms) = self.clock.follow(Clock::start()) else { return };
+        tracing::info!(
+            step_ms,
+            "the wall clock has been set; dates follow it, and lifetimes do not"
+        );
+        self.engine.set_wall_offset(now, self.clock.wall_offset);
+        // If this fails, the next batch stores it.
+        drop(self.store.write(&Writes::default(), &self.clock.reading()));
     }
 
     /// Returns the garbage of a burst of decisions, once a second has passed without any.
@@ -114,18 +131,5 @@ impl Daemon {
             // It fails only when the daemon is stopping.
             drop(note.await);
         });
-    }
-
-    pub(super) fn collect(&mut self) {
-        for (rule, usage) in self.dataplane.collect() {
-            self.retire(rule, &usage);
-        }
-        self.usage.flush();
-    }
-
-    pub(super) fn retire(&mut self, rule: RuleId, usage: &Usage) {
-        if let Some(record) = self.engine.rule_retired(rule, usage) {
-            self.usage.push(&record);
-        }
     }
 }

@@ -30,7 +30,13 @@ impl Daemon {
         let owner = || self.engine.rule_owner(RuleId(event.rule));
         match event.kind {
             EventKind::FirstPacket => {
-                self.engine.first_packet(self.clock.now(), event.tuple.sender().ip());
+                let tuple = &event.tuple;
+                self.engine.first_packet(
+                    self.clock.now(),
+                    tuple.protocol,
+                    tuple.sender(),
+                    tuple.receiver(),
+                );
             }
             EventKind::NeighbourUsed => {
                 self.routing.note_neighbour(event.ifindex, event.tuple.receiver().ip());
@@ -45,7 +51,7 @@ impl Daemon {
                 let interface = self.dataplane.host().interfaces.get(event.ifindex);
                 let (session, rule) = owner().map(|owner| (owner.session, owner.rule)).unzip();
                 let sample = Drop {
-                    time_ms: self.clock.now(),
+                    time_ms: self.clock.shown(self.clock.now()),
                     reason: event.verdict.name().into(),
                     interface: interface.map(|interface| interface.name.clone()),
                     direction: queries::direction(event.direction),

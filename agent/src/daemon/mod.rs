@@ -11,15 +11,17 @@ mod queries;
 mod reload;
 mod routing;
 mod start;
+mod usage;
 
 use std::{
     collections::HashMap,
     path::{Path, PathBuf},
+    sync::Arc,
     time::Duration,
 };
 
 use anyhow::Result;
-use rwgate_dataplane::{Clock, Dataplane, Events, HostChange};
+use rwgate_dataplane::{Dataplane, Events, HostChange};
 use rwgate_diameter::{Node, Reply};
 use rwgate_policy::{ControlOutcome, Engine, RefreshState, Token, enforce::Timestamp};
 use rwgate_signalling::Signalling;
@@ -38,8 +40,9 @@ use crate::{
     findings::Board,
     guard::Guard,
     logging::Log,
+    screen::AccessScreen,
     store::Store,
-    usage_file::UsageFile,
+    timekeeping::Timekeeper,
 };
 
 /// The most Diameter messages that share one commit.
@@ -48,7 +51,7 @@ const BATCH: usize = 512;
 pub(crate) struct Daemon {
     file: PathBuf,
     config: Config,
-    clock: Clock,
+    clock: Timekeeper,
     started: Timestamp,
     engine: Engine,
     signalling: Signalling<Reply>,
@@ -59,7 +62,9 @@ pub(crate) struct Daemon {
     findings: Board,
     upkeep: Upkeep,
     routing: Routing,
-    usage: UsageFile,
+    screen: Arc<AccessScreen>,
+    /// When usage records may next be moved to their file.
+    next_flush: Timestamp,
     log: Log,
     timings: Timings,
     chores: Chores,
@@ -133,9 +138,7 @@ impl Daemon {
         loop {
             tokio::select! {
                 1.. = inputs.diameter.recv_many(&mut messages, BATCH) => {
-                    for event in messages.drain(..) {
-                        self.take_message(event);
-                    }
+                    self.take_messages(messages.drain(..));
                 }
                 Some(call) = inputs.calls.recv() => call(&mut self),
                 Ok(mut ready) = inputs.kernel.readable_mut() => {
@@ -160,12 +163,7 @@ impl Daemon {
         notify(sd_notify::NotifyState::Stopping);
         self.dataplane.trust_routing_for(Duration::ZERO);
         self.node.shutdown().await;
-        // The rules that just ended have yet to give their last usage.
-        while self.dataplane.has_garbage() {
-            tokio::time::sleep(Duration::from_millis(5)).await;
-            self.collect();
-        }
-        self.usage.flush();
+        self.finish_usage().await;
         tracing::info!("stopped; the kernel goes on enforcing until `rwgate detach`");
         // Freeing a million sessions one by one would only delay the next start.
         std::mem::forget(self.engine);

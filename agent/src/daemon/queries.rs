@@ -134,7 +134,7 @@ impl Daemon {
             version: env!("CARGO_PKG_VERSION").into(),
             origin_host: self.config.origin().host.to_string(),
             origin_state_id: self.store.origin_state_id(),
-            started_ms: self.started,
+            started_ms: self.clock.shown(self.started),
             problems: Vec::new(),
             warnings: self.findings.lines(Level::Warning),
             finding_counts: BTreeMap::new(),
@@ -160,7 +160,7 @@ impl Daemon {
             passed: counts(false),
             drops: counts(true),
             latches: self.latches,
-            usage_records_lost: self.usage.lost,
+            usage_records_lost: self.store.usage_records_lost(),
             store_error: self.store.fault().map(Into::into),
             reload_error: self.reload_fault(),
         };

@@ -73,7 +73,7 @@ impl Daemon {
         self.guard.reload(&plane);
         self.dataplane.adopt_config(plane);
         self.log.set_level(config.log);
-        self.usage.path = config.usage_file();
+        config.warn_of_futile_values();
         self.config = config;
         self.review_everything();
         Ok(changed)

@@ -1,15 +1,18 @@
 //! Start-up. All that can be refused comes before the programs are swapped in, so a failed start
 //! leaves the host as it was.
 
-use std::{collections::HashMap, path::Path};
+use std::{collections::HashMap, path::Path, sync::Arc};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use rwgate_dataplane::{
     Clock, Dataplane, Found, Host, Roles, Watcher,
     routing::{Stack, Watcher as StackWatcher},
 };
 use rwgate_diameter::Node;
-use rwgate_policy::{Engine, KernelCounters, RestoreError, Restored, enforce::Usage};
+use rwgate_policy::{
+    Engine, KernelCounters, RestoreError, Restored,
+    enforce::{Enforcer, RuleId, Usage},
+};
 use rwgate_signalling::Signalling;
 use tokio::{
     io::{Interest, unix::AsyncFd},
@@ -28,8 +31,9 @@ use crate::{
     guard::Guard,
     heap, host_ports,
     logging::Log,
+    screen::AccessScreen,
     store::{self, Folder, Store},
-    usage_file::UsageFile,
+    timekeeping::Timekeeper,
 };
 
 /// Sampled drops that wait for the slowest `rwgate trace`.
@@ -51,21 +55,30 @@ fn refuse_early(config: &Config, host: &Host) -> Result<()> {
     Ok(())
 }
 
-fn restore(config: &Config, clock: Clock, folder: Folder) -> Result<(Store, Engine, Restored)> {
+fn restore(config: &Config, folder: Folder) -> Result<(Store, Timekeeper, Engine, Restored)> {
     let (store, contents) = Store::open(folder)?;
+    let clock = Timekeeper::resume(contents.clock);
     let (engine, restored) = Engine::restore(
         config.settings(),
         config.setup(),
         clock.now(),
+        clock.wall_offset,
         KernelCounters::Kept,
         contents.meta.as_deref(),
-        contents.sessions,
+        contents.records,
     )
     .map_err(|error| match error {
         RestoreError::Settings(error) => Exit::Usage.because(error),
         error => store::damaged(&config.state.dir, error),
     })?;
-    Ok((store, engine, restored))
+    Ok((store, clock, engine, restored))
+}
+
+/// The removed rules whose last usage is awaited, and that the adopted maps do not have.
+fn without_counters(engine: &Engine, restored: &Restored, dataplane: &Dataplane) -> Vec<RuleId> {
+    let mut rules = [&engine.retiring_rules()[..], &restored.removed].concat();
+    rules.retain(|&rule| dataplane.usage(rule).is_none());
+    rules
 }
 
 /// One thread works out the stored sessions' rules while this one compares them with the maps.
@@ -122,7 +135,6 @@ fn start_diagnostics(dataplane: &mut Dataplane) -> Result<()> {
 impl Daemon {
     pub(super) fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
         let signals = Signals::catch()?;
-        let clock = Clock::start();
         let plane = config.plane();
         let (watcher, host) = Watcher::start()?;
         let host_changes = interfaces::watch(watcher)?;
@@ -133,20 +145,26 @@ impl Daemon {
         let (dataplane, restored) = std::thread::scope(|scope| {
             let dataplane = scope.spawn(|| {
                 let mut dataplane =
-                    heap::without_hoarding(|| Dataplane::open(plane.clone(), clock))?;
+                    heap::without_hoarding(|| Dataplane::open(plane.clone(), Clock::start()))?;
                 dataplane.verify_ahead(&host);
                 anyhow::Ok(dataplane)
             });
-            let restored = restore(&config, clock, folder);
+            let restored = restore(&config, folder);
             (dataplane.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), restored)
         });
-        let ((mut store, mut engine, restored), mut dataplane) = (restored?, dataplane?);
+        let ((mut store, clock, mut engine, restored), mut dataplane) = (restored?, dataplane?);
+        dataplane.set_clock(clock.clock);
+        let uncounted = without_counters(&engine, &restored, &dataplane);
         let found = dataplane.found();
         refuse_collision(&plane, found)?;
         if !found.keeps_state() {
             engine.counters_were_reset(clock.now());
         }
-        let node = Node::bind(config.node(store.origin_state_id()))?;
+        let screen = Arc::<AccessScreen>::default();
+        let node = Node::bind(rwgate_diameter::Config {
+            screen: Some(screen.clone()),
+            ..config.node(store.origin_state_id())
+        })?;
         let mut listeners = Listeners::bind(&config.control)?;
         // SAFETY: `Events` owns its descriptor.
         let kernel =
@@ -166,11 +184,12 @@ impl Daemon {
             );
         }
         let writes = engine.writes();
-        if writes.meta.is_some() {
-            store
-                .write(&writes)
-                .map_err(|error| anyhow!("the rules are enforced, but cannot write to {error}"))?;
+        if let Err(error) = store.write(&writes, &clock.reading())
+            && writes.meta.is_some()
+        {
+            bail!("the rules are enforced, but cannot write to {error}");
         }
+        screen.follow(dataplane.host(), dataplane.roles());
         reserve_ports(&config.state.dir, &plane);
         start_diagnostics(&mut dataplane)?;
         let (node, diameter) = node.start().context("cannot start Diameter")?;
@@ -179,7 +198,6 @@ impl Daemon {
         let stack = stack_watcher.stack().clone();
         let mut daemon = Self {
             file: file.into(),
-            clock,
             started: clock.now(),
             signalling: Signalling::new(config.origin(), store.origin_state_id()),
             engine,
@@ -190,7 +208,8 @@ impl Daemon {
             guard,
             findings: Board::default(),
             upkeep: Upkeep::new(clock.now(), former_programs),
-            usage: UsageFile::new(config.usage_file()),
+            screen,
+            next_flush: clock.now(),
             log,
             timings: Timings::default(),
             chores: Chores::new(clock.now()),
@@ -201,7 +220,7 @@ impl Daemon {
             reload_error: None,
             refresh: rwgate_policy::RefreshState::Done,
             latches: 0,
-
+            clock,
             config,
         };
         drop(daemon.dispatch(Ok(())));
@@ -210,10 +229,12 @@ impl Daemon {
         for note in restored.notes {
             tracing::warn!("{note}");
         }
-        // Where the maps were adopted, these rules' last counters come from there.
-        for rule in restored.removed.into_iter().filter(|_| found != Found::SameMaps) {
-            daemon.retire(rule, &Usage::default());
+        // Migrated maps give their counters at once, and a rule is retired only the first time.
+        daemon.collect();
+        for rule in uncounted {
+            daemon.engine.rule_retired(rule, &Usage::default());
         }
+        daemon.end_batch();
         // Loading the programs took tens of megabytes.
         heap::trim();
         daemon.announce(found);
@@ -232,6 +253,7 @@ impl Daemon {
         for warning in forwarding.filter(Finding::is_trouble) {
             tracing::warn!("{warning}");
         }
+        self.config.warn_of_futile_values();
         let maps = match found {
             Found::Nothing => "new",
             Found::SameMaps => "adopted",

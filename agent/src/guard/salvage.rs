@@ -41,7 +41,8 @@ impl Salvaged {
         let record = record.filter(|_| listed.is_none() || !is_toml);
         let last_unmatched = record.as_ref().filter(|_| listed.is_none()).map(|it| it.unmatched);
         Self {
-            unmatched: setting(&text, "dataplane", "unmatched")
+            unmatched: setting::<toml::Value>(&text, "dataplane", "unmatched")
+                .and_then(|word| rwgate_text::any_case(word).ok())
                 .or(last_unmatched)
                 .unwrap_or_default(),
             pin_dir: place("dataplane", "pin_dir")
@@ -55,11 +56,7 @@ impl Salvaged {
 
 /// A list that cannot name any interface is a mistake, and must not pass for "guard nothing".
 fn is_usable(side: &[String]) -> bool {
-    let is_name = |entry: &String| {
-        let name = entry.strip_suffix('*').unwrap_or(entry);
-        (1..libc::IFNAMSIZ).contains(&name.len()) && !name.contains([' ', '*'])
-    };
-    !side.is_empty() && side.iter().all(is_name)
+    !side.is_empty() && side.iter().all(|entry| crate::config::name_fault(entry).is_none())
 }
 
 fn setting<T: DeserializeOwned>(text: &str, section: &str, key: &str) -> Option<T> {

@@ -3,6 +3,10 @@
 //! The records are the engine's. Each has a checksum and the table has a count, since SQLite
 //! notices neither a changed octet nor every lost page.
 
+mod folder;
+mod outbox;
+mod witness;
+
 use std::{
     fs::{self, File},
     io::Read,
@@ -14,12 +18,17 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use rusqlite::{Connection, OpenFlags, params};
 use rwgate_policy::Writes;
 
+pub(crate) use self::{folder::Folder, outbox::Append};
+use self::{outbox::Outbox, witness::Witness};
+use crate::timekeeping::Reading;
+
 const FILE: &str = "sessions.db";
-const FORMAT: u32 = 1;
+const LOG: &str = "sessions.db-wal";
+const FORMAT: u32 = 2;
 /// "rwgt".
 const APPLICATION_ID: u32 = 0x7277_6774;
 
-const SCHEMA: &str = "
+const FORMAT_1: &str = "
     CREATE TABLE sessions (key INTEGER PRIMARY KEY, record BLOB NOT NULL, crc32 INTEGER NOT NULL) STRICT;
     CREATE TABLE gateway (
         origin_state_id INTEGER NOT NULL,
@@ -28,10 +37,28 @@ const SCHEMA: &str = "
         crc32 INTEGER NOT NULL
     ) STRICT;";
 
+/// What format 2 adds. The engine reads the records of either, and rewrites each when it changes.
+const FORMAT_2: &str = "
+    ALTER TABLE gateway ADD COLUMN commits INTEGER NOT NULL DEFAULT 0;
+    ALTER TABLE gateway ADD COLUMN clock TEXT;
+    CREATE TABLE usage (id INTEGER PRIMARY KEY, lines BLOB NOT NULL) STRICT;
+    CREATE TABLE append (
+        path BLOB NOT NULL,
+        inode INTEGER NOT NULL,
+        offset INTEGER NOT NULL,
+        last INTEGER NOT NULL
+    ) STRICT;
+    PRAGMA user_version = 2;";
+
 pub(crate) struct Store {
     database: Connection,
     path: PathBuf,
     origin_state_id: u32,
+    /// An earlier one is migrated with the first write, so that a start which fails leaves it.
+    format: u32,
+    commits: u64,
+    witness: Witness,
+    outbox: Outbox,
     /// Why the last write failed, until one succeeds.
     fault: Option<String>,
     /// Dropped after the database is closed.
@@ -40,42 +67,8 @@ pub(crate) struct Store {
 
 pub(crate) struct Contents {
     pub(crate) meta: Option<Vec<u8>>,
-    pub(crate) sessions: Vec<(u64, Vec<u8>)>,
-}
-
-/// `state.dir`, locked against a second agent.
-pub(crate) struct Folder {
-    path: PathBuf,
-    lock: File,
-    /// What a first start has made, and must remove if it fails.
-    is_new: bool,
-    has_new_store: bool,
-}
-
-impl Folder {
-    pub(crate) fn lock(path: &Path) -> Result<Self> {
-        let is_new = !path.exists();
-        let lock = fs::create_dir_all(path)
-            .and_then(|()| File::open(path))
-            .with_context(|| format!("cannot use the state folder {}", path.display()))?;
-        ensure!(
-            lock.try_lock().is_ok(),
-            "another rwgate is running on {}; stop it first",
-            path.display()
-        );
-        Ok(Self { path: path.into(), lock, is_new, has_new_store: false })
-    }
-}
-
-impl Drop for Folder {
-    fn drop(&mut self) {
-        if self.has_new_store {
-            drop(fs::remove_file(self.path.join(FILE)));
-        }
-        if self.is_new {
-            drop(fs::remove_dir(&self.path));
-        }
-    }
+    pub(crate) records: Vec<(u64, Vec<u8>)>,
+    pub(crate) clock: Option<Reading>,
 }
 
 pub(crate) fn damaged(folder: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
@@ -101,31 +94,35 @@ pub(crate) fn examine(folder: &Path) -> Result<bool> {
     if !header.starts_with(b"SQLite format 3\0") || word(68) != APPLICATION_ID {
         return Err(damaged(folder, "it is not an rwgate store"));
     }
-    let format = word(60);
+    check_format(&path, word(60)).map(|()| true)
+}
+
+fn check_format(path: &Path, format: u32) -> Result<()> {
     ensure!(
-        format == FORMAT,
-        "the store {} has format {format}, and this version reads format {FORMAT}; run the newer rwgate",
+        (1..=FORMAT).contains(&format),
+        "the store {} has format {format}, and this version reads up to format {FORMAT}; run the newer rwgate",
         path.display()
     );
-    Ok(true)
+    Ok(())
 }
 
 /// The file gets its name only when it is whole, so a short one is always damage.
 fn create(folder: &Folder) -> Result<()> {
     let draft = folder.path.join("sessions.new");
-    for leftover in ["sessions.new", "sessions.new-journal", "sessions.db-wal"]
+    for leftover in ["sessions.new", "sessions.new-journal", LOG, witness::FILE]
         .map(|name| folder.path.join(name))
     {
         drop(fs::remove_file(leftover));
     }
     let database = Connection::open(&draft)?;
     database.execute_batch(&format!(
-        "BEGIN; PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT}; {SCHEMA}"
+        "BEGIN; PRAGMA application_id = {APPLICATION_ID}; {FORMAT_1} {FORMAT_2}"
     ))?;
     // RFC 6733 section 8.16 wants a value that grows each time that the state is lost.
     let origin_state_id =
         SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() & 0xffff_ffff;
-    database.execute("INSERT INTO gateway VALUES (?, 0, x'', 0)", [origin_state_id.max(1)])?;
+    database
+        .execute("INSERT INTO gateway VALUES (?, 0, x'', 0, 0, NULL)", [origin_state_id.max(1)])?;
     database.execute_batch("COMMIT")?;
     database.close().map_err(|(_, error)| error)?;
     fs::rename(draft, folder.path.join(FILE))?;
@@ -135,32 +132,6 @@ fn create(folder: &Folder) -> Result<()> {
 fn checked(record: Vec<u8>, crc32: u32, what: impl FnOnce() -> String) -> Result<Vec<u8>> {
     ensure!(crc32fast::hash(&record) == crc32, "{} fails its checksum", what());
     Ok(record)
-}
-
-fn read(database: &Connection) -> Result<(u32, Contents)> {
-    // Exclusive locking spares the shared-memory file. FULL syncs the log at every commit.
-    database.execute_batch(
-        "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL",
-    )?;
-    let (origin_state_id, count, meta, crc32): (u32, usize, _, _) = database.query_one(
-        "SELECT origin_state_id, sessions, record, crc32 FROM gateway",
-        [],
-        |row| row.try_into(),
-    )?;
-    let meta = checked(meta, crc32, || "the gateway's record".into())?;
-    let mut sessions = Vec::new();
-    let mut query = database.prepare("SELECT key, record, crc32 FROM sessions")?;
-    let mut rows = query.query([])?;
-    while let Some(row) = rows.next()? {
-        let (key, record, crc32) = row.try_into()?;
-        sessions.push((key, checked(record, crc32, || format!("session {key}"))?));
-    }
-    ensure!(
-        sessions.len() == count,
-        "it holds {} sessions and should hold {count}",
-        sessions.len()
-    );
-    Ok((origin_state_id, Contents { meta: Some(meta).filter(|meta| !meta.is_empty()), sessions }))
 }
 
 impl Store {
@@ -183,10 +154,64 @@ impl Store {
         // Closing would otherwise fold the log into a file that may be damaged.
         let keep_log = rusqlite::config::DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE;
         database.set_db_config(keep_log, true)?;
-        let (origin_state_id, contents) =
-            read(&database).map_err(|error| damaged(&folder.path, error))?;
-        database.set_db_config(keep_log, false)?;
-        Ok((Self { database, path, origin_state_id, fault: None, folder }, contents))
+        let mut store = Self {
+            database,
+            path,
+            origin_state_id: 0,
+            format: 0,
+            commits: 0,
+            witness: Witness::default(),
+            outbox: Outbox::default(),
+            fault: None,
+            folder,
+        };
+        let contents = store.read().map_err(|error| damaged(&store.folder.path, error))?;
+        store.database.set_db_config(keep_log, false)?;
+        store.folder.has_sound_store = true;
+        Ok((store, contents))
+    }
+
+    fn read(&mut self) -> Result<Contents> {
+        let database = &self.database;
+        // Exclusive locking spares the shared-memory file. FULL syncs the log at every commit.
+        database.execute_batch(
+            "PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL",
+        )?;
+        self.format = database.query_one("PRAGMA user_version", [], |row| row.get(0))?;
+        check_format(&self.path, self.format)?;
+        let (origin_state_id, count, meta, crc32): (u32, usize, _, _) = database.query_one(
+            "SELECT origin_state_id, sessions, record, crc32 FROM gateway",
+            [],
+            |row| row.try_into(),
+        )?;
+        self.origin_state_id = origin_state_id;
+        let meta = checked(meta, crc32, || "the gateway's record".into())?;
+        let mut clock: Option<String> = None;
+        if self.format >= 2 {
+            (self.commits, clock) =
+                database
+                    .query_one("SELECT commits, clock FROM gateway", [], |row| row.try_into())?;
+            self.outbox = Outbox::read(database)?;
+        }
+        witness::check(&self.folder.path, origin_state_id, self.commits)?;
+
+        let mut records = Vec::new();
+        let mut query = database.prepare("SELECT key, record, crc32 FROM sessions")?;
+        let mut rows = query.query([])?;
+        while let Some(row) = rows.next()? {
+            let (key, record, crc32) = row.try_into()?;
+            records.push((key, checked(record, crc32, || format!("session {key}"))?));
+        }
+        ensure!(
+            records.len() == count,
+            "it holds {} sessions and should hold {count}",
+            records.len()
+        );
+        Ok(Contents {
+            meta: Some(meta).filter(|meta| !meta.is_empty()),
+            records,
+            clock: clock.as_deref().map(serde_json::from_str).transpose()?,
+        })
     }
 
     /// The start has succeeded, so a new store stays. Tells whether it is new.
@@ -204,9 +229,20 @@ impl Store {
     }
 
     /// Returns once the writes are durable. After an error none of them is stored.
-    pub(crate) fn write(&mut self, writes: &Writes) -> Result<(), String> {
-        let written =
-            self.transact(writes).map_err(|error| format!("{}: {error}", self.path.display()));
+    pub(crate) fn write(&mut self, writes: &Writes, clock: &Reading) -> Result<(), String> {
+        let clock = serde_json::to_string(clock).map_err(|error| error.to_string())?;
+        self.commit(|database, outbox| {
+            write_records(database, writes, &clock)?;
+            outbox.with(database, &writes.usage)
+        })
+    }
+
+    fn commit(
+        &mut self,
+        change: impl FnOnce(&Connection, Outbox) -> rusqlite::Result<Outbox>,
+    ) -> Result<(), String> {
+        let written = self.transact(change);
+        let written = written.map_err(|error| format!("{}: {error}", self.path.display()));
         self.fault = written.clone().err();
         written
     }
@@ -222,35 +258,53 @@ impl Store {
         }
     }
 
-    fn transact(&mut self, writes: &Writes) -> rusqlite::Result<()> {
+    fn transact(
+        &mut self,
+        change: impl FnOnce(&Connection, Outbox) -> rusqlite::Result<Outbox>,
+    ) -> rusqlite::Result<()> {
         let transaction = self.database.transaction()?;
-        {
-            let mut insert =
-                transaction.prepare_cached("INSERT OR IGNORE INTO sessions VALUES (?1, ?2, ?3)")?;
-            let mut update = transaction
-                .prepare_cached("UPDATE sessions SET record = ?2, crc32 = ?3 WHERE key = ?1")?;
-            let mut delete = transaction.prepare_cached("DELETE FROM sessions WHERE key = ?")?;
-            let mut added = 0;
-            let mut removed = 0;
-            for &(key, record) in &writes.sessions {
-                let Some(record) = record else {
-                    removed += delete.execute([key])?;
-                    continue;
-                };
-                let row = params![key, record, crc32fast::hash(record)];
-                match insert.execute(row)? {
-                    0 => drop(update.execute(row)?),
-                    rows => added += rows,
-                }
-            }
-            let meta = writes.meta.as_deref();
-            transaction
-                .prepare_cached(
-                    "UPDATE gateway SET sessions = sessions + ?1 - ?2, \
-                     record = coalesce(?3, record), crc32 = coalesce(?4, crc32)",
-                )?
-                .execute(params![added, removed, meta, meta.map(crc32fast::hash)])?;
+        if self.format < FORMAT {
+            transaction.execute_batch(FORMAT_2)?;
         }
-        transaction.commit()
+        let outbox = change(&transaction, self.outbox)?;
+        transaction
+            .prepare_cached("UPDATE gateway SET commits = ?")?
+            .execute([self.commits + 1])?;
+        transaction.commit()?;
+        self.outbox = outbox;
+        self.commits += 1;
+        self.witness.note(&self.folder.path, self.origin_state_id, self.commits);
+        if std::mem::replace(&mut self.format, FORMAT) < FORMAT {
+            // An earlier release looks for the format in the file itself, not in the log.
+            drop(self.database.query_one("PRAGMA wal_checkpoint", [], |_| Ok(())));
+        }
+        Ok(())
     }
+}
+
+fn write_records(database: &Connection, writes: &Writes, clock: &str) -> rusqlite::Result<()> {
+    let mut insert =
+        database.prepare_cached("INSERT OR IGNORE INTO sessions VALUES (?1, ?2, ?3)")?;
+    let mut update =
+        database.prepare_cached("UPDATE sessions SET record = ?2, crc32 = ?3 WHERE key = ?1")?;
+    let mut delete = database.prepare_cached("DELETE FROM sessions WHERE key = ?")?;
+    let mut added = 0;
+    let mut removed = 0;
+    for (key, record) in &writes.records {
+        let Some(record) = record.as_deref() else {
+            removed += delete.execute([key])?;
+            continue;
+        };
+        let row = params![key, record, crc32fast::hash(record)];
+        match insert.execute(row)? {
+            0 => drop(update.execute(row)?),
+            rows => added += rows,
+        }
+    }
+    let meta = writes.meta.as_deref();
+    let mut gateway = database.prepare_cached(
+        "UPDATE gateway SET sessions = sessions + ?1 - ?2, \
+         record = coalesce(?3, record), crc32 = coalesce(?4, crc32), clock = ?5",
+    )?;
+    gateway.execute(params![added, removed, meta, meta.map(crc32fast::hash), clock]).map(drop)
 }

@@ -98,10 +98,22 @@ impl<'a> Avp<'a> {
         }
     }
 
-    /// A Framed-IPv6-Prefix (RFC 3162, 2.3), whole or cut to its length. The reserved octet is
-    /// ignored. Bits past the length stay in `ip()`, and are masked in `network()`.
+    /// A Framed-IPv6-Prefix (RFC 3162, 2.3), whole or cut to its length. Bits past the length stay
+    /// in `ip()`, and are masked in `network()`.
+    ///
+    /// Some peers send the bare octets of an address or of a /64. No prefix in use starts with an
+    /// octet below 0x20, so that tells them from the reserved one.
     pub fn ipv6_prefix(&self) -> Result<Ipv6Network, Fault> {
-        let [_reserved, length, given @ ..] = self.data else { return Err(self.wrong_length()) };
+        let (length, given) = match (self.data, self.data.len()) {
+            ([..0x20, length, given @ ..], _) | ([_, length, given @ ..], 18) => (length, given),
+            (bare, 8) => (&64, bare),
+            (bare, 16) => (&128, bare),
+            ([_, length, given @ ..], _) if usize::from(length.div_ceil(8)) == given.len() => {
+                (length, given)
+            }
+            (_, ..2 | 19..) => return Err(self.wrong_length()),
+            _ => return Err(Fault::invalid_value(self, "must start with 0 and its prefix length")),
+        };
         let mut octets = [0; 16];
         octets.get_mut(..given.len()).ok_or_else(|| self.wrong_length())?.copy_from_slice(given);
         Ipv6Network::new(Ipv6Addr::from(octets), *length)
@@ -145,7 +157,7 @@ impl<'a> Avps<'a> {
     }
 
     /// After iteration has ended: the fault of the AVP that ended it early, if one did.
-    pub(super) fn remainder(&self) -> Result<(), Fault> {
+    pub fn remainder(&self) -> Result<(), Fault> {
         if self.rest.is_empty() {
             return Ok(());
         }

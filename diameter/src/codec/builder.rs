@@ -43,7 +43,7 @@ impl Builder {
         }
         answer.origin(origin);
         // A malformed one would make the answer that refuses it unreadable.
-        for proxy in request.every(avp::PROXY_INFO).filter(super::validate::is_valid) {
+        for proxy in request.every(avp::PROXY_INFO).filter(|proxy| proxy.validate().is_ok()) {
             answer.copy(&proxy);
         }
         answer

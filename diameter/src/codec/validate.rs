@@ -26,9 +26,11 @@ impl Message {
     }
 }
 
-/// Whether an AVP at command level passes [`Message::validate`].
-pub(super) fn is_valid(avp: &Avp<'_>) -> bool {
-    check(avp, 0).is_ok()
+impl Avp<'_> {
+    /// What [`Message::validate`] checks of this AVP and its members.
+    pub fn validate(&self) -> Result<(), Fault> {
+        check(self, 0)
+    }
 }
 
 fn check_all(mut avps: Avps<'_>, depth: usize) -> Result<(), Fault> {

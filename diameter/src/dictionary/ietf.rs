@@ -5,11 +5,14 @@ avps! {
 
     USER_NAME 1 "User-Name" Utf8String M;
     FRAMED_IP_ADDRESS 8 "Framed-IP-Address" OctetString M;
+    FRAMED_IP_NETMASK 9 "Framed-IP-Netmask" OctetString M;
+    FRAMED_ROUTE 22 "Framed-Route" Utf8String M;
     CLASS 25 "Class" OctetString M;
     SESSION_TIMEOUT 27 "Session-Timeout" Unsigned32 M;
     CALLED_STATION_ID 30 "Called-Station-Id" Utf8String M;
     PROXY_STATE 33 "Proxy-State" OctetString M;
     FRAMED_IPV6_PREFIX 97 "Framed-IPv6-Prefix" OctetString M;
+    FRAMED_IPV6_ROUTE 99 "Framed-IPv6-Route" Utf8String M;
     HOST_IP_ADDRESS 257 "Host-IP-Address" Address M;
     AUTH_APPLICATION_ID 258 "Auth-Application-Id" Unsigned32 M;
     ACCT_APPLICATION_ID 259 "Acct-Application-Id" Unsigned32 M;
@@ -58,14 +61,19 @@ avps! {
     EXPERIMENTAL_RESULT 297 "Experimental-Result" Grouped M;
     EXPERIMENTAL_RESULT_CODE 298 "Experimental-Result-Code" Unsigned32 M;
     INBAND_SECURITY_ID 299 "Inband-Security-Id" Unsigned32 M;
+    CC_INPUT_OCTETS 412 "CC-Input-Octets" Unsigned64 M;
+    CC_OUTPUT_OCTETS 414 "CC-Output-Octets" Unsigned64 M;
     CC_REQUEST_NUMBER 415 "CC-Request-Number" Unsigned32 M;
     CC_REQUEST_TYPE 416 "CC-Request-Type" Enumerated M [
         1 "INITIAL_REQUEST", 2 "UPDATE_REQUEST", 3 "TERMINATION_REQUEST", 4 "EVENT_REQUEST"
     ];
+    CC_TOTAL_OCTETS 421 "CC-Total-Octets" Unsigned64 M;
+    GRANTED_SERVICE_UNIT 431 "Granted-Service-Unit" Grouped M;
     RATING_GROUP 432 "Rating-Group" Unsigned32 M;
     SERVICE_IDENTIFIER 439 "Service-Identifier" Unsigned32 M;
     SUBSCRIPTION_ID 443 "Subscription-Id" Grouped M;
     SUBSCRIPTION_ID_DATA 444 "Subscription-Id-Data" Utf8String M;
+    USED_SERVICE_UNIT 446 "Used-Service-Unit" Grouped M;
     SUBSCRIPTION_ID_TYPE 450 "Subscription-Id-Type" Enumerated M [
         0 "END_USER_E164", 1 "END_USER_IMSI", 2 "END_USER_SIP_URI", 3 "END_USER_NAI",
         4 "END_USER_PRIVATE"

@@ -174,7 +174,7 @@ pub struct Definition {
     pub kind: Type,
     /// Whether we send the M bit. It is accepted either way. The V bit follows from the vendor.
     pub mandatory: bool,
-    /// Known only so that it can be ignored (Rw, 7.3.2): validation does not look inside it.
+    /// Known only by name (Rw, 7.3.2): validation does not look inside it.
     pub ignored: bool,
     pub values: &'static [(u32, &'static str)],
 }

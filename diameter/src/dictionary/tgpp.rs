@@ -63,6 +63,7 @@ avps! {
     METERING_METHOD 1007 "Metering-Method" Enumerated M [
         0 "DURATION", 1 "VOLUME", 2 "DURATION_VOLUME"
     ];
+    ONLINE 1009 "Online" Enumerated M [0 "DISABLE_ONLINE", 1 "ENABLE_ONLINE"];
     PRECEDENCE 1010 "Precedence" Unsigned32 M;
     REPORTING_LEVEL 1011 "Reporting-Level" Enumerated M [
         0 "SERVICE_IDENTIFIER_LEVEL", 1 "RATING_GROUP_LEVEL"
@@ -110,6 +111,9 @@ avps! {
     ALLOCATION_RETENTION_PRIORITY 1034 "Allocation-Retention-Priority" Grouped _;
     APN_AGGREGATE_MAX_BITRATE_DL 1040 "APN-Aggregate-Max-Bitrate-DL" Unsigned32 _;
     APN_AGGREGATE_MAX_BITRATE_UL 1041 "APN-Aggregate-Max-Bitrate-UL" Unsigned32 _;
+    REVALIDATION_TIME 1042 "Revalidation-Time" Time M;
+    RULE_ACTIVATION_TIME 1043 "Rule-Activation-Time" Time M;
+    RULE_DEACTIVATION_TIME 1044 "Rule-Deactivation-Time" Time M;
     SESSION_RELEASE_CAUSE 1045 "Session-Release-Cause" Enumerated M [
         0 "UNSPECIFIED_REASON", 1 "UE_SUBSCRIPTION_REASON", 2 "INSUFFICIENT_SERVER_RESOURCES"
     ];
@@ -123,6 +127,17 @@ avps! {
     FLOW_LABEL 1057 "Flow-Label" OctetString _;
     FLOW_INFORMATION 1058 "Flow-Information" Grouped _;
     PACKET_FILTER_IDENTIFIER 1060 "Packet-Filter-Identifier" OctetString _;
+    MONITORING_KEY 1066 "Monitoring-Key" OctetString _;
+    USAGE_MONITORING_INFORMATION 1067 "Usage-Monitoring-Information" Grouped _;
+    USAGE_MONITORING_LEVEL 1068 "Usage-Monitoring-Level" Enumerated _ [
+        0 "SESSION_LEVEL", 1 "PCC_RULE_LEVEL"
+    ];
+    USAGE_MONITORING_REPORT 1069 "Usage-Monitoring-Report" Enumerated _ [
+        0 "USAGE_MONITORING_REPORT_REQUIRED"
+    ];
+    USAGE_MONITORING_SUPPORT 1070 "Usage-Monitoring-Support" Enumerated _ [
+        0 "USAGE_MONITORING_DISABLED"
+    ];
     FLOW_DIRECTION 1080 "Flow-Direction" Enumerated _ [
         0 "UNSPECIFIED", 1 "DOWNLINK", 2 "UPLINK", 3 "BIDIRECTIONAL"
     ];

@@ -135,6 +135,12 @@ pub(super) fn refusal(config: &Config, request: &Message, fault: &Fault) -> Mess
             _ => complete = false,
         }
     }
+    // Rw, 6.1.2.1: a server that keeps no state knows its session only by these.
+    if request.application() == application::RW && request.command() != command::ABORT_SESSION {
+        for class in request.every(avp::CLASS) {
+            answer.copy(&class);
+        }
+    }
     if !complete {
         answer.header_mut().flags = answer.header_mut().flags | Flags::ERROR;
     }

@@ -75,6 +75,13 @@ impl Router {
             let reason = format!("{host} may not connect from {address}");
             return Err(Fault::new(ResultCode::UNKNOWN_PEER, reason));
         }
+        let is_unproven = config.may_be_anywhere() && connection.certificate.is_none();
+        let screen = self.config.screen.as_ref().filter(|_| is_unproven);
+        let local = connection.local.first().copied();
+        if let Some(objection) = screen.and_then(|screen| screen.objection(address, local)) {
+            let reason = format!("{host} may not connect from {address}: {objection}");
+            return Err(Fault::new(ResultCode::UNKNOWN_PEER, reason));
+        }
         check(config, connection, theirs)?;
         if let Some(index) = known {
             return Ok(index);

@@ -118,7 +118,12 @@ impl Router {
         };
         let Some(mut pending) = self.withdraw(hop_by_hop) else { return };
         let token = pending.token;
+        let is_for_the_application =
+            |fault: &Fault| self.config.takes_faulty_answers && fault.failed_avp().is_some();
         match (validity, next) {
+            (Err(fault), _) if is_for_the_application(&fault) => {
+                self.events.push(Event::Answer { token, peer, answer });
+            }
             (Err(fault), _) => {
                 self.events.push(Event::Failed { token, failure: Failure::Malformed(fault) });
             }

@@ -6,6 +6,7 @@ mod tls;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use socket2::{Domain, Socket, Type};
@@ -19,6 +20,8 @@ use crate::router::Connection;
 use crate::{Endpoint, Identity, Transport};
 
 const BACKLOG: i32 = 128;
+/// How long one of a name's addresses is tried, if there is another.
+const PATIENCE_PER_ADDRESS: Duration = Duration::from_secs(2);
 
 /// A listening socket that no runtime has taken yet.
 #[derive(Debug)]
@@ -88,7 +91,27 @@ pub(crate) struct Stream {
 }
 
 impl Stream {
+    /// A name is looked up anew each time, and the first of its addresses to connect is taken.
     pub(crate) async fn connect(
+        remote: Endpoint,
+        host: Option<Identity>,
+        tls: Option<Tls>,
+    ) -> io::Result<Self> {
+        if remote.name().is_none() {
+            return Self::connect_to_address(remote, host, tls).await;
+        }
+        let mut addresses = tokio::task::spawn_blocking(move || remote.resolve()).await??;
+        let last = addresses.pop().ok_or_else(|| io::Error::other("the name has no address"))?;
+        for address in addresses {
+            let attempt = Self::connect_to_address(address, host.clone(), tls.clone());
+            if let Ok(Ok(stream)) = tokio::time::timeout(PATIENCE_PER_ADDRESS, attempt).await {
+                return Ok(stream);
+            }
+        }
+        Self::connect_to_address(last, host, tls).await
+    }
+
+    async fn connect_to_address(
         remote: Endpoint,
         host: Option<Identity>,
         tls: Option<Tls>,

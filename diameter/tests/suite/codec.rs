@@ -233,13 +233,16 @@ fn a_framed_ip_address_may_have_its_family_in_front() {
 }
 
 #[test]
-fn a_framed_ipv6_prefix_may_be_cut_short_or_have_a_dirty_reserved_octet() {
+fn a_framed_ipv6_prefix_may_be_bare_or_cut_short_or_have_a_dirty_reserved_octet() {
     let read = |data: &[u8]| {
         pir(|b| b.octets(avp::FRAMED_IPV6_PREFIX, data)).avps().next()?.ipv6_prefix().ok()
     };
     assert_eq!(read(b"\x03\x20\x20\x01\x0d\xb8"), "2001:db8::/32".parse().ok());
     assert_eq!(read(b"\0\x21\x20\x01\x0d\xb8"), None);
     assert_eq!(read(&[0; 19]), None);
+    assert_eq!(read(b"\x20\x01\x0d\xb8\0\x0b\0\0"), "2001:db8:b::/64".parse().ok());
+    assert_eq!(read(b"\xfd\0\0\0\0\0\0\0\0\0\0\0\0\0\0\x01"), "fd00::1/128".parse().ok());
+    assert_eq!(read(b"\x20\x01\x0d\xb8\0\x0b"), None);
 }
 
 #[test]

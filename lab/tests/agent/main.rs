@@ -2,9 +2,15 @@
 
 mod api;
 mod commands;
+mod configuration;
+mod decisions;
 mod migration;
+#[expect(dead_code, reason = "the signalling tests use all of it")]
+#[path = "../../../agent/signalling/tests/signalling/notation.rs"]
+mod notation;
 mod peers;
 mod procedures;
+mod raw_peer;
 mod restarts;
 mod start;
 mod store;

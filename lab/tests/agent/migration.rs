@@ -3,7 +3,7 @@
 use std::{fs, net::SocketAddr, path::PathBuf};
 
 use aya::maps::{Array, Map, MapData};
-use rwgate_dataplane::layout::{Settings, Verdict};
+use rwgate_dataplane::layout::Settings;
 use rwgate_lab::{
     Gateway, Ip, Mode, NAPT, binary,
     chaos::{Stream, under_traffic},
@@ -114,24 +114,24 @@ fn pose_as_layout_1(gateway: &Gateway) {
     settings.set(0, Settings { layout_version: 1, ..settings.get(&0, 0).unwrap() }, 0).unwrap();
 }
 
-/// The way back is the manual's: stop, detach, and start the release on the same store.
 #[test]
 #[ignore = "needs the first release's `rwgate`: `cargo xtask upgrade`"]
-fn the_released_agent_is_upgraded_under_traffic_and_takes_its_sessions_back_after_a_detach() {
+fn the_released_agent_is_upgraded_under_traffic_and_says_why_it_cannot_take_the_store_back() {
     let released =
         std::env::var_os("RWGATE_RELEASED").expect("CANNOT RUN: RWGATE_RELEASED is not set");
     let go_back = |gateway: &mut Gateway, call: &Ends, ports: Bound| {
         gateway.launch();
-        let later = Ends::new(gateway, Ip::V4, 5020);
-        gateway.push(install("later", &later.filter()));
-        gateway.stop();
-        gateway.text("detach");
+        gateway.kill();
         gateway.program = released.clone().into();
-        gateway.launch();
-        assert_eq!(gateway.json("sessions").as_array().unwrap().len(), 6);
+        let error = crate::refusal(gateway, "run", 1);
+        assert!(
+            error.contains("has format 2") && error.contains("run the newer rwgate"),
+            "{error}"
+        );
         ports.carries(&call.near, &call.far);
-        drop((later.up(), later.down()));
-        gateway.drops(Verdict::Unmatched, &later.far, call.near.address);
+        gateway.program = binary("rwgate");
+        gateway.launch();
+        assert_eq!(gateway.json("sessions").as_array().unwrap().len(), 5);
     };
     for mode in Mode::each() {
         upgrade(mode, released.clone().into(), |_| {}, go_back);

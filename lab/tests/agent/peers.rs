@@ -1,61 +1,17 @@
 //! Peers that misbehave, die or restart, against the real agent.
 
-use std::{
-    io::{Read, Write},
-    net::TcpStream,
-};
+use std::io::{Read, Write};
 
 use rwgate_dataplane::layout::Verdict;
-use rwgate_diameter::{Builder, Flags, Message, Origin, application, avp, command};
+use rwgate_diameter::{Builder, Flags, Origin, application, avp, command};
 use rwgate_lab::{
-    Gateway, Ip, Mode, PATIENCE,
+    Gateway, Ip, Mode,
     steps::{Ends, binding, bound, install, modify},
     until,
 };
 use rwgate_pdpe::{Client, Options, Policy};
 
-struct RawPeer(TcpStream);
-
-impl RawPeer {
-    fn connect(gateway: &Gateway) -> Self {
-        let stream = gateway.lab.gateway.run(|| TcpStream::connect("127.0.0.1:3868")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).and(stream.set_nodelay(true)).unwrap();
-        Self(stream)
-    }
-
-    /// Returns the result of the capabilities exchange.
-    fn greet(&mut self, host: &str) -> u32 {
-        let mut cer = Builder::request(command::CAPABILITIES_EXCHANGE, application::BASE);
-        cer.origin(&Origin::new(host, "LAB.example").unwrap())
-            .address(avp::HOST_IP_ADDRESS, [127, 0, 0, 1].into());
-        cer.u32(avp::VENDOR_ID, 0)
-            .text(avp::PRODUCT_NAME, "raw")
-            .u32(avp::AUTH_APPLICATION_ID, application::RW);
-        self.ask(cer.finish().as_bytes())
-    }
-
-    fn ask(&mut self, request: &[u8]) -> u32 {
-        self.0.write_all(request).unwrap();
-        self.result()
-    }
-
-    fn result(&mut self) -> u32 {
-        let mut frame = vec![0; 4];
-        self.0.read_exact(&mut frame).unwrap();
-        frame.resize(u32::from_be_bytes([0, frame[1], frame[2], frame[3]]) as usize, 0);
-        self.0.read_exact(&mut frame[4..]).unwrap();
-        let answer = Message::decode(frame).unwrap();
-        if answer.is_request() {
-            self.result()
-        } else {
-            answer.get(avp::RESULT_CODE).unwrap().u32().unwrap()
-        }
-    }
-
-    fn is_closed(&mut self) -> bool {
-        self.0.read(&mut [0]).is_ok_and(|length| length == 0)
-    }
-}
+use crate::raw_peer::RawPeer;
 
 /// A PIR as other stacks send them: the Session-Id last, and names in other letter case.
 fn pir(number: u32, filter: &str, extra: impl FnOnce(&mut Builder)) -> Vec<u8> {
@@ -85,11 +41,11 @@ fn messages_split_merged_or_malformed_each_get_their_answer() {
     assert_eq!(peer.greet("PD.Lab.Example"), 2001);
     let filter = "permit in 17 from any to any 6000";
     for octet in pir(1, filter, |_| {}) {
-        peer.0.write_all(&[octet]).unwrap();
+        peer.stream.write_all(&[octet]).unwrap();
     }
     assert_eq!(peer.result(), 2001);
     ends.up();
-    peer.0
+    peer.stream
         .write_all(&(2..102).flat_map(|number| pir(number, filter, |_| {})).collect::<Vec<_>>())
         .unwrap();
     assert!((2..102).all(|_| peer.result() == 2001));
@@ -195,7 +151,7 @@ fn a_peer_that_stops_without_closing_is_given_up_by_the_watchdog() {
     let mut peer = RawPeer::connect(&gateway);
     assert_eq!(peer.greet("pd.lab.example"), 2001);
     let mut watchdogs = Vec::new();
-    peer.0.read_to_end(&mut watchdogs).unwrap();
+    peer.stream.read_to_end(&mut watchdogs).unwrap();
     assert_eq!(watchdogs[4..8], [0x80, 0, 1, 24], "a DWR came first");
     assert!(
         gateway.json("status")["peers"][0]["last_error"].as_str().unwrap().contains("watchdog")

@@ -87,7 +87,7 @@ fn a_damaged_store_is_named_and_kept_while_the_kernel_goes_on_enforcing() {
         (sound[..5000].to_vec(), "cannot be read"),
         (Vec::new(), "cut short"),
         (with(0, b"not a database"), "not an rwgate store"),
-        (with(60, &2_u32.to_be_bytes()), "has format 2"),
+        (with(60, &3_u32.to_be_bytes()), "has format 3"),
     ] {
         fs::write(&file, &damaged).unwrap();
         let error = refusal(&gateway, "run", 1);
@@ -103,6 +103,53 @@ fn a_damaged_store_is_named_and_kept_while_the_kernel_goes_on_enforcing() {
     gateway.launch();
     assert!(gateway.json("status")["origin_state_id"].as_u64().unwrap() > state_id);
     gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
+}
+
+#[test]
+fn commits_that_a_damaged_or_missing_log_has_lost_are_noticed() {
+    let mut gateway = Gateway::start(Mode::TC_KERNEL);
+    let ends = Ends::new(&gateway, Ip::V4, 5000);
+    for session in 0..20 {
+        gateway.push(install(&session.to_string(), &ends.filter()));
+    }
+    gateway.kill();
+    let log = gateway.path("state/sessions.db-wal");
+    let sound = fs::read(&log).unwrap();
+    let flipped = |at: usize| [&sound[..at], &[sound[at] ^ 1], &sound[at + 1..]].concat();
+    for damaged in [
+        flipped(16),
+        flipped(100),
+        flipped(sound.len() - 1),
+        sound[..sound.len() / 2].into(),
+        Vec::new(),
+    ] {
+        fs::write(&log, damaged).unwrap();
+        let error = refusal(&gateway, "run", 1);
+        assert!(error.contains("has lost its last"), "{error}");
+        ends.up();
+    }
+    fs::write(&log, sound).unwrap();
+    gateway.launch();
+    assert_eq!(gateway.json("status")["sessions"]["open"], 20);
+}
+
+#[test]
+fn usage_that_its_file_cannot_take_waits_in_the_store_through_a_crash() {
+    let mut gateway = Gateway::with(Mode::TC_KERNEL, "metering.file = 'later/usage.jsonl'");
+    let ends = Ends::new(&gateway, Ip::V4, 5000);
+    gateway.push(install("s", &format!("{}\nmetering = 'volume'", ends.filter())));
+    let octets = ends.up().payload.len();
+    gateway.push(abort("s"));
+    gateway.agent().wait_for("cannot write usage records");
+    gateway.kill();
+    fs::create_dir(gateway.path("later")).unwrap();
+    for _ in 0..2 {
+        gateway.launch();
+        gateway.stop();
+    }
+    let record: serde_json::Value =
+        serde_json::from_slice(&fs::read(gateway.path("later/usage.jsonl")).unwrap()).unwrap();
+    assert_eq!(record["uplink_octets"], octets);
 }
 
 const FIXTURE_SETTINGS: &str = "
@@ -124,7 +171,7 @@ fn fixture(name: &str) -> std::path::PathBuf {
 #[test]
 #[ignore = "writes the fixture of a new store format"]
 fn write_the_fixture_of_the_present_format() {
-    let file = fixture("store-format-1.db");
+    let file = fixture("store-format-2.db");
     assert!(!file.exists(), "a released fixture must not change");
     let mut gateway = Gateway::with(Mode::TC_KERNEL, FIXTURE_SETTINGS);
     let voice = "filters = ['permit both 17 from 198.18.0.2 5000 to 198.19.0.2 6000']\nstatus = 'uplink'\nmetering = 'both'\nrating_group = 7";
@@ -153,9 +200,21 @@ fn write_the_fixture_of_the_present_format() {
 
 #[test]
 fn a_store_of_format_1_opens_whole() {
+    opens_whole("store-format-1.db");
+}
+
+#[test]
+fn a_store_of_format_2_opens_whole() {
+    opens_whole("store-format-2.db");
+}
+
+fn opens_whole(name: &str) {
     let mut gateway = Gateway::prepare(Mode::TC_DIRECT, FIXTURE_SETTINGS);
     fs::create_dir(gateway.path("state")).unwrap();
-    fs::copy(fixture("store-format-1.db"), gateway.path("state/sessions.db")).unwrap();
+    fs::copy(fixture(name), gateway.path("state/sessions.db")).unwrap();
+    gateway.launch();
+    // The first start migrates it.
+    gateway.kill();
     gateway.launch();
     assert_eq!(gateway.json("sessions").as_array().unwrap().len(), 4);
 

@@ -34,6 +34,11 @@ pub struct Role {
 }
 
 impl Role {
+    /// Whether a subscriber may be behind it.
+    pub fn leads_to_access(&self) -> bool {
+        self.hooks[Direction::Uplink as usize].is_some() || self.conflict.is_some()
+    }
+
     /// A bridge between the two sides is on neither.
     pub(crate) fn side(&self) -> Side {
         let has = |direction: Direction| self.hooks[direction as usize].is_some();

@@ -23,7 +23,7 @@ use self::ipsec::Policy;
 pub use self::{
     neighbours::Neighbours,
     next_hops::{NextHopTrust, Observation},
-    routes::{MtuRoute, Routes, Rules},
+    routes::{MtuRoute, Routes, Rules, interface_towards},
     watch::Watcher,
 };
 use crate::{

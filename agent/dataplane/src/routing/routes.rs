@@ -8,7 +8,7 @@ use rwgate_layout::Family;
 use super::ipsec::whole;
 use crate::{
     Host,
-    kernel::netlink::{Attributes, Netlink},
+    kernel::netlink::{Attributes, Netlink, attribute},
 };
 
 /// The size of `rtmsg` and of `fib_rule_hdr`.
@@ -99,6 +99,27 @@ fn destination(body: &[u8]) -> Option<IpNetwork> {
         (Family::V6, Some(octets)) => IpAddr::from(<[u8; 16]>::try_from(octets).ok()?),
     };
     IpNetwork::new(address, body[1]).ok()
+}
+
+/// The index of the interface by which the host itself sends from `local` to `remote`.
+pub fn interface_towards(remote: IpAddr, local: Option<IpAddr>) -> io::Result<u32> {
+    let octets = |address: IpAddr| match address {
+        IpAddr::V4(address) => address.octets().to_vec(),
+        IpAddr::V6(address) => address.octets().to_vec(),
+    };
+    let (family, bits) = if remote.is_ipv4() { (libc::AF_INET, 32) } else { (libc::AF_INET6, 128) };
+    let mut request = vec![0; HEADER];
+    request[..2].copy_from_slice(&[u8::try_from(family).map_err(io::Error::other)?, bits]);
+    request.extend(attribute(libc::RTA_DST, &octets(remote)));
+    if let Some(local) = local.filter(|local| local.is_ipv4() == remote.is_ipv4()) {
+        request[2] = bits;
+        request.extend(attribute(libc::RTA_SRC, &octets(local)));
+    }
+    let mut route = Netlink::open(netlink_sys::protocols::NETLINK_ROUTE)?;
+    let interface = |body: &[u8]| Attributes(body.get(HEADER..)?).u32(libc::RTA_OIF);
+    route
+        .get(libc::RTM_GETROUTE, &request, interface)?
+        .ok_or(io::ErrorKind::NetworkUnreachable.into())
 }
 
 impl Routes {

@@ -175,7 +175,7 @@ impl Classifier {
         FilterList::at_port(maps, index % maps.gateway_ports.len(), place_of)
     }
 
-    /// The live filters that have the pattern's key in the shape at `slot`.
+    /// The live filters that have the pattern's key in the shape at `slot`, up to [`CROWDED`].
     fn rivals(&self, maps: &Maps, pattern: &Pattern, slot: usize) -> usize {
         let shape = &self.shapes[set_of(pattern) as usize][slot].shape;
         let key = |pattern: &Pattern| {
@@ -188,6 +188,7 @@ impl Classifier {
                     && usize::from(other.shape) == slot
                     && key(&other.pattern) == key(pattern)
             })
+            .take(CROWDED)
             .count()
     }
 

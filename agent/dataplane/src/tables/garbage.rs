@@ -60,10 +60,22 @@ impl Tables {
     }
 
     pub(crate) fn take_retired(&mut self) -> Vec<(RuleId, Usage)> {
-        let retired = std::mem::take(&mut self.resources.retired).into_iter();
+        let start = self.reported.len();
+        self.reported.extend(std::mem::take(&mut self.resources.retired));
+        let retired = self.reported[start..].iter().map(|retired| &retired.last);
         retired
             .filter(|last| !OWN_RULES.contains(&RuleId(last.rule)))
-            .map(|last| (RuleId(last.rule), usage(&last, self.clock)))
+            .map(|last| (RuleId(last.rule), usage(last, self.clock)))
             .collect()
+    }
+
+    pub(crate) fn free_retired(&mut self) {
+        for retired in std::mem::take(&mut self.reported) {
+            self.resources.release_counters(&self.maps, retired.slot, false);
+        }
+    }
+
+    pub(crate) fn recall_retired(&mut self) {
+        self.resources.retired.append(&mut self.reported);
     }
 }

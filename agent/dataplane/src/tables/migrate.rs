@@ -9,7 +9,7 @@ use crate::{
     Error,
     error::During,
     kernel::maps::{self, State},
-    tables::{Tables, compile::DIRECTIONS, rescale::lane_offset},
+    tables::{Tables, compile::DIRECTIONS, rescale::lane_offset, resources::Retired},
 };
 
 /// The state as it was copied, before the programs were swapped.
@@ -19,6 +19,8 @@ pub(crate) struct Migration {
     /// The old slot, the new slot and what was copied.
     counters: Vec<(u32, u32, Counters)>,
     latches: Vec<(u32, u32, Latch)>,
+    /// The old slots of the rules that have been removed.
+    orphans: Vec<u32>,
 }
 
 pub(crate) fn begin(
@@ -28,9 +30,13 @@ pub(crate) fn begin(
     tables: &Tables,
 ) -> Result<Migration, Error> {
     let mut counters = Vec::new();
+    let mut orphans = Vec::new();
     for slot in 1..old.counters.len() {
         let mut state = old.counters.get(slot);
-        let Some(installed) = tables.installed.get(&RuleId(state.rule)) else { continue };
+        let Some(installed) = tables.installed.get(&RuleId(state.rule)) else {
+            orphans.extend((state.first_packet_ns != 0).then_some(slot));
+            continue;
+        };
         let fresh = new.counters.get(installed.counters);
         state.uplink.expires_ns = fresh.uplink.expires_ns;
         state.downlink.expires_ns = fresh.downlink.expires_ns;
@@ -51,7 +57,7 @@ pub(crate) fn begin(
         }
     }
     copy_connections(&old, &new)?;
-    Ok(Migration { old, new, counters, latches })
+    Ok(Migration { old, new, counters, latches, orphans })
 }
 
 /// The CPU that is moving a latch will finish in the old map only.
@@ -77,10 +83,13 @@ fn copy_connections(old: &State, new: &State) -> Result<(), Error> {
 impl Migration {
     /// Adds to the maps that stay in use what packets did in the others since the copy. After a
     /// swap that failed and was undone, it is the old maps that stay.
-    pub(crate) fn finish(self, tables: &Tables, swapped: bool) {
+    pub(crate) fn finish(self, tables: &mut Tables, swapped: bool) {
         let (left, kept) = if swapped { (&self.old, &self.new) } else { (&self.new, &self.old) };
         let slots = |old, new| if swapped { (old, new) } else { (new, old) };
         tables.grace.wait();
+        let orphans = self.orphans.iter().filter(|_| swapped);
+        let retired = orphans.map(|&slot| Retired { last: left.counters.get(slot), slot: 0 });
+        tables.resources.retired.extend(retired);
         for &(old, new, copied) in &self.counters {
             let (left_slot, slot) = slots(old, new);
             let last = left.counters.get(left_slot);

@@ -35,7 +35,7 @@ use crate::{
     },
     tables::{
         classifier::Classifier,
-        resources::{Resources, latch_owner, rule_of_latch},
+        resources::{Resources, Retired, latch_owner, rule_of_latch},
     },
 };
 
@@ -72,13 +72,15 @@ pub(crate) struct Tables {
     pub(crate) max_rules: usize,
     pub(crate) max_filters: usize,
     pub(crate) grace: Grace,
-    clock: Clock,
+    pub(crate) clock: Clock,
     /// The generation that is being staged.
     next_generation: u64,
     journal: Vec<JournalEntry>,
     /// Born in that generation, but older than it: a rollback must find them linked.
     promoted: HashSet<u32>,
     garbage: VecDeque<(Period, Garbage)>,
+    /// Those of [`Resources::retired`] that the open transaction has been told of.
+    reported: Vec<Retired>,
 }
 
 impl Tables {
@@ -96,6 +98,7 @@ impl Tables {
             journal: Vec::new(),
             promoted: HashSet::default(),
             garbage: VecDeque::new(),
+            reported: Vec::new(),
             maps,
         }
     }

@@ -67,6 +67,13 @@ impl GroupOwner {
     }
 }
 
+/// The last state of a rule that no packet can reach.
+pub(crate) struct Retired {
+    pub(crate) last: Counters,
+    /// The slot that is kept for it, or 0.
+    pub(crate) slot: u32,
+}
+
 pub(crate) struct Resources {
     pub(crate) filters: Slots,
     pub(crate) counters: Slots,
@@ -80,8 +87,7 @@ pub(crate) struct Resources {
     /// Paths come from the configuration, so they are few and are never freed.
     pub(crate) path_slots: HashMap<Path, u32>,
     pub(crate) host: Host,
-    /// The last state of the rules whose counters were freed.
-    pub(crate) retired: Vec<Counters>,
+    pub(crate) retired: Vec<Retired>,
     /// Sessions that went while they had connections.
     pub(crate) departed: Vec<u64>,
 }
@@ -117,11 +123,18 @@ impl Resources {
 
     /// `retire` is false for a rule that no packet could ever see.
     pub(crate) fn release_counters(&mut self, maps: &Maps, slot: u32, retire: bool) {
-        if self.counters.release(slot) {
-            if retire {
-                self.retired.push(maps.counters.get(slot));
-            }
+        if !self.counters.release(slot) {
+            return;
+        }
+        let last = maps.counters.get(slot);
+        let has_usage = retire && last.first_packet_ns != 0;
+        if has_usage {
+            self.counters.retain(slot);
+        } else {
             maps.counters.set(slot, Counters::default());
+        }
+        if retire {
+            self.retired.push(Retired { last, slot: if has_usage { slot } else { 0 } });
         }
     }
 

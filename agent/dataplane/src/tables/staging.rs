@@ -3,7 +3,7 @@
 use std::{mem::offset_of, sync::atomic::Ordering};
 
 use rwgate_layout::{Filter, Gate, NEVER, Translation};
-use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, RuleId};
+use rwgate_policy::enforce::{Change, EnforceError, EnforcedRule, RuleId, Timestamp};
 
 use super::{EXCEPTIONS, Installed, JournalEntry, OPERATOR, Tables};
 use crate::{
@@ -61,6 +61,13 @@ impl Tables {
                 .last()
                 .map_or(Ok(()), |rule| tables.check_limits().map_err(|refusal| (rule.id, refusal)))
         })
+    }
+
+    pub(crate) fn renew(&mut self, expiries: &[(RuleId, Option<Timestamp>)]) {
+        let deadlines = expiries.iter().filter_map(|&(rule, expires)| {
+            Some((self.installed.get(&rule)?.counters, self.clock.deadline_ns(expires)))
+        });
+        self.journal.extend(deadlines.map(|(slot, deadline)| JournalEntry::Expiry(slot, deadline)));
     }
 
     pub(crate) fn stage_operator_filters(&mut self, config: &Config) -> Result<(), EnforceError> {

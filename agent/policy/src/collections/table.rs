@@ -6,14 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::net::IpAddr;
-use std::num::NonZeroU64;
 use std::ops::Bound;
 
 use crate::collections::keys_by_hash::KeysByHash;
+use crate::collections::slot::{Body, Slot, Wake};
 use crate::enforce::{PerDirection, RuleId, Timestamp};
 use crate::messages::qos::DIRECTIONS;
 use crate::session::{FormatError, Head, IndexRecord, Session, skim};
-use crate::{Mode, Name, Phase, Prefix};
+use crate::{Mode, Name, Phase, Prefix, WallTime};
 
 #[derive(Default)]
 pub(crate) struct Table {
@@ -25,32 +25,19 @@ pub(crate) struct Table {
     /// The addresses of live pulled sessions, which never overlap, by their first address.
     by_address: BTreeMap<IpAddr, (Prefix, u64)>,
     timers: BTreeSet<(Timestamp, u64)>,
+    /// Apart from the timers, so that they stay true when the wall clock is set.
+    dates: BTreeSet<(WallTime, u64)>,
+    /// Sessions that have a request for their PD-PE.
+    asking: BTreeSet<u64>,
     /// Sessions subscribed to loss or recovery of bearer.
     watching: BTreeSet<u64>,
     /// Sessions that use the configuration's rules or bases.
     configured: BTreeSet<u64>,
     pub census: Census,
-    /// What each change of this batch replaced.
+    /// What the changes of this batch replaced.
     journal: Vec<(u64, Option<Slot>)>,
-}
-
-struct Slot {
-    record: Box<[u8]>,
-    wake: Wake,
-}
-
-/// An `Option<Timestamp>` in half the room.
-#[derive(Clone, Copy)]
-struct Wake(Option<NonZeroU64>);
-
-impl Wake {
-    fn new(time: Option<Timestamp>) -> Self {
-        Self(time.map(|time| NonZeroU64::MIN.saturating_add(time.0)))
-    }
-
-    fn time(self) -> Option<Timestamp> {
-        self.0.map(|time| Timestamp(time.get() - 1))
-    }
+    /// The sessions that have an entry there since the last mark, and so need no other.
+    journaled: BTreeSet<u64>,
 }
 
 #[derive(Default)]
@@ -58,6 +45,7 @@ pub(crate) struct Census {
     pub open: usize,
     pub pending: usize,
     pub closing: usize,
+    pub monitored: usize,
     pub reserved: PerDirection<u128>,
 }
 
@@ -67,6 +55,8 @@ pub(crate) enum Lookup<'a> {
     /// The arbitrary Session-Id of a pushed stateless session. Only an operator looks by it.
     Label(&'a [u8]),
     Class(&'a [u8]),
+    /// The Class of an ended stateless session, or the Session-Id of another that was pushed.
+    Ended(&'a [u8]),
 }
 
 /// Fills a table from the store. Its large indexes are built at the end, each in one pass.
@@ -76,16 +66,6 @@ pub(crate) struct Loader {
     names: Vec<(u64, u64)>,
     rules: Vec<(RuleId, u64)>,
     addresses: Vec<(IpAddr, (Prefix, u64))>,
-}
-
-impl Slot {
-    fn session(&self) -> Session {
-        Session::from_record(&self.record).expect("the store gives records back as they were")
-    }
-
-    fn skim(&self) -> (Head<'_>, IndexRecord) {
-        skim(&self.record).expect("a record is skimmed or written before it enters the table")
-    }
 }
 
 impl Loader {
@@ -112,7 +92,8 @@ impl Loader {
         self.names.extend(hashes.map(|hash| (hash, key)));
         self.rules.extend(index_record.rules.iter().map(|&rule| (rule, key)));
         self.addresses.extend(addresses(&head, &index_record).map(|at| (at.first(), (at, key))));
-        self.slots.push((key, Slot { record, wake: Wake::new(adopt(&index_record)) }));
+        let wake = Wake::new(adopt(&index_record));
+        self.slots.push((key, Slot { body: Body::Record(record), wake }));
         Ok(())
     }
 
@@ -142,17 +123,17 @@ impl Table {
     }
 
     pub(crate) fn get(&self, key: u64) -> Option<Session> {
-        self.slots.get(&key).map(Slot::session)
+        self.slots.get(&key).map(|slot| slot.body.session())
     }
 
     pub(crate) fn record(&self, key: u64) -> Option<&[u8]> {
-        self.slots.get(&key).map(|slot| &*slot.record)
+        self.slots.get(&key).map(|slot| slot.body.record())
     }
 
     /// In the order of their keys, which is the order of their start.
     pub(crate) fn after(&self, key: u64) -> impl Iterator<Item = (u64, Session)> {
         let slots = self.slots.range((Bound::Excluded(key), Bound::Unbounded));
-        slots.map(|(&key, slot)| (key, slot.session()))
+        slots.map(|(&key, slot)| (key, slot.body.session()))
     }
 
     pub(crate) fn keys(&self) -> impl Iterator<Item = u64> {
@@ -165,6 +146,7 @@ impl Table {
         found.filter(move |(_, session)| match lookup {
             Lookup::Id(id) | Lookup::Label(id) => session.id.as_bytes() == id,
             Lookup::Class(class) => session.class.as_ref().map(Name::as_bytes) == Some(class),
+            Lookup::Ended(name) => ended_name(&Head::of(session)) == Some(name),
         })
     }
 
@@ -181,6 +163,10 @@ impl Table {
         self.watching.range((Bound::Excluded(key), Bound::Unbounded)).copied()
     }
 
+    pub(crate) fn asking_after(&self, key: u64) -> impl Iterator<Item = u64> {
+        self.asking.range((Bound::Excluded(key), Bound::Unbounded)).copied()
+    }
+
     pub(crate) fn configured(&self) -> impl Iterator<Item = u64> {
         self.configured.iter().copied()
     }
@@ -189,20 +175,20 @@ impl Table {
         self.timers.first().copied()
     }
 
-    pub(crate) fn put(&mut self, key: u64, session: &Session, wake: Option<Timestamp>) {
-        let record = session.to_record(&IndexRecord::of(session));
-        if self.record(key) == Some(&record) {
+    pub(crate) fn next_date(&self) -> Option<(WallTime, u64)> {
+        self.dates.first().copied()
+    }
+
+    pub(crate) fn put(&mut self, key: u64, session: Session, wake: Option<Timestamp>) {
+        let body = Body::of(session);
+        if self.slots.get(&key).is_some_and(|slot| slot.body.is_same(&body)) {
             return self.rearm(key, wake);
         }
-        // Copying leaves no hole in the heap, as shrinking the buffer would.
-        let old =
-            self.replace(key, Some(Slot { record: record[..].into(), wake: Wake::new(wake) }));
-        self.journal.push((key, old));
+        self.change(key, Some(Slot { body, wake: Wake::new(wake) }));
     }
 
     pub(crate) fn delete(&mut self, key: u64) {
-        let old = self.replace(key, None);
-        self.journal.push((key, old));
+        self.change(key, None);
     }
 
     /// Moves a session's timer, which is not stored.
@@ -214,15 +200,18 @@ impl Table {
         self.timers.extend(slot.wake.time().map(|wake| (wake, key)));
     }
 
-    pub(crate) fn changed(&self) -> BTreeSet<u64> {
-        self.journal.iter().map(|&(key, _)| key).collect()
+    /// A key comes again only after a mark.
+    pub(crate) fn changed(&self) -> impl Iterator<Item = u64> {
+        self.journal.iter().map(|&(key, _)| key)
     }
 
-    pub(crate) fn mark(&self) -> usize {
+    pub(crate) fn mark(&mut self) -> usize {
+        self.journaled.clear();
         self.journal.len()
     }
 
     pub(crate) fn undo_to(&mut self, mark: usize) {
+        self.journaled.clear();
         for (key, slot) in self.journal.split_off(mark).into_iter().rev() {
             self.replace(key, slot);
         }
@@ -230,6 +219,14 @@ impl Table {
 
     pub(crate) fn commit(&mut self) {
         self.journal = Vec::new();
+        self.journaled.clear();
+    }
+
+    fn change(&mut self, key: u64, new: Option<Slot>) {
+        let old = self.replace(key, new);
+        if self.journaled.insert(key) {
+            self.journal.push((key, old));
+        }
     }
 
     fn replace(&mut self, key: u64, new: Option<Slot>) -> Option<Slot> {
@@ -246,12 +243,17 @@ impl Table {
 
     /// One function both enters and withdraws a session, so that the two cannot drift apart.
     fn index(&mut self, key: u64, slot: &Slot, enter: bool) {
-        let (head, index_record) = slot.skim();
-        self.count(key, head.phase, &index_record, enter);
         if let Some(wake) = slot.wake.time() {
             set(&mut self.timers, (wake, key), enter);
         }
-        for lookup in lookups(&head) {
+        slot.body.skim(|head, index_record| {
+            self.count(key, head.phase, index_record, enter);
+            self.index_names(key, head, index_record, enter);
+        });
+    }
+
+    fn index_names(&mut self, key: u64, head: &Head<'_>, index_record: &IndexRecord, enter: bool) {
+        for lookup in lookups(head) {
             let hash = self.hasher.hash_one(lookup);
             if enter {
                 self.by_name.insert(hash, key);
@@ -266,7 +268,7 @@ impl Table {
                 self.by_rule.remove(&rule);
             }
         }
-        for address in addresses(&head, &index_record) {
+        for address in addresses(head, index_record) {
             if enter {
                 self.by_address.insert(address.first(), (address, key));
             } else {
@@ -283,6 +285,17 @@ impl Table {
             Phase::Closing => &mut self.census.closing,
         };
         *count = if enter { *count + 1 } else { *count - 1 };
+        let waits = &index_record.waits;
+        if waits.monitoring.is_some() {
+            let count = &mut self.census.monitored;
+            *count = if enter { *count + 1 } else { *count - 1 };
+        }
+        if let Some(date) = waits.date {
+            set(&mut self.dates, (date, key), enter);
+        }
+        if waits.ccr.is_some() {
+            set(&mut self.asking, key, enter);
+        }
         if index_record.watches_bearer {
             set(&mut self.watching, key, enter);
         }
@@ -306,7 +319,15 @@ fn lookups<'a>(head: &Head<'a>) -> impl Iterator<Item = Lookup<'a>> {
     let labelled = head.stateless && head.mode == Mode::Push;
     let id = if labelled { Lookup::Label(head.id) } else { Lookup::Id(head.id) };
     let class = head.class.filter(|_| head.stateless).map(Lookup::Class);
-    [Some(id), class].into_iter().flatten().filter(|_| head.phase != Phase::Closing)
+    let live = [Some(id), class].into_iter().flatten().filter(|_| head.phase != Phase::Closing);
+    live.chain(ended_name(head).map(Lookup::Ended))
+}
+
+/// The name that a PD-PE could give to a new session while this one's end is still untold.
+fn ended_name<'a>(head: &Head<'a>) -> Option<&'a [u8]> {
+    let name =
+        if head.stateless { head.class } else { (head.mode == Mode::Push).then_some(head.id) };
+    name.filter(|_| head.phase == Phase::Closing)
 }
 
 /// An ended session has given up these too, though its last request still names them.

@@ -4,15 +4,16 @@ use rwgate_text::Rate;
 
 use super::Engine;
 use super::draft::Draft;
-use crate::enforce::Direction;
+use crate::enforce::{Direction, PerDirection};
 use crate::messages::qos::DIRECTIONS;
-use crate::session::Rule;
+use crate::session::{Reservation, Rule};
 use crate::{Cause, Refusal, Subject};
 
 impl Engine {
     /// Admits, downgrades or refuses the rules that the step has touched. They are weighed
-    /// together, so one may grow by what another gives up.
-    pub(super) fn admit(&self, draft: &mut Draft) -> Result<(), Refusal> {
+    /// together, so one may grow by what another gives up. Gives what the session then holds, if
+    /// there is a capacity to hold it against.
+    pub(super) fn admit(&self, draft: &mut Draft) -> Result<Option<PerDirection<u64>>, Refusal> {
         let admission = &self.settings().admission;
         let limited = admission.uplink.or(admission.downlink).is_some();
         let mut claims = Vec::new();
@@ -25,29 +26,38 @@ impl Engine {
                 claims.push((rule.may_downgrade, rule.id, priority, name.clone()));
             }
         }
-        self.check_fit(draft, draft.session.terms.priority)?;
+        if !limited {
+            return Ok(None);
+        }
+        let mut reservation = Reservation::of(&draft.session);
+        self.check_fit(draft, &reservation, draft.session.terms.priority)?;
 
         // Those that cannot be downgraded go first, or a lenient rule could fail the request.
         claims.sort();
         for (may_downgrade, _, priority, name) in claims {
-            let set_downgraded = |draft: &mut Draft, downgraded| {
-                if let Some(rule) = draft.session.rules.get_mut(&name) {
-                    rule.downgraded = downgraded;
+            let mut with_it = reservation.clone();
+            with_it.add(&draft.session.terms, &draft.session.rules[&name]);
+            match self.check_fit(draft, &with_it, priority) {
+                Ok(()) => {
+                    reservation = with_it;
+                    draft.session.rules.entry(name).and_modify(|rule| rule.downgraded = false);
                 }
-            };
-            set_downgraded(draft, false);
-            match self.check_fit(draft, priority) {
-                Ok(()) => {}
-                Err(_) if may_downgrade => set_downgraded(draft, true),
+                Err(_) if may_downgrade => {}
                 Err(refusal) => return Err(refusal.about(Subject::Rule(name))),
             }
         }
-        Ok(())
+        Ok(Some(reservation.total(&draft.session.terms)))
     }
 
-    fn check_fit(&self, draft: &Draft, priority: u8) -> Result<(), Refusal> {
+    fn check_fit(
+        &self,
+        draft: &Draft,
+        reservation: &Reservation,
+        priority: u8,
+    ) -> Result<(), Refusal> {
         let admission = &self.settings().admission;
         let kept = if priority < admission.high_priority { admission.priority_percent } else { 0 };
+        let wanted = reservation.total(&draft.session.terms);
         for direction in DIRECTIONS {
             let (key, capacity) = match direction {
                 Direction::Uplink => ("uplink", admission.uplink),
@@ -58,13 +68,12 @@ impl Engine {
             let others = self.table.census.reserved[direction]
                 - u128::from(draft.stored_reservation[direction]);
             let room = u64::try_from(usable.saturating_sub(others)).unwrap_or(u64::MAX);
-            let wanted = draft.session.reserved(direction);
             // What a session holds it keeps, also if the capacity has been lowered since.
-            if wanted > room.max(draft.reservation_before[direction]) {
+            if wanted[direction] > room.max(draft.reservation_before[direction]) {
                 let message = format!(
                     "the session's guaranteed {key} rate of {} does not fit in the {} left at \
-                     priority {priority}; ccr for less, or raise admission.{key}",
-                    Rate(wanted),
+                     priority {priority}; ask for less, or raise admission.{key}",
+                    Rate(wanted[direction]),
                     Rate(room),
                 );
                 return Err(Refusal::new(Cause::Resources, message));

@@ -3,35 +3,35 @@
 use super::Engine;
 use super::draft::Draft;
 use crate::enforce::{Enforcer, Timestamp};
+use crate::messages::access::check_addresses;
+use crate::messages::decision::overwrite;
 use crate::session::{MAX_PENDING_CCRS, PendingCcr, Rule, Session};
 use crate::{
-    Access, AccessRequest, Application, BearerOperation, CcrId, ControlOutcome, ControlResult,
-    CreditKind, Event, FlowStatus, Mode, Name, Output, Phase, Prefix, Refusal, RuleReport,
-    RuleStatus, Subject, TerminationCause, Token,
+    AccessRequest, BearerOperation, CcrId, ControlOutcome, ControlResult, CreditKind, Event,
+    FlowStatus, Name, Output, Prefix, Refusal, RuleReport, RuleStatus, Subject, TerminationCause,
+    Token,
 };
 
 /// The most callers that wait for a PD-PE's answer at once.
 const MAX_WAITING: usize = 16_384;
-/// The most sessions, started by first packets, that one `open` replaces.
-const MAX_REPLACED: usize = 64;
 
 /// An outcome that is known at once, or the request whose answer will decide it.
-enum Progress {
+pub(super) enum Progress {
     Done(ControlOutcome),
     Asked(CcrId),
 }
 
-type Attempt = Result<Progress, (ControlResult, String)>;
+pub(super) type Attempt = Result<Progress, (ControlResult, String)>;
 
-fn invalid(message: impl Into<String>) -> (ControlResult, String) {
+pub(super) fn invalid(message: impl Into<String>) -> (ControlResult, String) {
     (ControlResult::Invalid, message.into())
 }
 
-fn failed(refusal: Refusal) -> (ControlResult, String) {
+pub(super) fn failed(refusal: Refusal) -> (ControlResult, String) {
     (ControlResult::Failed, refusal.message)
 }
 
-fn done(id: &Name, result: ControlResult, message: Option<&str>) -> Progress {
+pub(super) fn done(id: &Name, result: ControlResult, message: Option<&str>) -> Progress {
     Progress::Done(ControlOutcome {
         id: Some(id.clone()),
         result,
@@ -42,8 +42,8 @@ fn done(id: &Name, result: ControlResult, message: Option<&str>) -> Progress {
 impl Engine {
     /// Starts a session for an address, and asks a PD-PE for its policy.
     ///
-    /// Opening again for the same address and subscriber changes nothing, as a DHCP renewal
-    /// needs. For another subscriber it ends the old session first.
+    /// Opening again for the same address and subscriber, as a DHCP renewal does, reports only what
+    /// is new. For another subscriber, link or APN it ends the old session first.
     pub fn open(
         &mut self,
         now: Timestamp,
@@ -69,16 +69,24 @@ impl Engine {
         self.finish(token, attempt);
     }
 
-    /// Ends a session, pulled or pushed. The outcome does not wait for the PD-PE.
+    /// Ends a session, pulled or pushed. The outcome does not wait for the PD-PE. With a `link`, a
+    /// session that was opened for another link stays.
     pub fn close(
         &mut self,
         now: Timestamp,
         token: Token,
         id: &Name,
+        link: Option<&Name>,
         cause: TerminationCause,
         enforcer: &mut impl Enforcer,
     ) {
-        let attempt = self.named(id, now).and_then(|draft| self.try_close(draft, cause, enforcer));
+        let attempt = self.named(id, now).and_then(|draft| {
+            if link.zip(draft.session.link.as_ref()).is_some_and(|(given, own)| given != own) {
+                let message = "it belongs to another link now, and stays";
+                return Ok(done(&draft.session.id, ControlResult::Unchanged, Some(message)));
+            }
+            self.try_close(draft, cause, enforcer)
+        });
         self.finish(token, attempt);
     }
 
@@ -113,58 +121,7 @@ impl Engine {
         Ok(closed)
     }
 
-    fn try_open(
-        &mut self,
-        now: Timestamp,
-        request: &AccessRequest,
-        enforcer: &mut impl Enforcer,
-    ) -> Attempt {
-        self.check_request(request)?;
-        let access = &request.access;
-        if access.addresses.is_empty() {
-            return Err(invalid("a session needs an address"));
-        }
-        let application = self
-            .application(request.application)
-            .ok_or_else(|| invalid("no [[diameter.peer]] has that application"))?;
-
-        let mut replaced = std::collections::BTreeMap::new();
-        for &address in &access.addresses {
-            for (held, key) in self.table.overlapping(address) {
-                let Some(session) = self.table.get(key) else { continue };
-                if (held != address && session.mode == Mode::Pull) || replaced.len() == MAX_REPLACED
-                {
-                    return Err(Self::taken(address, &session));
-                }
-                replaced.insert(key, session);
-            }
-        }
-        if let Some(session) = replaced.values().find(|old| is_renewal(old, application, access)) {
-            return Ok(match session.phase {
-                Phase::Open => done(&session.id, ControlResult::Unchanged, Some("open already")),
-                _ => done(&session.id, ControlResult::Unanswered, Some("being asked for already")),
-            });
-        }
-        self.check_pull_room().map_err(failed)?;
-        for (key, session) in replaced {
-            let draft = self.draft(key, session, now);
-            self.end(draft, Some(TerminationCause::Administrative), enforcer).map_err(failed)?;
-        }
-
-        let mut bearer = request.bearer.clone().map(Box::new);
-        if let Some(bearer) = bearer.as_mut().filter(|bearer| bearer.id.is_some()) {
-            // Clause 6.2.2.1.
-            bearer.operation.get_or_insert(BearerOperation::Establishment);
-        }
-        let ccr = PendingCcr {
-            bearer,
-            events: request.events.clone(),
-            ..PendingCcr::new(CreditKind::Initial, now)
-        };
-        Ok(Progress::Asked(self.pull(Mode::Pull, application, access.clone(), ccr)))
-    }
-
-    fn try_update(
+    pub(super) fn try_update(
         &mut self,
         mut draft: Draft,
         request: &AccessRequest,
@@ -178,7 +135,10 @@ impl Engine {
         }
         let mut access = draft.session.access.as_deref().cloned().unwrap_or_default();
         access.addresses.clone_from(&draft.session.terms.addresses);
-        access.merge(&request.access);
+        access.merge(
+            &self.widened_access(request, draft.session.application, |key| key == draft.key),
+        );
+        check_addresses(&access.addresses).map_err(invalid)?;
         for &address in access.addresses.iter().filter(|_| draft.session.is_pulled()) {
             let other = self.table.overlapping(address).find(|&(_, key)| key != draft.key);
             if let Some(other) = other.and_then(|(_, key)| self.table.get(key)) {
@@ -216,6 +176,7 @@ impl Engine {
         .map_err(failed)?;
         let session = &mut draft.session;
         session.access = Some(Box::new(access));
+        overwrite(&mut session.link, request.link.as_ref());
 
         ccr.events.extend(request.events.iter().filter(|&&event| session.subscribes(event)));
         ccr.bearer = request.bearer.clone().map(Box::new);
@@ -235,7 +196,10 @@ impl Engine {
         Ok(progress)
     }
 
-    fn check_request(&self, request: &AccessRequest) -> Result<(), (ControlResult, String)> {
+    pub(super) fn check_request(
+        &self,
+        request: &AccessRequest,
+    ) -> Result<(), (ControlResult, String)> {
         request.check().map_err(invalid)?;
         if let Some(interface) = &request.access.interface
             && !self.setup.access_links.iter().any(|entry| crate::settings::names(entry, interface))
@@ -250,54 +214,9 @@ impl Engine {
         Ok(())
     }
 
-    fn taken(address: Prefix, by: &Session) -> (ControlResult, String) {
+    pub(super) fn taken(address: Prefix, by: &Session) -> (ControlResult, String) {
         invalid(format!("{address} overlaps the address of session `{}`; close it first", by.id))
     }
-
-    /// What is wanted, or else configured, or else spoken by the first peer.
-    pub(super) fn application(&self, wanted: Option<Application>) -> Option<Application> {
-        let wanted = wanted.or(self.settings().pull.application);
-        let mut spoken = self.setup.applications.iter().copied();
-        spoken.find(|&application| wanted.is_none_or(|wanted| wanted == application))
-    }
-
-    pub(super) fn check_pull_room(&self) -> Result<(), Refusal> {
-        let limit = self.settings().pull.max_pending;
-        if self.table.census.pending >= limit {
-            return Err(Refusal::over_limit("unanswered sessions", limit, "pull.max_pending"));
-        }
-        self.check_room()
-    }
-
-    /// Starts a pulled session, whose addresses must be free, with its initial request.
-    pub(super) fn pull(
-        &mut self,
-        mode: Mode,
-        application: Application,
-        mut access: Access,
-        ccr: PendingCcr,
-    ) -> CcrId {
-        let key = self.new_group_id();
-        let now = ccr.due;
-        // RFC 6733 section 8.8. The time keeps it unique even if the store was lost.
-        let id = format!("{};{};{key}", self.setup.origin_host, now.0 / 1000);
-        let mut session = Session::new(id.as_str().into(), application, mode, Name::default(), now);
-        let pull = &self.settings().pull;
-        session.owner.realm.clone_from(&pull.realm);
-        access.apn = access.apn.or_else(|| pull.apn.as_deref().map(Name::from));
-        session.terms.set_access(std::mem::take(&mut access.addresses), &access);
-        session.access = Some(Box::new(access));
-        let number = session.queue_ccr(ccr);
-        self.keep(self.draft(key, session, now));
-        CcrId { session: key, number }
-    }
-}
-
-fn is_renewal(session: &Session, application: Application, access: &Access) -> bool {
-    session.mode == Mode::Pull
-        && session.application == application
-        && access.addresses.iter().all(|address| session.terms.addresses.contains(address))
-        && session.access.as_ref().is_some_and(|old| old.identities() == access.identities())
 }
 
 /// A loss or recovery names the rules that it affects (clause 7.3.3.42).

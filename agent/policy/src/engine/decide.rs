@@ -1,18 +1,22 @@
 //! Applies a whole decision to a session, and ends sessions.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::Engine;
 use super::draft::Draft;
-use super::{Engine, folded, is_same};
 use crate::enforce::{Enforcer, GroupId};
+use crate::messages::access::{check_addresses, merge_addresses};
 use crate::messages::decision::overwrite;
 use crate::messages::qos::DIRECTIONS;
 use crate::rules::binding::bound_rule;
-use crate::session::{Bearer, Lease, PendingCcr, Session, Terms};
+use crate::session::{Bearer, History, Lease, PendingCcr, Session, Terms};
 use crate::{
     BoundRule, Cause, ControlResult, CreditKind, Decision, FlowStatus, Install, Installed,
-    Lifetime, Name, Phase, Refusal, Sender, TerminationCause,
+    Lifetime, Name, Phase, Prefix, Refusal, Sender, TerminationCause,
 };
+
+/// The most Class AVPs that a session keeps.
+const MAX_CLASSES: usize = 16;
 
 impl Engine {
     /// The whole decision as one edit, so that it happens whole or not at all.
@@ -25,37 +29,90 @@ impl Engine {
         installs(decision).try_for_each(|install| self.install(draft, install))
     }
 
-    /// Gives the failures of single rules. If the session's own terms fail nothing is installed,
-    /// since the rules would run without the limits that were meant for them.
-    pub(super) fn decide_each(
+    /// Installs rule by rule, and gives the failures. All that the decision says of one rule is one
+    /// step, so each has one fate and is compiled once.
+    pub(super) fn install_each(
         &mut self,
         draft: &mut Draft,
         decision: &Decision,
         enforcer: &mut impl Enforcer,
-    ) -> Result<Vec<Refusal>, Refusal> {
-        self.step(draft, enforcer, |engine, draft| engine.set_terms_and_remove(draft, decision))?;
-        let mut failures = Vec::new();
+    ) -> Vec<Refusal> {
+        let mut places = BTreeMap::new();
+        let mut by_subject: Vec<Vec<&Install>> = Vec::new();
         for install in installs(decision) {
-            let result = self.step(draft, enforcer, |engine, draft| engine.install(draft, install));
-            // The data plane may blame a member of a base, but it is the base that was asked for.
-            let subject = install.what.subject();
-            failures.extend(result.err().map(|refusal| Refusal { subject, ..refusal }));
+            let place = *places.entry(install.what.subject()).or_insert(by_subject.len());
+            by_subject.resize_with(places.len(), Vec::new);
+            by_subject[place].push(install);
         }
-        Ok(failures)
+        let mut failures = Vec::new();
+        for installs in by_subject {
+            let result = self.step(draft, enforcer, |engine, draft| {
+                installs.iter().try_for_each(|install| engine.install(draft, install))
+            });
+            let Err(refusal) = result else { continue };
+            // The data plane may blame a member of a base, but it is the base that was asked for.
+            failures.push(match installs[0].what.subject() {
+                Some(subject) => {
+                    Refusal { subject: Some(subject.clone()), ..refusal.about(subject) }
+                }
+                None => refusal,
+            });
+        }
+        failures
     }
 
-    fn set_terms_and_remove(
+    pub(super) fn remove_named(draft: &mut Draft, decision: &Decision) {
+        Self::remove(draft, &decision.remove);
+        for name in decision.install.iter().filter_map(removed_by) {
+            draft.remove_rule(name);
+        }
+    }
+
+    /// What can be refused of a decision without looking at its rules.
+    fn check_terms(&self, session: &Session, decision: &Decision) -> Result<(), Refusal> {
+        if let Some(fault) = &decision.fault {
+            return Err(fault.clone());
+        }
+        self.check_size(session, decision)?;
+        self.check_classes(decision)?;
+        self.check_groups(decision.multicast.as_deref())?;
+        self.check_monitoring(session, &decision.monitoring)?;
+        let mut shared = decision.qos.iter().chain(decision.bearers.iter().map(|(_, qos)| qos));
+        shared.try_for_each(|qos| self.check_class(session.application, Some(qos)))?;
+        let own = &session.terms.addresses;
+        let is_foreign =
+            |named: &&Prefix| own.iter().all(|own| own.intersection(**named).is_none());
+        match decision.addresses.iter().find(is_foreign).filter(|_| session.is_pulled()) {
+            Some(address) => {
+                let message = format!("{address} is not an address of the session");
+                Err(Refusal::new(Cause::OtherSubscriber, message))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn check_classes(&self, decision: &Decision) -> Result<(), Refusal> {
+        if decision.more_classes.len() >= MAX_CLASSES {
+            return Err(Refusal::new(
+                Cause::Resources,
+                format!("more than {MAX_CLASSES} Class AVPs"),
+            ));
+        }
+        let mut classes = decision.class.iter().chain(&decision.more_classes);
+        classes.try_for_each(|class| self.check_id("a Class", Some(class)))
+    }
+
+    pub(super) fn set_terms_and_remove(
         &mut self,
         draft: &mut Draft,
         decision: &Decision,
     ) -> Result<(), Refusal> {
-        self.check_id("a Class", decision.class.as_ref())?;
-        self.check_groups(decision.multicast.as_deref())?;
-        for subject in &decision.remove {
-            Self::remove(draft, subject);
-        }
-        for name in decision.install.iter().filter_map(removed_by) {
-            draft.remove_rule(name);
+        self.check_terms(&draft.session, decision)?;
+        Self::remove_named(draft, decision);
+        if !draft.session.is_pulled() && !decision.addresses.is_empty() {
+            let invalid = |message| Refusal::new(Cause::OtherSubscriber, message);
+            check_addresses(&decision.addresses).map_err(invalid)?;
+            merge_addresses(&mut draft.session.terms.addresses, &decision.addresses);
         }
 
         let terms = &mut draft.session.terms;
@@ -81,6 +138,9 @@ impl Engine {
         if let Some(groups) = &decision.multicast {
             terms.multicast.clone_from(groups);
         }
+        if let Some(seconds) = decision.timeout {
+            terms.ends = (seconds != 0).then(|| draft.now.after_millis(u64::from(seconds) * 1000));
+        }
         match decision.lifetime {
             Some(Lifetime::Limited { seconds, grace_seconds }) => {
                 terms.lease =
@@ -93,14 +153,18 @@ impl Engine {
     }
 
     /// Takes from a decision what the kernel has no part in.
-    pub(super) fn note(&self, session: &mut Session, sender: &Sender, decision: &Decision) {
+    pub(super) fn note(&mut self, session: &mut Session, sender: &Sender, decision: &Decision) {
         let owner = &mut session.owner;
-        owner.host = Some(folded(&sender.host));
-        owner.realm = (!is_same(&sender.realm, &owner.peer_realm)).then(|| folded(&sender.realm));
+        owner.host = Some(sender.host.folded());
+        owner.realm =
+            (!sender.realm.is_same_identity(&owner.peer_realm)).then(|| sender.realm.folded());
         owner.generation = self.servers.generation;
-        if self.check_id("a Class", decision.class.as_ref()).is_ok() {
-            overwrite(&mut session.class, decision.class.as_ref());
+        self.note_decider(sender);
+        if decision.class.is_some() && self.check_classes(decision).is_ok() {
+            session.class.clone_from(&decision.class);
+            session.more_classes.clone_from(&decision.more_classes);
         }
+        session.revalidation = decision.revalidation.or(session.revalidation);
         if let Some(events) = &decision.events {
             session.subscribe(events);
         }
@@ -140,20 +204,33 @@ impl Engine {
         let ended = "the session ended before the PD-PE answered";
         self.tell_all_waiting(&draft, ControlResult::Failed, ended);
         self.refuse_held(draft.key, &Refusal::new(Cause::UnknownSession, ended));
-        let Some(cause) = cause else {
+        let session = &mut draft.session;
+        self.bequeath_history(session);
+        let is_unknown_to_all = session.phase == Phase::Pending
+            && session.pending_ccrs.front().is_some_and(|initial| initial.outstanding == 0);
+        let Some(cause) = cause.filter(|_| !is_unknown_to_all) else {
             self.batch.now = Some(draft.now);
             self.table.delete(draft.key);
             return Ok(());
         };
-        let session = &mut draft.session;
+
         if let Some(unsent) = session.pending_ccrs.iter().find(|ccr| ccr.attempts == 0) {
             session.next_number = unsent.number;
         }
-        session.pending_ccrs.clear();
+        let mut termination = PendingCcr::new(CreditKind::Termination(cause), draft.now);
+        // A report that may have arrived is repeated as it is, or its usage could count twice.
+        session.pending_ccrs.retain_mut(|ccr| {
+            if ccr.outstanding == 0 {
+                termination.add_usage(ccr.usage.drain(..));
+            }
+            !ccr.usage.is_empty()
+        });
+        termination.add_usage(session.stop_monitoring());
         session.phase = Phase::Closing;
         session.events = 0;
-        session.answered = None;
-        session.queue_ccr(PendingCcr::new(CreditKind::Termination(cause), draft.now));
+        session.history = History::default();
+        session.revalidation = None;
+        session.queue_ccr(termination);
         self.keep(draft);
         Ok(())
     }

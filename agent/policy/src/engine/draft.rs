@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::Engine;
-use crate::enforce::{Change, EnforceError, Enforcer, PerDirection, Timestamp};
+use super::cost::Weight;
+use crate::enforce::{Change, EnforceError, Enforcer, PerDirection, RuleId, Timestamp};
 use crate::rules::catalogue::Catalogue;
-use crate::rules::compile::{Compiler, Joins, MAX_JOINS_PER_SESSION, each};
+use crate::rules::compile::{Compiler, Joins, MAX_JOINS_PER_SESSION};
 use crate::rules::ports::PortMark;
 use crate::session::{Rule, Session, Terms};
 use crate::{Cause, Name, Refusal, Subject};
@@ -17,18 +18,28 @@ pub(super) struct Draft {
     pub now: Timestamp,
     /// What the table's total holds for this session.
     pub stored_reservation: PerDirection<u64>,
+    /// Whether the limits on a request's cost apply. The gateway's own steps cannot be refused.
+    pub is_metered: bool,
+    /// The filters that its steps have been charged for.
+    pub work: usize,
+    /// When its monitors next need a look, if that is later than usual.
+    pub next_poll: Option<Timestamp>,
     /// The rest is the state at the start of the step.
     pub reservation_before: PerDirection<u64>,
     pub rules_before: BTreeMap<Name, Option<Box<Rule>>>,
-    terms_before: Terms,
-    joins_before: Joins,
+    pub terms_before: Terms,
+    /// These two are worked out only when a step needs them.
+    pub weight: Option<Weight>,
+    joins_before: Option<Joins>,
     ports_before: PortMark,
 }
 
 /// A step's effect on the data plane, not yet staged.
 pub(super) struct Plan {
     pub change: Change,
-    pub joins: Joins,
+    /// The rules of which nothing changes but the expiry.
+    pub renewals: Vec<(RuleId, Option<Timestamp>)>,
+    pub joins: Option<Joins>,
 }
 
 impl Draft {
@@ -53,6 +64,15 @@ impl Draft {
         names
     }
 
+    fn joins_at_start(&self) -> Joins {
+        self.joins_before.clone().unwrap_or_else(|| {
+            let untouched =
+                self.session.rules.iter().filter(|(name, _)| !self.rules_before.contains_key(name));
+            let rules = untouched.map(|(_, rule)| rule).chain(self.rules_before.values().flatten());
+            Joins::among(self.session.is_pulled(), &self.terms_before, rules.map(|rule| &**rule))
+        })
+    }
+
     fn blame(&self, error: EnforceError) -> Refusal {
         let (EnforceError::Full { rule: id, .. } | EnforceError::Failed { rule: id, .. }) = error;
         match self.session.rules.iter().find(|(_, rule)| rule.id == id) {
@@ -64,15 +84,19 @@ impl Draft {
 
 impl Engine {
     pub(super) fn draft(&self, key: u64, session: Session, now: Timestamp) -> Draft {
-        let reservation = each(|direction| session.reserved(direction));
+        let reservation = session.reserved();
         Draft {
             key,
             now,
             stored_reservation: reservation,
             reservation_before: reservation,
+            is_metered: true,
+            work: 0,
+            next_poll: None,
+            weight: None,
             rules_before: BTreeMap::new(),
             terms_before: session.terms.clone(),
-            joins_before: Joins::of(&session),
+            joins_before: None,
             ports_before: self.ports.mark(),
             session,
         }
@@ -88,11 +112,18 @@ impl Engine {
     ) -> Result<(), Refusal> {
         draft.ports_before = self.ports.mark();
         let staged = edit(self, draft).and_then(|()| {
-            self.admit(draft)?;
+            self.apply_schedules(draft);
+            let weight = self.weigh(draft)?;
+            let reservation = self.admit(draft)?;
             let plan = self.plan(draft, None)?;
             if plan.change != Change::default() {
                 enforcer.stage(&plan.change).map_err(|error| draft.blame(error))?;
             }
+            if !plan.renewals.is_empty() {
+                enforcer.renew(&plan.renewals);
+            }
+            draft.weight = weight;
+            draft.reservation_before = reservation.unwrap_or_default();
             Ok(plan.joins)
         });
         match staged {
@@ -110,8 +141,16 @@ impl Engine {
     /// The rules whose enforced form differs from that at the start of the step, which was
     /// compiled with `earlier` if the settings have changed since.
     pub(super) fn plan(&self, draft: &Draft, earlier: Option<&Catalogue>) -> Result<Plan, Refusal> {
-        let Draft { key, ref session, .. } = *draft;
-        let joins = Joins::of(session);
+        let Draft { key, ref session, ref terms_before, .. } = *draft;
+        let changes_all = earlier.is_some() || !session.terms.compile_like(terms_before);
+        let changes_rules = changes_all
+            || !draft.rules_before.is_empty()
+            || session.terms.multicast != terms_before.multicast;
+        let (joins_before, joins) = if changes_rules {
+            (draft.joins_at_start(), Joins::of(session))
+        } else {
+            Default::default()
+        };
         if joins.list.len() > MAX_JOINS_PER_SESSION {
             let message = format!(
                 "more than {MAX_JOINS_PER_SESSION} pairs of a source and a multicast range; \
@@ -119,12 +158,11 @@ impl Engine {
             );
             return Err(Refusal::new(Cause::Resources, message));
         }
-        let catalogue = &*self.catalogue;
-        let after = Compiler { key, session, terms: &session.terms, joins: &joins, catalogue };
+        let after = self.compiler(key, session, &joins);
         let before = Compiler {
-            terms: &draft.terms_before,
-            joins: &draft.joins_before,
-            catalogue: earlier.unwrap_or(catalogue),
+            terms: terms_before,
+            joins: &joins_before,
+            catalogue: earlier.unwrap_or(after.catalogue),
             ..after
         };
 
@@ -140,20 +178,45 @@ impl Engine {
         for (name, old) in &draft.rules_before {
             compare(name, old.as_deref(), session.rules.get(name).map(|rule| &**rule));
         }
-        if earlier.is_some() || session.terms != draft.terms_before || joins != draft.joins_before {
-            for (name, rule) in &session.rules {
-                if !draft.rules_before.contains_key(name) {
+        let mut renewals = Vec::new();
+        let is_renewed = session.terms.expires() != terms_before.expires();
+        let have_joins_changed = joins != joins_before;
+        if changes_all || is_renewed || have_joins_changed {
+            let untouched =
+                session.rules.iter().filter(|(name, _)| !draft.rules_before.contains_key(name));
+            for (name, rule) in untouched {
+                let carries_joins = [joins.carrier, joins_before.carrier].contains(&Some(rule.id));
+                if changes_all || (have_joins_changed && carries_joins) {
                     compare(name, Some(rule), Some(rule));
+                } else if is_renewed {
+                    renewals.push((rule.id, after.expiry(rule)));
                 }
             }
         }
         change.put.sort_by_key(|rule| rule.id);
-        Ok(Plan { change, joins })
+        let joins = if changes_rules { Some(joins) } else { draft.joins_before.clone() };
+        Ok(Plan { change, renewals, joins })
+    }
+
+    pub(super) fn compiler<'a>(
+        &'a self,
+        key: u64,
+        session: &'a Session,
+        joins: &'a Joins,
+    ) -> Compiler<'a> {
+        let catalogue = &*self.catalogue;
+        Compiler { key, session, terms: &session.terms, joins, catalogue, wall: self.wall }
     }
 
     /// Makes a planned step the draft's new start.
-    pub(super) fn settle(&mut self, draft: &mut Draft, joins: Joins, enforcer: &impl Enforcer) {
+    pub(super) fn settle(
+        &mut self,
+        draft: &mut Draft,
+        joins: Option<Joins>,
+        enforcer: &impl Enforcer,
+    ) {
         self.close_usage(draft, enforcer);
+        self.monitor_changed_rules(draft, enforcer);
         // Every hold that the step drew or found ends, and each rule that is left takes its own.
         // So a port that was drawn and dropped within the step cannot leak.
         self.ports.release_since(draft.ports_before);
@@ -169,7 +232,6 @@ impl Engine {
         draft.ports_before = self.ports.mark();
         draft.terms_before.clone_from(&draft.session.terms);
         draft.joins_before = joins;
-        draft.reservation_before = each(|direction| draft.session.reserved(direction));
     }
 
     fn revert(&mut self, draft: &mut Draft) {
@@ -187,7 +249,9 @@ impl Engine {
     pub(super) fn keep(&mut self, mut draft: Draft) {
         self.batch.now = Some(draft.now);
         self.compare_links(&mut draft.session, draft.now);
+        draft.session.report_due_usage(draft.now);
         self.send_due(&mut draft);
-        self.table.put(draft.key, &draft.session, self.wake(&draft.session, draft.now));
+        let wake = self.wake(&draft.session, draft.now, draft.next_poll);
+        self.table.put(draft.key, draft.session, wake);
     }
 }

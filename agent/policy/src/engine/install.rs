@@ -5,27 +5,30 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::draft::Draft;
-use crate::filter::Filter;
+use crate::messages::decision::overwrite;
 use crate::rules::binding::{Binder, crosses_families};
+use crate::rules::subscriber_end;
 use crate::session::{ActiveBase, Rule};
 use crate::settings::PredefinedRule;
 use crate::{
-    Cause, Definition, Install, Installed, Latching, Name, Placement, Prefix, Refusal, Source,
-    Subject,
+    Application, Cause, Definition, Install, Installed, Latching, Name, Placement, Prefix, Qos,
+    Refusal, Schedule, Source, Subject,
 };
 
 impl Engine {
     pub(super) fn install(&mut self, draft: &mut Draft, install: &Install) -> Result<(), Refusal> {
-        let placement = &install.placement;
+        let Install { ref placement, schedule, .. } = *install;
         let result = self.check_placement(placement).and_then(|()| match &install.what {
-            Installed::Definition(definition) => self.define(draft, definition, placement),
+            Installed::Definition(definition) => {
+                self.define(draft, definition, placement, schedule)
+            }
             Installed::Predefined(Subject::Rule(name)) => {
-                self.activate(draft, name, Source::Predefined, placement)
+                self.activate_by_name(draft, name, placement, schedule)
             }
             Installed::Predefined(Subject::Base(name)) => {
-                self.activate_base(draft, name, placement)
+                self.activate_base(draft, name, placement, schedule)
             }
-            Installed::Unreadable(refusal) => Err(refusal.clone()),
+            Installed::Unreadable { refusal, .. } => Err(refusal.clone()),
         });
         result.map_err(|refusal| match install.what.subject() {
             Some(subject) => refusal.about(subject),
@@ -34,13 +37,17 @@ impl Engine {
     }
 
     /// Removing what is absent succeeds.
-    pub(super) fn remove(draft: &mut Draft, subject: &Subject) {
-        match subject {
-            Subject::Rule(name) => draft.remove_rule(name),
-            Subject::Base(name) => {
-                draft.session.terms.bases.retain(|base| base.name != *name);
-                Self::remove_orphans(draft);
+    pub(super) fn remove(draft: &mut Draft, subjects: &[Subject]) {
+        let mut bases = BTreeSet::new();
+        for subject in subjects {
+            match subject {
+                Subject::Rule(name) => draft.remove_rule(name),
+                Subject::Base(name) => _ = bases.insert(name),
             }
+        }
+        if !bases.is_empty() {
+            draft.session.terms.bases.retain(|base| !bases.contains(&base.name));
+            Self::remove_orphans(draft);
         }
     }
 
@@ -56,10 +63,13 @@ impl Engine {
         draft: &mut Draft,
         definition: &Definition,
         placement: &Placement,
+        schedule: Schedule,
     ) -> Result<(), Refusal> {
         let Definition { name, filters, .. } = definition;
         self.check_name("a rule's name", Some(name))?;
         self.check_name("a charging identifier", definition.charging.application_id.as_ref())?;
+        self.check_name("a monitoring key", definition.monitoring_key.as_ref())?;
+        self.check_class(draft.session.application, definition.qos.as_ref())?;
         self.check_groups(definition.multicast.as_deref())?;
         let limit = self.settings().limits.filters_per_rule;
         if filters.len() > limit {
@@ -77,11 +87,17 @@ impl Engine {
             _ => self.new_rule(draft, name, Source::Dynamic)?,
         };
         merge(&mut rule, definition, draft);
+        rule.schedule = schedule;
         rule.placement.merge(placement);
         if let Some(input) = &definition.binding {
             let mut binder =
                 Binder { ports: &mut self.ports, random: &mut self.random, now: draft.now };
             rule.bindings = binder.bind(&draft.session, &rule, input)?;
+        }
+        // What a modification leaves as it is has been checked before.
+        if filters.is_empty() && definition.binding.is_none() {
+            draft.put_rule(name, rule);
+            return Ok(());
         }
         if !rule.bindings.iter().any(crosses_families)
             && let Some((filter, index)) =
@@ -90,7 +106,25 @@ impl Engine {
             let message = format!("`{filter}` mixes IPv4 and IPv6, and no binding joins them");
             return Err(Refusal::new(Cause::MixedFamilies(index), message));
         }
+        subscriber_end::check(&draft.session, &rule)?;
         draft.put_rule(name, rule);
+        Ok(())
+    }
+
+    fn activate_by_name(
+        &mut self,
+        draft: &mut Draft,
+        name: &Name,
+        placement: &Placement,
+        schedule: Schedule,
+    ) -> Result<(), Refusal> {
+        self.activate(draft, name, Source::Predefined, placement)?;
+        let is_timed = |rule: &&Box<Rule>| rule.is_configured() || !schedule.is_empty();
+        if let Some(rule) = draft.session.rules.get(name).filter(is_timed)
+            && rule.schedule != schedule
+        {
+            draft.put_rule(name, Box::new(Rule { schedule, ..(**rule).clone() }));
+        }
         Ok(())
     }
 
@@ -136,11 +170,14 @@ impl Engine {
         draft: &mut Draft,
         name: &Name,
         placement: &Placement,
+        schedule: Schedule,
     ) -> Result<(), Refusal> {
         let base = self.catalogue.base(name).ok_or_else(|| {
             Refusal::new(Cause::UnknownName, "the gateway has no [[rule_base]] of this name")
         })?;
         let members = base.rules.clone();
+        // Activating a base again compiles nothing, yet takes time for each member.
+        self.charge(draft, members.len())?;
         for member in &members {
             self.activate(draft, member, Source::Base, placement)?;
         }
@@ -148,28 +185,21 @@ impl Engine {
         let limit = self.settings().limits.rules_per_session;
         if let Some(base) = bases.iter_mut().find(|base| base.name == *name) {
             base.placement.merge(placement);
+            base.schedule = schedule;
         } else if bases.len() < limit {
-            bases.push(ActiveBase { name: name.clone(), placement: placement.clone(), members });
+            bases.push(ActiveBase {
+                name: name.clone(),
+                placement: placement.clone(),
+                members,
+                schedule,
+            });
         } else {
             return Err(Refusal::over_limit("rule bases", limit, "limits.rules_per_session"));
         }
         Ok(())
     }
 
-    /// Lets all of a Gx session's traffic pass, in the class of its default bearer.
-    pub(super) fn install_default_bearer(&mut self, draft: &mut Draft) -> Result<(), Refusal> {
-        let name = Self::default_bearer_name();
-        let mut rule = self.new_rule(draft, &name, Source::DefaultBearer)?;
-        rule.filters.push(Filter::everything());
-        draft.put_rule(&name, rule);
-        Ok(())
-    }
-
-    pub(super) fn default_bearer_name() -> Name {
-        "(default bearer)".into()
-    }
-
-    fn new_rule(
+    pub(super) fn new_rule(
         &mut self,
         draft: &Draft,
         name: &Name,
@@ -211,6 +241,17 @@ impl Engine {
         Ok(())
     }
 
+    pub(super) fn check_class(
+        &self,
+        application: Application,
+        qos: Option<&Qos>,
+    ) -> Result<(), Refusal> {
+        let is_unknown = |&class: &u32| !self.settings().qos.knows(application, class);
+        let Some(class) = qos.and_then(|qos| qos.class).filter(is_unknown) else { return Ok(()) };
+        let message = format!("QoS class {class} has no meaning here; give it a mark in [qos]");
+        Err(Refusal::new(Cause::UnknownClass, message))
+    }
+
     pub(super) fn check_groups(&self, groups: Option<&[Prefix]>) -> Result<(), Refusal> {
         let limit = self.settings().limits.multicast_groups;
         if groups.is_some_and(|groups| groups.len() > limit) {
@@ -223,7 +264,10 @@ impl Engine {
 /// What a definition leaves out keeps its value (clause 7.3.3.39).
 fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
     if !definition.filters.is_empty() {
-        rule.filters.clone_from(&definition.filters);
+        rule.filters = Arc::new(match draft.session.application {
+            Application::Rw => definition.filters.clone(),
+            Application::Gx => subscriber_end::oriented(definition, &draft.session.terms.addresses),
+        });
     }
     if let Some(status) = definition.status.filter(|&status| status != rule.status) {
         rule.status = status;
@@ -241,6 +285,7 @@ fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
     rule.priority = definition.priority.or(rule.priority);
     rule.firewall = definition.firewall.unwrap_or(rule.firewall);
     rule.charging.merge(&definition.charging);
+    overwrite(&mut rule.monitoring_key, definition.monitoring_key.as_ref());
     rule.latch_round = match (definition.latching, rule.latch_round) {
         (Some(_), None) => Some(1),
         (Some(Latching::Relatch), Some(round)) => Some(round.saturating_add(1)),
@@ -249,7 +294,7 @@ fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
 }
 
 fn configure(rule: &mut Rule, predefined: &PredefinedRule) {
-    rule.filters = predefined.filters.iter().map(|filter| filter.0.clone()).collect();
+    rule.filters = Arc::new(predefined.filters.iter().map(|filter| filter.0.clone()).collect());
     rule.status = predefined.status.unwrap_or_default();
     rule.rtcp = predefined.rtcp;
     rule.precedence = predefined.precedence;
@@ -257,5 +302,6 @@ fn configure(rule: &mut Rule, predefined: &PredefinedRule) {
     rule.may_downgrade = predefined.may_downgrade;
     rule.firewall = predefined.firewall;
     rule.charging = predefined.charging();
+    rule.monitoring_key.clone_from(&predefined.monitoring_key);
     rule.multicast.clone_from(&predefined.multicast);
 }

@@ -1,56 +1,66 @@
 //! The engine's state, and the batch that changes it.
 
 mod admission;
+mod answers;
 mod asking;
 mod bearer;
 mod control;
+mod cost;
 mod decide;
+mod default_bearer;
 mod draft;
 mod install;
 mod links;
+mod monitoring;
+mod opening;
+mod pace;
 mod push;
 mod refresh;
 mod reload;
+mod repeats;
 mod restarts;
 mod restore;
+mod schedules;
+mod servers;
 mod timers;
 mod trigger;
 mod usage;
 mod views;
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use rand::SeedableRng;
 use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use self::links::Links;
+use self::pace::Pace;
 use self::refresh::Refresh;
 pub use self::refresh::RefreshState;
 pub use self::reload::ReloadError;
-use self::restarts::Servers;
 pub use self::restore::{KernelCounters, RestoreError, Restored};
+use self::servers::Servers;
 pub use self::trigger::Triggered;
 use self::trigger::Triggers;
-use crate::collections::recent::Recent;
+use crate::collections::digests::Digests;
 use crate::collections::table::Table;
 use crate::enforce::{RuleId, Timestamp};
 use crate::rules::catalogue::Catalogue;
 use crate::rules::metering::{OpenRecord, Retiring};
 use crate::rules::ports::{PortMark, Ports};
-use crate::session::encode;
+use crate::rules::wall_clock::WallClock;
+use crate::session::{Key, encode};
 use crate::settings::{Settings, SettingsError};
 use crate::view::Counters;
 use crate::{
-    Application, Cause, CcrId, ControlOutcome, ControlResult, Correlation, Name, Output, Refusal,
-    Request, Token,
+    Application, Cause, CcrId, ControlOutcome, ControlResult, Correlation, Output, Refusal,
+    Request, Token, UsageRecord,
 };
 
 /// How long work that failed is left alone, so that a full disk is no busy loop.
 const RETRY_MILLIS: u64 = 1000;
-/// How many terminations are remembered, to answer their repeats.
-const MAX_REMEMBERED_ENDS: usize = 16_384;
 
 /// What the engine must know of the rest of the configuration.
 #[derive(Clone, Debug)]
@@ -67,8 +77,10 @@ pub struct Setup {
 /// What the store must hold before a batch is committed.
 #[derive(Debug, Default)]
 pub struct Writes<'a> {
-    /// By key, which is below 2^63. `None` deletes.
-    pub sessions: Vec<(u64, Option<&'a [u8]>)>,
+    /// By key, which is below 2^63. `None` deletes. The keys of sessions are below 2^56.
+    pub records: Vec<(u64, Option<Cow<'a, [u8]>>)>,
+    /// The records count this usage as reported, so it must be stored with them.
+    pub usage: Vec<&'a UsageRecord>,
     /// `None` if the batch changed nothing at all.
     pub meta: Option<Vec<u8>>,
 }
@@ -80,6 +92,7 @@ struct Ids {
     last_group: u64,
     /// Counts the times that the kernel's counters started afresh.
     counter_epoch: u32,
+    last_end_to_end: u32,
 }
 
 /// All policy state. See the crate's documentation for how to drive it.
@@ -94,14 +107,21 @@ pub struct Engine {
     epoch_unsaved: bool,
     /// Silence before this instant proves nothing, since the counters do not reach back.
     counting_since: Timestamp,
+    wall: WallClock,
     servers: Servers,
+    /// They came from the meta record of format 1, and must be stored when that is replaced.
+    servers_unsaved: bool,
+    /// Of the requests for sessions that a PD-PE has forgotten.
+    anew: Pace,
+    /// A peer has come up: when to go on sending what waited for one, and after which session.
+    resending: Option<(Timestamp, u64)>,
     triggers: Triggers,
     links: Links,
     /// Requests that overtook their session's first answer.
     held: BTreeMap<u64, Vec<(Token, Request)>>,
     /// Callers that wait for an answer from the PD-PE.
     waiting: BTreeMap<CcrId, Token>,
-    ended: Recent<u64>,
+    digests: Digests,
     retiring: Retiring,
     counters: Counters,
     timers_resume: Timestamp,
@@ -116,7 +136,10 @@ struct Batch {
     outputs: Vec<Output>,
     requests: usize,
     retiring: Vec<OpenRecord>,
-    ended: Vec<u64>,
+    /// The filters that it has staged or removed, which is what takes the time.
+    work: usize,
+    /// A rule's last counters have come.
+    retired: bool,
     waiting: Vec<CcrId>,
     servers_before: Option<Servers>,
     catalogue_before: Option<Arc<Catalogue>>,
@@ -137,19 +160,24 @@ impl Engine {
     /// An engine with no sessions. After a restart use [`Engine::restore`].
     pub fn new(settings: Settings, setup: Setup) -> Result<Self, SettingsError> {
         let catalogue = Arc::new(Catalogue::new(settings)?);
+        let mut random = StdRng::from_seed(setup.seed);
         Ok(Self {
             table: Table::default(),
             ports: Ports::new(&catalogue.settings.napt),
-            random: StdRng::from_seed(setup.seed),
-            ids: Ids::default(),
+            ids: Ids { last_end_to_end: random.random(), ..Ids::default() },
+            random,
             epoch_unsaved: false,
             counting_since: Timestamp(0),
+            wall: WallClock::default(),
             servers: Servers::default(),
+            servers_unsaved: false,
+            anew: Pace::default(),
+            resending: None,
             triggers: Triggers::default(),
             links: Links::default(),
             held: BTreeMap::new(),
             waiting: BTreeMap::new(),
-            ended: Recent::new(MAX_REMEMBERED_ENDS),
+            digests: Digests::default(),
             retiring: Retiring::default(),
             counters: Counters::default(),
             timers_resume: Timestamp(0),
@@ -166,27 +194,53 @@ impl Engine {
 
     /// What the batch so far has changed.
     pub fn writes(&self) -> Writes<'_> {
-        let changed = self.table.changed();
-        let dirty =
-            !changed.is_empty() || self.epoch_unsaved || self.batch.servers_before.is_some();
-        Writes {
-            sessions: changed.into_iter().map(|key| (key, self.table.record(key))).collect(),
-            meta: dirty.then(|| encode(&(&self.ids, &self.servers))),
+        if !self.is_dirty() {
+            return Writes::default();
         }
+        let sessions = self
+            .table
+            .changed()
+            .map(|key| (Key::Session(key).stored(), self.table.record(key).map(Cow::Borrowed)));
+        let closed = self.batch.retiring.iter();
+        let closed =
+            closed.map(|record| (Key::Retiring(record.first_rule()), Some(encode(record))));
+        let servers = (self.servers_unsaved || self.batch.servers_before.is_some())
+            .then(|| (Key::Servers, Some(encode(&self.servers))));
+        let others =
+            closed.chain(self.retiring.writes()).chain(self.digests.writes()).chain(servers);
+        let usage = self.batch.outputs.iter().filter_map(|output| match output {
+            Output::Usage(record) => Some(&**record),
+            _ => None,
+        });
+        Writes {
+            records: sessions
+                .chain(others.map(|(key, it)| (key.stored(), it.map(Cow::Owned))))
+                .collect(),
+            usage: usage.collect(),
+            meta: Some(encode(&self.ids)),
+        }
+    }
+
+    /// Whatever else a batch stores comes with a changed session.
+    fn is_dirty(&self) -> bool {
+        self.table.changed().next().is_some()
+            || self.epoch_unsaved
+            || self.batch.retired
+            || self.batch.servers_before.is_some()
     }
 
     /// Ends the batch, once its writes are durable and its staged changes visible.
     #[must_use = "the outputs hold the batch's answers"]
     pub fn commit(&mut self) -> Vec<Output> {
+        self.servers_unsaved &= !self.is_dirty();
         let batch = std::mem::take(&mut self.batch);
         self.table.commit();
         self.ports.commit(batch.now.unwrap_or(Timestamp(0)));
         self.epoch_unsaved = false;
+        self.digests.commit();
+        self.retiring.commit();
         for open_record in batch.retiring {
-            self.retiring.push(open_record);
-        }
-        for end in batch.ended {
-            self.ended.insert(end, Timestamp(u64::MAX));
+            self.retiring.insert(open_record.first_rule(), open_record);
         }
         self.count(batch.outputs)
     }
@@ -199,6 +253,8 @@ impl Engine {
     pub fn rollback(&mut self, now: Timestamp, reason: &str) -> Vec<Output> {
         let batch = std::mem::take(&mut self.batch);
         self.undo_to(Savepoint::default());
+        self.digests.rollback();
+        self.retiring.rollback();
         if let Some(servers) = batch.servers_before {
             self.servers = servers;
         }
@@ -248,7 +304,7 @@ impl Engine {
         outputs
     }
 
-    fn savepoint(&self) -> Savepoint {
+    fn savepoint(&mut self) -> Savepoint {
         Savepoint {
             table: self.table.mark(),
             ports: self.ports.mark(),
@@ -286,13 +342,4 @@ impl Engine {
         }
         Err(Refusal::over_limit("sessions", limit, "limits.sessions"))
     }
-}
-
-/// Hosts and realms are the same in any letter case.
-fn folded(identity: &Name) -> Name {
-    identity.as_bytes().to_ascii_lowercase().into()
-}
-
-fn is_same(one: &Name, other: &Name) -> bool {
-    one.as_bytes().eq_ignore_ascii_case(other.as_bytes())
 }

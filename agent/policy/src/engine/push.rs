@@ -1,13 +1,11 @@
 //! Requests from a PD-PE (clause 6.1.2).
 
-use std::hash::{DefaultHasher, Hash, Hasher};
-
+use super::Engine;
 use super::decide::{bound_rules, installs, removed_by};
 use super::draft::Draft;
-use super::{Engine, folded, is_same};
 use crate::collections::table::Lookup;
 use crate::enforce::{Enforcer, Timestamp};
-use crate::session::{Answered, PendingCcr, Session};
+use crate::session::{PendingCcr, Session, Synchronization};
 use crate::{
     Accepted, Access, Application, BoundRule, Cause, ControlResult, CreditKind, Mode, Output,
     Phase, Procedure, Refusal, Request, Subject, TerminationCause, Token,
@@ -28,6 +26,7 @@ impl Engine {
         enforcer: &mut impl Enforcer,
     ) {
         self.note_sender(now, &request.sender);
+        self.counters.avps_ignored += u64::from(request.decision.ignored);
         // The answer goes out before any request that it causes.
         let place = self.batch.outputs.len();
         let verdict = match self.session_of(&request) {
@@ -82,13 +81,14 @@ impl Engine {
         let owns = |session: &Session| {
             // Whose a pending session is shows with its answer, when the request is taken again.
             let unknown = session.phase == Phase::Pending;
-            session.application == sender.application
-                && (unknown || is_same(&session.owner.peer_realm, &sender.peer_realm))
+            session.application == sender.application && (unknown || session.owner.includes(sender))
         };
         if let Some(class) = &decision.class {
             // A Class is unique only within a realm.
-            let found =
-                self.table.find(Lookup::Class(class.as_bytes())).find(|(_, session)| owns(session));
+            let mut classes = [class].into_iter().chain(decision.more_classes.iter().take(16));
+            let found = classes.find_map(|class| {
+                self.table.find(Lookup::Class(class.as_bytes())).find(|(_, session)| owns(session))
+            });
             if found.is_some() || (decision.stateless && request.procedure == Procedure::Initiate) {
                 return Ok(found);
             }
@@ -119,14 +119,11 @@ impl Engine {
         let class = request.decision.class.as_ref();
         match request.procedure {
             Procedure::Initiate => return self.initiate(now, request, enforcer),
-            Procedure::Terminate => {
-                let seen = |end| self.ended.contains(end, now) || self.batch.ended.contains(&end);
-                if fingerprint(request).is_some_and(seen) {
-                    self.counters.duplicates += 1;
-                    return Ok(Accepted { class: class.cloned(), ..Accepted::default() });
-                }
+            Procedure::Terminate | Procedure::Release if self.is_repeated_end(request, false) => {
+                self.counters.duplicates += 1;
+                return Ok(Accepted::default());
             }
-            Procedure::Modify | Procedure::Reauthorize | Procedure::Release => {}
+            _ => {}
         }
         let id = request.session_id.abridged();
         let message = match class {
@@ -144,10 +141,24 @@ impl Engine {
         request: &Request,
         enforcer: &mut impl Enforcer,
     ) -> Result<Accepted, Refusal> {
+        self.check_not_outlived(request)?;
         self.check_room()?;
         let session = self.pushed_session(now, request)?;
         let key = self.new_group_id();
-        self.modify(self.draft(key, session, now), request, enforcer)
+        let name = if session.stateless { &request.decision.class } else { &None };
+        let name = name.as_ref().unwrap_or(&request.session_id);
+        let is_stateless = session.stateless;
+        let accepted = self.modify(self.draft(key, session, now), request, enforcer)?;
+
+        // The news that an earlier session of this name has ended would now end the new one.
+        let namesakes = self.table.find(Lookup::Ended(name.as_bytes()));
+        let namesakes = namesakes.filter(|(_, old)| {
+            old.stateless == is_stateless && old.owner.includes(&request.sender)
+        });
+        for key in namesakes.map(|(key, _)| key).collect::<Vec<_>>() {
+            self.table.delete(key);
+        }
+        Ok(accepted)
     }
 
     fn pushed_session(&self, now: Timestamp, request: &Request) -> Result<Session, Refusal> {
@@ -162,18 +173,15 @@ impl Engine {
         self.check_name("a user's name", decision.user_name.as_ref())?;
         self.check_name("a called station's id", decision.called_station.as_ref())?;
 
-        let realm = folded(&sender.peer_realm);
+        let realm = sender.peer_realm.folded();
         let mut session =
             Session::new(session_id.clone(), sender.application, Mode::Push, realm, now);
         session.stateless = decision.stateless && decision.class.is_some();
-        let mut access = Access::default();
-        access.merge(&Access {
-            addresses: decision.addresses.clone(),
+        let access = Access {
             user: decision.user_name.clone(),
             apn: decision.called_station.clone(),
             ..Access::default()
-        });
-        session.terms.addresses = std::mem::take(&mut access.addresses);
+        };
         session.access = (access != Access::default()).then(|| Box::new(access));
         Ok(session)
     }
@@ -184,35 +192,42 @@ impl Engine {
         request: &Request,
         enforcer: &mut impl Enforcer,
     ) -> Result<Accepted, Refusal> {
-        let session = &draft.session;
-        if request.procedure == Procedure::Initiate && self.servers.has_forgotten(session) {
-            return self.supersede(draft, request, enforcer);
-        }
-        // A number counts within one Session-Id (clause 7.3.3.2). A termination repeats nothing
-        // while its session lives.
-        if let Some(answered) = &session.answered
-            && Some(answered.number) == request.number
-            && *answered.under.as_ref().unwrap_or(&session.id) == request.session_id
-            && request.procedure != Procedure::Terminate
-        {
-            self.counters.duplicates += 1;
-            return Ok(self.accepted(&draft, answered.installed, answered.bindings.clone()));
-        }
         let cause = match request.procedure {
-            Procedure::Modify | Procedure::Reauthorize => {
-                return self.modify(draft, request, enforcer);
-            }
-            Procedure::Initiate => {
-                let message = "the session exists; modify it, or start one with another identity";
-                return Err(Refusal::new(Cause::SessionExists, message));
-            }
             Procedure::Terminate => None,
             Procedure::Release => Some(TerminationCause::Administrative),
+            _ => return self.decide_once(draft, request, enforcer),
         };
         let accepted = self.accepted(&draft, false, Vec::new());
-        self.end(draft, cause, enforcer)?;
-        self.batch.ended.extend(fingerprint(request));
+        if self.is_repeated_end(request, true) {
+            self.counters.duplicates += 1;
+            return Ok(accepted);
+        }
+        // No other message could carry the last usage.
+        let has_usage = !draft.session.monitors.is_empty()
+            || draft.session.pending_ccrs.iter().any(|ccr| !ccr.usage.is_empty());
+        self.end(draft, cause.or(has_usage.then_some(TerminationCause::Administrative)), enforcer)?;
+        self.remember_end(request);
         Ok(accepted)
+    }
+
+    fn decide_once(
+        &mut self,
+        draft: Draft,
+        request: &Request,
+        enforcer: &mut impl Enforcer,
+    ) -> Result<Accepted, Refusal> {
+        if let Some(failures) = self.find_repeat(&draft, request)? {
+            self.counters.duplicates += 1;
+            return Ok(self.answer_to(&draft, request, failures));
+        }
+        if request.procedure != Procedure::Initiate {
+            return self.modify(draft, request, enforcer);
+        }
+        if self.servers.has_forgotten(&draft.session) {
+            return self.supersede(draft, request, enforcer);
+        }
+        let message = "the session exists; modify it, or start one with another identity";
+        Err(Refusal::new(Cause::SessionExists, message))
     }
 
     /// A restarted PD-PE has used an id of its former life again. The request replaces all that
@@ -235,10 +250,11 @@ impl Engine {
             draft.session.terms.clone_from(&fresh.terms);
             engine.edit_whole(draft, &request.decision)
         })?;
+        self.bequeath_history(&draft.session);
         let Session { terms, next_number, rules, .. } = draft.session;
         draft.session = Session { terms, next_number, rules, ..fresh };
         self.tell_all_waiting(&draft, ControlResult::Failed, "the PD-PE replaced the session");
-        Ok(self.conclude(draft, request, Vec::new()))
+        Ok(self.conclude(draft, request, Vec::new(), enforcer))
     }
 
     fn modify(
@@ -247,7 +263,7 @@ impl Engine {
         request: &Request,
         enforcer: &mut impl Enforcer,
     ) -> Result<Accepted, Refusal> {
-        let decision = &request.decision;
+        let decision = &*self.with_time_to_ask(&draft.session, &request.decision, false);
         let failures = match request.sender.application {
             Application::Rw => {
                 self.step(&mut draft, enforcer, |engine, draft| {
@@ -255,9 +271,16 @@ impl Engine {
                 })?;
                 Vec::new()
             }
-            Application::Gx => self.decide_each(&mut draft, decision, enforcer)?,
+            // If the session's own terms fail nothing is installed, since the rules would run
+            // without the limits that were meant for them.
+            Application::Gx => {
+                self.step(&mut draft, enforcer, |engine, draft| {
+                    engine.set_terms_and_remove(draft, decision)
+                })?;
+                self.install_each(&mut draft, decision, enforcer)
+            }
         };
-        Ok(self.conclude(draft, request, failures))
+        Ok(self.conclude(draft, request, failures, enforcer))
     }
 
     /// Keeps a session whose decision is staged, and words the answer.
@@ -266,33 +289,35 @@ impl Engine {
         mut draft: Draft,
         request: &Request,
         failures: Vec<Refusal>,
+        enforcer: &impl Enforcer,
     ) -> Accepted {
         let Request { sender, decision, .. } = request;
-        let session = &mut draft.session;
-        self.note(session, sender, decision);
-        let bindings = bound_rules(session, decision);
-        let installed = installs(decision).next().is_some();
-        if let Some(number) = request.number {
-            let under = (request.session_id != session.id).then(|| request.session_id.clone());
-            session.answered =
-                Some(Answered { number, under, installed, bindings: bindings.clone() });
+        self.note(&mut draft.session, sender, decision);
+        self.order_monitoring(&mut draft, &decision.monitoring, enforcer);
+        self.remember(&mut draft, request, &failures);
+        let mut ccr = PendingCcr::new(CreditKind::Update, draft.now);
+        if decision.synchronize {
+            ccr.synchronization = Synchronization::Wanted;
         }
-        let synchronization = decision.synchronize;
-        if synchronization
+        if decision.synchronize
             || (request.procedure == Procedure::Reauthorize && !decision.has_operation())
         {
-            session.queue_ccr(PendingCcr {
-                synchronization,
-                ..PendingCcr::new(CreditKind::Update, draft.now)
-            });
+            draft.session.queue_ccr(ccr);
         }
-        let accepted = Accepted {
-            failures: failures.into_iter().map(|failure| draft.session.assess(failure)).collect(),
-            synchronizing: synchronization,
-            ..self.accepted(&draft, installed, bindings)
-        };
+        let failures = failures.into_iter().map(|failure| draft.session.assess(failure)).collect();
+        let accepted = self.answer_to(&draft, request, failures);
         self.keep(draft);
         accepted
+    }
+
+    fn answer_to(&self, draft: &Draft, request: &Request, failures: Vec<Refusal>) -> Accepted {
+        let decision = &request.decision;
+        let installed = installs(decision).next().is_some();
+        Accepted {
+            failures,
+            synchronizing: decision.synchronize,
+            ..self.accepted(draft, installed, bound_rules(&draft.session, decision))
+        }
     }
 
     fn accepted(&self, draft: &Draft, installed: bool, bindings: Vec<BoundRule>) -> Accepted {
@@ -303,12 +328,4 @@ impl Engine {
             ..Accepted::default()
         }
     }
-}
-
-/// Identifies a numbered termination after its session has gone.
-fn fingerprint(request: &Request) -> Option<u64> {
-    let mut hasher = DefaultHasher::new();
-    let identity = (&request.session_id, &request.decision.class);
-    (folded(&request.sender.peer_realm), identity, request.number?).hash(&mut hasher);
-    Some(hasher.finish())
 }

@@ -62,7 +62,8 @@ impl Engine {
     pub(super) fn reinstate(&mut self, earlier: Arc<Catalogue>, now: Timestamp) {
         let abandoned = std::mem::replace(&mut self.catalogue, earlier);
         if polls_differ(&abandoned.settings, self.settings()) {
-            let wakes = self.table.after(0).map(|(key, session)| (key, self.wake(&session, now)));
+            let wakes =
+                self.table.after(0).map(|(key, session)| (key, self.wake(&session, now, None)));
             for (key, wake) in wakes.collect::<Vec<_>>() {
                 self.table.rearm(key, wake);
             }
@@ -149,6 +150,7 @@ impl Engine {
             self.activate(draft, &name, Source::Base, &placement)
                 .map_err(|refusal| refusal.about(Subject::Rule(name)))?;
         }
+        self.apply_schedules(draft);
         Ok(gone.into_iter().map(|subject| inactive(subject, Cause::UnknownName)).collect())
     }
 }

@@ -1,97 +1,68 @@
-//! Notices that a PD-PE has lost its state (RFC 6733 section 8.16), and releases its sessions.
+//! Notices that a PD-PE has lost its state. Its pulled sessions are asked for anew, and the pushed
+//! ones that it does not claim in time are ended.
 
-use std::collections::BTreeMap;
-
-use serde::{Deserialize, Serialize};
-
+use super::servers::{ESTABLISHED, Server, ServerName, Servers};
 use super::timers::SWEEP_PAUSE_MILLIS;
-use super::{Engine, RETRY_MILLIS, folded};
+use super::{Engine, RETRY_MILLIS};
 use crate::enforce::{Enforcer, Timestamp};
-use crate::session::Session;
-use crate::{Name, Phase, Sender, TerminationCause};
+use crate::{Name, Sender, TerminationCause};
 
-/// The most PD-PEs whose restarts are noticed, and the most restarts that wait out their grace.
-const MAX_SERVERS: usize = 256;
-const MAX_RELEASES: usize = 256;
-/// How many sessions one tick looks at, and how many of them it ends.
+/// How many sessions or rules one tick looks at, and how many sessions it deals with.
 const SCAN_STEP: usize = 2048;
 const RELEASE_STEP: usize = 128;
 
-/// Stored in the meta record.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Servers {
-    /// How many restarts have been seen.
-    pub generation: u64,
-    /// By the delivering peer's realm and the PD-PE's host, so no realm can speak for another.
-    state_ids: BTreeMap<(Name, Name), u32>,
-    releases: Vec<Release>,
-}
-
-/// Sessions that this PD-PE has not decided on since `generation` began are to be released.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Release {
-    peer_realm: Name,
-    host: Name,
-    generation: u64,
-    due: Timestamp,
-    /// The key up to which they have been.
-    done: u64,
-}
-
-impl Release {
-    /// A stateless PD-PE had nothing to lose.
-    fn covers(&self, session: &Session) -> bool {
-        let owner = &session.owner;
-        !session.stateless
-            && session.phase == Phase::Open
-            && owner.generation < self.generation
-            && owner.peer_realm == self.peer_realm
-            && owner.host.as_ref() == Some(&self.host)
-    }
-}
-
-impl Servers {
-    pub(super) fn has_forgotten(&self, session: &Session) -> bool {
-        self.releases.iter().any(|release| release.covers(session))
-    }
-
-    pub(super) fn next_release(&self) -> Option<Timestamp> {
-        self.releases.iter().map(|release| release.due).min()
-    }
-}
-
 impl Engine {
-    /// Takes a peer's Origin-State-Id from the base protocol, and says whether it shows a
-    /// restart. Those in requests and answers are taken without this.
+    /// Takes the Origin-State-Id of a peer's capabilities exchange, and says whether it shows a
+    /// restart. Give it before anything that came on that connection, as often as is convenient.
+    ///
+    /// Such a message is never old, so any change counts: some peers draw the value at random.
     pub fn peer_state(&mut self, now: Timestamp, realm: &Name, host: &Name, state_id: u32) -> bool {
-        let server = (folded(realm), folded(host));
-        let known = self.servers.state_ids.get(&server).copied();
-        // The id only grows, so a lower one is a late message from an earlier life.
-        let full = known.is_none() && self.servers.state_ids.len() >= MAX_SERVERS;
-        if full || state_id <= known.unwrap_or(0) {
+        let name = ServerName::new(realm, host, realm);
+        let known = self.servers.get(&name);
+        let old = known.unwrap_or_default();
+        if state_id == 0 || state_id == old.handshake {
             return false;
         }
-        let due = now.after(self.settings().events.restart_grace.0);
-        let servers = self.servers_mut();
-        servers.state_ids.insert(server.clone(), state_id);
-        if known.is_none() {
-            return false;
-        }
-        servers.generation += 1;
-        let (peer_realm, host) = server;
-        if servers.releases.len() >= MAX_RELEASES {
-            // The new entry covers all that this PD-PE's earlier ones did.
-            servers.releases.retain(|old| (&old.peer_realm, &old.host) != (&peer_realm, &host));
-        }
-        let generation = servers.generation;
-        servers.releases.push(Release { peer_realm, host, generation, due, done: 0 });
-        self.counters.peer_restarts += 1;
-        true
+        let has_restarted = known.is_some() && state_id != old.state_id;
+        self.note_state(now, name, Server { state_id, handshake: state_id, ..old }, has_restarted);
+        has_restarted
     }
 
+    /// In any other message a lower id may be a late one from an earlier life.
     pub(super) fn note_sender(&mut self, now: Timestamp, sender: &Sender) {
-        if let Some(state_id) = sender.state_id {
-            self.peer_state(now, &sender.peer_realm, &sender.host, state_id);
+        let Some(state_id) = sender.state_id else { return };
+        let name = ServerName::of(sender);
+        let known = self.servers.get(&name);
+        let old = known.unwrap_or_default();
+        if state_id > old.state_id {
+            self.note_state(now, name, Server { state_id, ..old }, known.is_some());
+        }
+    }
+
+    fn note_state(
+        &mut self,
+        now: Timestamp,
+        name: ServerName,
+        server: Server,
+        has_restarted: bool,
+    ) {
+        if has_restarted {
+            let grace = self.settings().events.restart_grace;
+            tracing::warn!(
+                server = %name.host,
+                "the policy server has restarted; its pulled sessions are asked for anew, and pushed \
+                 ones end unless it claims them within {grace}"
+            );
+            self.servers_mut().note_restart(&name, now, now.after(grace.0));
+            self.counters.peer_restarts += 1;
+        }
+        self.servers_mut().set(name, Server { changed: now.0, ..server });
+    }
+
+    pub(super) fn note_decider(&mut self, sender: &Sender) {
+        let name = ServerName::of(sender);
+        if let Some(server) = self.servers.get(&name).filter(|it| it.decisions < ESTABLISHED) {
+            self.servers_mut().set(name, Server { decisions: server.decisions + 1, ..server });
         }
     }
 
@@ -100,27 +71,32 @@ impl Engine {
         &mut self.servers
     }
 
-    /// Takes the next step of one release whose grace is over.
+    /// Takes the next step of one release that is due.
     pub(super) fn sweep_releases(&mut self, now: Timestamp, enforcer: &mut impl Enforcer) {
         let releases = &self.servers.releases;
         let Some(index) = releases.iter().position(|release| release.due <= now) else { return };
         let mut release = self.servers_mut().releases.remove(index);
         let mut pause = SWEEP_PAUSE_MILLIS;
-        let mut ended = 0;
-        for _ in 0..SCAN_STEP {
+        let mut scanned = 0;
+        let mut released = 0;
+        while scanned < SCAN_STEP && released < RELEASE_STEP && !self.has_done_enough() {
             let Some((key, session)) = self.table.after(release.done).next() else { return };
-            if release.covers(&session) {
-                let draft = self.draft(key, session, now);
-                if self.end(draft, Some(TerminationCause::Administrative), enforcer).is_err() {
-                    pause = RETRY_MILLIS;
-                    break;
+            scanned += 1 + session.bulk() / 16;
+            if release.covers(&session) && !session.is_asked_anew() {
+                let mut draft = self.draft(key, session, now);
+                if draft.session.is_pulled() {
+                    self.ask_anew(&mut draft, now);
+                    self.keep(draft);
+                } else {
+                    tracing::warn!(session = %draft.session.id, "the session ends: its restarted policy server has not claimed it");
+                    if self.end(draft, Some(TerminationCause::Administrative), enforcer).is_err() {
+                        pause = RETRY_MILLIS;
+                        break;
+                    }
                 }
-                ended += 1;
+                released += 1;
             }
             release.done = key;
-            if ended == RELEASE_STEP {
-                break;
-            }
         }
         release.due = now.after_millis(pause);
         self.servers.releases.insert(index, release);

@@ -2,12 +2,14 @@
 
 use super::draft::Draft;
 use super::reload::{inactive, report};
-use super::{Engine, Setup};
+use super::servers::ServersOfFormat1;
+use super::{Engine, Ids, Setup};
+use crate::collections::digests::Digests;
 use crate::collections::table::Loader;
 use crate::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Timestamp, Usage};
 use crate::rules::binding::legs;
-use crate::rules::compile::{Compiler, Joins};
-use crate::session::{FormatError, IndexRecord, Rule, Session, decode};
+use crate::rules::compile::Joins;
+use crate::session::{FormatError, IndexRecord, Key, Rule, Session, decode};
 use crate::settings::{Settings, SettingsError};
 use crate::{Cause, Name, Subject};
 
@@ -28,14 +30,14 @@ pub enum RestoreError {
     Settings(#[from] SettingsError),
     #[error("the stored meta record cannot be read: {0}")]
     Meta(FormatError),
-    #[error("stored session {key} cannot be read: {error}")]
-    Session { key: u64, error: FormatError },
+    #[error("stored record {key} cannot be read: {error}")]
+    Record { key: u64, error: FormatError },
 }
 
 /// What a changed configuration did to the stored sessions.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Restored {
-    /// Rules that are no longer enforced. Retire each after the first commit.
+    /// Rules that are no longer enforced.
     pub removed: Vec<RuleId>,
     /// Why, for the first few. Safe to log.
     pub notes: Vec<String>,
@@ -49,6 +51,8 @@ impl Enforcer for Deferred<'_> {
         self.0.extend(&change.remove);
         Ok(())
     }
+
+    fn renew(&mut self, _: &[(RuleId, Option<Timestamp>)]) {}
 
     fn usage(&self, _: RuleId) -> Option<Usage> {
         None
@@ -72,32 +76,46 @@ impl Engine {
         settings: Settings,
         setup: Setup,
         now: Timestamp,
+        wall_offset: i64,
         counters: KernelCounters,
         meta: Option<&[u8]>,
-        sessions: impl IntoIterator<Item = (u64, Vec<u8>)>,
+        records: impl IntoIterator<Item = (u64, Vec<u8>)>,
     ) -> Result<(Self, Restored), RestoreError> {
         let mut engine = Self::new(settings, setup)?;
+        engine.set_wall_offset(now, wall_offset);
         if let Some(meta) = meta {
-            (engine.ids, engine.servers) = decode(meta).map_err(RestoreError::Meta)?;
+            engine.load_meta(meta).map_err(RestoreError::Meta)?;
         }
         if counters == KernelCounters::Reset {
             engine.counters_were_reset(now);
         }
-        let sessions = sessions.into_iter();
-        let mut loader = Loader::with_capacity(sessions.size_hint().0);
+        let records = records.into_iter();
+        let mut loader = Loader::with_capacity(records.size_hint().0);
         let mut doubtful = Vec::new();
-        for (key, record) in sessions {
-            let result = loader.load(key, record.into(), |index_record| {
-                engine.adopt(key, index_record, now);
-                let served =
-                    index_record.ports.iter().all(|&(side, at)| engine.ports.serves(side, at));
-                if index_record.uses_configuration || !served {
-                    doubtful.push(key);
+        let mut digests = Vec::new();
+        for (key, record) in records {
+            let result = match Key::of(key) {
+                Some(Key::Session(key)) => loader.load(key, record.into(), |index_record| {
+                    engine.adopt(key, index_record, now);
+                    let served =
+                        index_record.ports.iter().all(|&(side, at)| engine.ports.serves(side, at));
+                    if index_record.uses_configuration || !served {
+                        doubtful.push(key);
+                    }
+                    engine.first_wait(&index_record.waits, now)
+                }),
+                Some(Key::Retiring(first)) => {
+                    decode(&record).map(|it| engine.retiring.insert(first, it))
                 }
-                engine.first_wait(&index_record.waits, now)
-            });
-            result.map_err(|error| RestoreError::Session { key, error })?;
+                Some(Key::Digests(number)) => {
+                    decode(&record).map(|run| digests.push((number, run)))
+                }
+                Some(Key::Servers) => decode(&record).map(|servers| engine.servers = servers),
+                None => Err(FormatError::Damaged("its key is of no known kind".into())),
+            };
+            result.map_err(|error| RestoreError::Record { key, error })?;
         }
+        engine.digests = Digests::load(digests);
         engine.table = loader.finish();
         engine.ports.commit(now);
 
@@ -108,6 +126,19 @@ impl Engine {
             }
         }
         Ok((engine, restored))
+    }
+
+    fn load_meta(&mut self, meta: &[u8]) -> Result<(), FormatError> {
+        if meta.first() != Some(&1) {
+            self.ids = decode(meta)?;
+            return Ok(());
+        }
+        let ((last_rule, last_group, counter_epoch), servers): (_, ServersOfFormat1) =
+            decode(meta)?;
+        self.ids = Ids { last_rule, last_group, counter_epoch, ..self.ids };
+        self.servers = servers.into();
+        self.servers_unsaved = true;
+        Ok(())
     }
 
     /// As [`KernelCounters::Reset`], for a shell that learns it only after the restore.
@@ -125,8 +156,7 @@ impl Engine {
     /// In the order of the session's rules.
     pub(super) fn compile(&self, key: u64, session: &Session) -> Vec<EnforcedRule> {
         let joins = &Joins::of(session);
-        let catalogue = &*self.catalogue;
-        let compiler = Compiler { key, session, terms: &session.terms, joins, catalogue };
+        let compiler = self.compiler(key, session, joins);
         session.rules.iter().map(|(name, rule)| compiler.rule(name, rule)).collect()
     }
 
@@ -149,6 +179,7 @@ impl Engine {
     }
 
     fn adapt(&mut self, mut draft: Draft, restored: &mut Restored) {
+        draft.is_metered = false;
         let mut enforcer = Deferred(&mut restored.removed);
         let mut reports = Vec::new();
         let mut why = "it is no longer configured".to_owned();
@@ -186,6 +217,7 @@ impl Engine {
         report(&mut draft, reports);
         // Links are not known yet, so they are not compared, and requests wait for the timers.
         self.batch.now = Some(draft.now);
-        self.table.put(draft.key, &draft.session, self.wake(&draft.session, draft.now));
+        let wake = self.wake(&draft.session, draft.now, None);
+        self.table.put(draft.key, draft.session, wake);
     }
 }

@@ -2,13 +2,12 @@
 
 use std::time::Duration;
 
-use super::asking::MAX_TERMINATION_ATTEMPTS;
 use super::draft::Draft;
 use super::{Engine, RETRY_MILLIS};
 use crate::enforce::{Enforcer, Timestamp};
 use crate::rules::metering::last_packet;
 use crate::session::{Lease, PendingCcr, Session, Waits};
-use crate::{CreditKind, Mode, Phase, TerminationCause};
+use crate::{CreditKind, Mode, Phase, Refusal, TerminationCause};
 
 /// The most sessions that one tick wakes, so that a batch stays short.
 const WAKE_STEP: usize = 256;
@@ -23,9 +22,10 @@ impl Engine {
         let session = self.table.next_timer().map(|(due, _)| due);
         let links = self.links.next_sweep();
         let refresh = self.refresh.as_ref().map(|refresh| refresh.due);
-        let due =
-            [session, links, refresh, self.servers.next_release()].into_iter().flatten().min();
-        due.map(|due| due.max(self.timers_resume))
+        let date = self.table.next_date().map(|(date, _)| self.wall.own_time(date));
+        let resending = self.resending.map(|(due, _)| due);
+        let all = [session, date, links, refresh, resending, self.servers.next_release()];
+        all.into_iter().flatten().min().map(|due| due.max(self.timers_resume))
     }
 
     /// Does a bounded part of what is due, as one input of the batch.
@@ -34,41 +34,51 @@ impl Engine {
             return;
         }
         for _ in 0..WAKE_STEP {
-            let due = self.table.next_timer().filter(|&(due, _)| due <= now);
+            let timer = self.table.next_timer();
+            let date = self.table.next_date().map(|(date, key)| (self.wall.own_time(date), key));
+            let due = timer.into_iter().chain(date).min().filter(|&(due, _)| due <= now);
             let Some((key, session)) = due.and_then(|(_, key)| Some((key, self.table.get(key)?)))
             else {
                 break;
             };
-            self.awake(self.draft(key, session, now), enforcer);
+            self.batch.work += session.rules.len();
+            if self.awake(self.draft(key, session, now), enforcer).is_err() {
+                self.timers_resume = now.after_millis(RETRY_MILLIS);
+                break;
+            }
+            if self.has_done_enough() {
+                break;
+            }
         }
+        self.resend_some(now);
         self.refresh_some(now, enforcer);
         self.sweep_links(now);
         self.sweep_releases(now, enforcer);
     }
 
-    fn awake(&mut self, mut draft: Draft, enforcer: &mut impl Enforcer) {
+    fn awake(&mut self, mut draft: Draft, enforcer: &mut impl Enforcer) -> Result<(), Refusal> {
         let key = draft.key;
         let now = draft.now;
         let lease = draft.session.terms.lease;
         let cause = if lease.is_some_and(|lease| lease.expires() <= now) {
             Some(TerminationCause::Expired)
+        } else if draft.session.terms.ends.is_some_and(|ends| ends <= now) {
+            Some(TerminationCause::Timeout)
         } else {
             self.is_idle(&draft.session, now, enforcer).then_some(TerminationCause::Idle)
         };
         if let Some(cause) = cause {
-            match self.end(draft, Some(cause), enforcer) {
-                Ok(()) if cause == TerminationCause::Expired => self.counters.sessions_expired += 1,
-                Ok(()) => {}
-                Err(_) => self.table.rearm(key, Some(now.after_millis(RETRY_MILLIS))),
-            }
-            return;
+            self.end(draft, Some(cause), enforcer)?;
+            self.counters.sessions_expired += u64::from(cause != TerminationCause::Idle);
+            return Ok(());
         }
 
-        if let Some(ccr) =
-            draft.session.pending_ccrs.front().filter(|ccr| ccr.attempts > 0 && ccr.due <= now)
-        {
-            if draft.session.phase == Phase::Closing && ccr.attempts >= MAX_TERMINATION_ATTEMPTS {
-                return self.table.delete(key);
+        self.follow_dates(&mut draft, enforcer)?;
+        if draft.session.pending_ccrs.front().is_some_and(|ccr| ccr.due <= now) {
+            if draft.session.is_ignored_for_good() {
+                tracing::warn!(session = %draft.session.id, "the PD-PE never answers the news of the session's end");
+                self.table.delete(key);
+                return Ok(());
             }
             self.unanswered(&mut draft);
         }
@@ -80,7 +90,9 @@ impl Engine {
         }
         self.listen_for_silence(session, now, enforcer);
         self.record_interval(&mut draft, enforcer);
+        self.poll_monitors(&mut draft, enforcer);
         self.keep(draft);
+        Ok(())
     }
 
     fn is_idle(&self, session: &Session, now: Timestamp, enforcer: &impl Enforcer) -> bool {
@@ -93,8 +105,16 @@ impl Engine {
             && !heard.any(recent)
     }
 
-    pub(super) fn wake(&self, session: &Session, now: Timestamp) -> Option<Timestamp> {
-        self.first_wait(&Waits::of(session), now)
+    /// `next_poll` is when its monitors need a look, if that is known to be later than usual.
+    pub(super) fn wake(
+        &self,
+        session: &Session,
+        now: Timestamp,
+        next_poll: Option<Timestamp>,
+    ) -> Option<Timestamp> {
+        let mut waits = Waits::of(session);
+        let poll = next_poll.filter(|_| waits.monitoring.take().is_some());
+        self.first_wait(&waits, now).into_iter().chain(poll).min()
     }
 
     /// Polls are counted from a stored instant, so that one which finds nothing writes nothing.
@@ -109,6 +129,9 @@ impl Engine {
             waits.idleness.map(|start| poll(start, settings.pull.idle_timeout.0)),
             silence.map(|(start, period)| poll(start, period.0)),
             waits.metering.map(|start| next_beat(start, settings.metering.interval.0, now)),
+            waits
+                .monitoring
+                .map(|start| next_beat(start, Duration::from_millis(self.poll_millis()), now)),
         ]
         .into_iter()
         .flatten()

@@ -1,12 +1,13 @@
 //! Pull mode for a first packet.
 
-use std::net::IpAddr;
+use std::net::SocketAddr;
 
 use super::Engine;
+use super::pace::Pace;
 use crate::collections::recent::Recent;
 use crate::enforce::Timestamp;
 use crate::session::PendingCcr;
-use crate::{Access, Application, CreditKind, Mode, Prefix};
+use crate::{Access, BearerReport, CreditKind, Mode, Prefix};
 
 /// How many refused addresses are remembered.
 const MAX_REFUSALS: usize = 65_536;
@@ -27,13 +28,12 @@ pub enum Triggered {
 
 pub(super) struct Triggers {
     refused: Recent<Prefix>,
-    /// When the sessions started so far are paid for at `pull.rate`, in nanoseconds.
-    paid_until: u128,
+    pace: Pace,
 }
 
 impl Default for Triggers {
     fn default() -> Self {
-        Self { refused: Recent::new(MAX_REFUSALS), paid_until: 0 }
+        Self { refused: Recent::new(MAX_REFUSALS), pace: Pace::default() }
     }
 }
 
@@ -43,23 +43,18 @@ impl Triggers {
             self.refused.insert(address, until);
         }
     }
-
-    /// A bucket that holds one second of the rate.
-    fn admit(&mut self, now: Timestamp, rate: u32) -> bool {
-        const SECOND: u128 = 1_000_000_000;
-        let now = u128::from(now.0) * 1_000_000;
-        let paid_until = self.paid_until.max(now) + SECOND / u128::from(rate);
-        let admitted = paid_until <= now + SECOND;
-        if admitted {
-            self.paid_until = paid_until;
-        }
-        admitted
-    }
 }
 
 impl Engine {
-    /// Takes the source of an uplink packet that matched no rule. Repeats are cheap.
-    pub fn first_packet(&mut self, now: Timestamp, source: IpAddr) -> Triggered {
+    /// Takes an uplink packet that matched no rule. Its ports are 0 if it has none. Repeats are cheap.
+    pub fn first_packet(
+        &mut self,
+        now: Timestamp,
+        protocol: u8,
+        sender: SocketAddr,
+        receiver: SocketAddr,
+    ) -> Triggered {
+        let source = sender.ip();
         let pull = &self.settings().pull;
         let unicast = !source.is_unspecified() && !source.is_multicast();
         if !unicast || !pull.prefixes.iter().any(|prefix| prefix.contains(source)) {
@@ -69,27 +64,29 @@ impl Engine {
             return Triggered::Known;
         }
         let Some(application) = self.application(None) else { return Triggered::Ignored };
-        let usual = if application == Application::Gx { 64 } else { 128 };
-        let length = if source.is_ipv4() { 32 } else { pull.ipv6_prefix_length.unwrap_or(usual) };
-        // Where a neighbour has a session of its own, the source gets only its own address.
-        let address = Prefix::new(source, length)
-            .filter(|&prefix| self.table.overlapping(prefix).next().is_none())
-            .unwrap_or_else(|| source.into());
+        let address = self.widened(source.into(), application, None, |_| false);
         if self.triggers.refused.contains(address, now) {
             return Triggered::Refused;
         }
         let rate = pull.rate;
-        if self.check_pull_room().is_err() || !self.triggers.admit(now, rate) {
+        if self.check_pull_room().is_err() || !self.triggers.pace.admit(now, rate) {
             self.counters.first_packets_throttled += 1;
             return Triggered::Throttled;
         }
         let access = Access { addresses: vec![address], ..Access::default() };
-        self.pull(
-            Mode::FirstPacket,
-            application,
-            access,
-            PendingCcr::new(CreditKind::Initial, now),
-        );
+        // Clause 6.2.2.1.
+        let flow = format!("permit in {protocol} from {} to {}", end(sender), end(receiver));
+        let bearer = Some(Box::new(BearerReport { flows: vec![flow], ..BearerReport::default() }));
+        let ccr = PendingCcr { bearer, ..PendingCcr::new(CreditKind::Initial, now) };
+        self.pull(Mode::FirstPacket, application, access, None, ccr);
         Triggered::Asked
+    }
+}
+
+/// One end of an IPFilterRule.
+fn end(socket: SocketAddr) -> String {
+    match socket.port() {
+        0 => socket.ip().to_string(),
+        port => format!("{} {port}", socket.ip()),
     }
 }

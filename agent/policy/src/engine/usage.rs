@@ -7,14 +7,23 @@ use super::draft::Draft;
 use crate::enforce::{Enforcer, RuleId, Usage};
 use crate::rules::metering::gather;
 use crate::session::Reported;
-use crate::{Output, RecordReason, UsageRecord};
+use crate::{Output, RecordReason};
 
 impl Engine {
-    /// Takes the final counters of a rule whose removal is committed, at any time, in or between
-    /// batches. Gives the last record once every rule that shares it has been retired, and
-    /// nothing for a rule that was not metered. Pass `Usage::default()` if the kernel has none.
-    pub fn rule_retired(&mut self, rule: RuleId, usage: &Usage) -> Option<UsageRecord> {
-        self.retiring.retire(rule, usage, self.ids.counter_epoch)
+    /// Takes the final counters of a rule whose removal is committed. The batch has the last record
+    /// once every rule that shares it has been retired. After a rollback or a restart, give them
+    /// again: a rule that is retired already, or was not metered, is passed over.
+    pub fn rule_retired(&mut self, rule: RuleId, usage: &Usage) {
+        self.batch.retired |= self.retiring.awaits(rule);
+        if let Some(open_record) = self.retiring.retire(rule, usage, self.ids.counter_epoch) {
+            self.batch.outputs.push(Output::Usage(Box::new(open_record.finish(self.wall))));
+        }
+    }
+
+    /// The removed rules whose final counters have yet to come. Retire those that the kernel no
+    /// longer has with `Usage::default()`.
+    pub fn retiring_rules(&self) -> Vec<RuleId> {
+        self.retiring.rules().collect()
     }
 
     /// A period without traffic has no record, and becomes part of the next.
@@ -36,7 +45,7 @@ impl Engine {
                 }
             }
             if covered.len() > before {
-                self.batch.outputs.push(Output::Usage(Box::new(open_record.finish())));
+                self.batch.outputs.push(Output::Usage(Box::new(open_record.finish(self.wall))));
                 session.metered_since = now;
             }
         }
@@ -67,7 +76,7 @@ impl Engine {
                 gather(key, session, [(name, old)].into_iter(), RecordReason::Change, now)
             {
                 if open_record.add(old.reported, &usage, epoch) {
-                    self.batch.outputs.push(Output::Usage(Box::new(open_record.finish())));
+                    self.batch.outputs.push(Output::Usage(Box::new(open_record.finish(self.wall))));
                 }
             }
         }

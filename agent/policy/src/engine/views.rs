@@ -5,12 +5,14 @@ use std::collections::BTreeSet;
 use super::Engine;
 use crate::collections::table::Lookup;
 use crate::enforce::{
-    Binding, BitsPerSecond, Direction, EnforcedRule, Enforcer, PerDirection, RuleId,
+    Binding, BitsPerSecond, Direction, EnforcedRule, Enforcer, PerDirection, RuleId, Usage,
 };
 use crate::rules::compile::each;
-use crate::session::{Lease, Rule, Session};
+use crate::rules::wall_clock::WallClock;
+use crate::session::{Rule, Session};
 use crate::view::{
-    BindingView, LaneView, Page, RuleOwner, RuleView, SessionSummary, SessionView, Totals,
+    BindingView, LaneView, MonitorView, Page, RuleOwner, RuleView, SessionSummary, SessionView,
+    Totals,
 };
 use crate::{Event, Name, Phase, Prefix};
 
@@ -20,7 +22,8 @@ impl Engine {
     pub fn sessions(&self, cursor: u64, limit: usize) -> Page {
         let mut page = Page { sessions: Vec::new(), next: None };
         for (count, (key, session)) in (1..=limit.max(1)).zip(self.table.after(cursor)) {
-            page.sessions.extend((session.phase != Phase::Closing).then(|| summary(&session)));
+            page.sessions
+                .extend((session.phase != Phase::Closing).then(|| summary(&session, self.wall)));
             page.next = (count >= limit).then_some(key);
         }
         page
@@ -39,20 +42,33 @@ impl Engine {
         let terms = &session.terms;
         let groups =
             session.rules.values().flat_map(|rule| &rule.multicast).chain(&terms.multicast);
+        let reserved = session.reserved();
+        let monitors =
+            self.current_monitors(&session, enforcer).into_iter().map(|monitor| MonitorView {
+                key: monitor.key,
+                level: monitor.level,
+                granted: monitor.grant,
+                used: monitor.used,
+            });
         Some(SessionView {
-            summary: summary(&session),
-            realm: session.owner.peer_realm.clone(),
+            summary: summary(&session, self.wall),
+            realm: session.owner.realm().clone(),
             charging_id: format!("{key:016x}"),
             events: Event::ALL.into_iter().filter(|&event| session.subscribes(event)).collect(),
             max_bps: each(|direction| {
                 let own = || Some(terms.qos.as_ref()?.rates[direction].shared_ceiling()?.rate);
                 terms.aggregate[direction].or_else(own)
             }),
-            reserved_bps: each(|direction| BitsPerSecond(session.reserved(direction))),
+            reserved_bps: each(|direction| BitsPerSecond(reserved[direction])),
             multicast: groups.copied().collect::<BTreeSet<_>>().into_iter().collect(),
             rules: rules
-                .map(|((name, rule), enforced)| view(name, rule, enforced, enforcer))
+                .map(|((name, rule), enforced)| {
+                    view(name, rule, enforced, self.shown_usage(rule.id, enforcer))
+                })
                 .collect(),
+            monitors: monitors.collect(),
+            revalidation_ms: session.revalidation,
+            unanswered_requests: session.pending_ccrs.len(),
         })
     }
 
@@ -69,7 +85,10 @@ impl Engine {
         let session = self.table.get(key)?;
         let mut compiled = session.rules.iter().zip(self.compile(key, &session));
         let ((name, rule), resolved) = compiled.find(|(_, resolved)| resolved.id == id)?;
-        Some((summary(&session), view(name, rule, resolved, enforcer)))
+        Some((
+            summary(&session, self.wall),
+            view(name, rule, resolved, self.shown_usage(id, enforcer)),
+        ))
     }
 
     /// Costs the same however many sessions there are.
@@ -93,6 +112,17 @@ impl Engine {
         }
     }
 
+    fn shown_usage(&self, rule: RuleId, enforcer: &impl Enforcer) -> Option<Usage> {
+        let mut usage = enforcer.usage(rule)?;
+        let Usage { traffic, first_packet, .. } = &mut usage;
+        for time in
+            [first_packet, &mut traffic.uplink.last_packet, &mut traffic.downlink.last_packet]
+        {
+            *time = time.map(|time| self.wall.shown(time));
+        }
+        Some(usage)
+    }
+
     pub(super) fn find(&self, id: &Name) -> Option<(u64, Session)> {
         let by_address = || {
             let address: Prefix = str::from_utf8(id.as_bytes()).ok()?.parse().ok()?;
@@ -107,7 +137,7 @@ impl Engine {
     }
 }
 
-fn summary(session: &Session) -> SessionSummary {
+fn summary(session: &Session, wall: WallClock) -> SessionSummary {
     SessionSummary {
         id: session.id.clone(),
         class: session.class.clone().filter(|_| session.stateless),
@@ -118,12 +148,12 @@ fn summary(session: &Session) -> SessionSummary {
         subscriber: session.subscriber().cloned(),
         addresses: session.terms.addresses.clone(),
         rule_count: session.rules.len(),
-        started_ms: session.started,
-        expires_ms: session.terms.lease.as_ref().map(Lease::expires),
+        started_ms: wall.shown(session.started),
+        expires_ms: session.terms.expires().map(|time| wall.shown(time)),
     }
 }
 
-fn view(name: &Name, rule: &Rule, enforced: EnforcedRule, counters: &impl Enforcer) -> RuleView {
+fn view(name: &Name, rule: &Rule, enforced: EnforcedRule, usage: Option<Usage>) -> RuleView {
     let lane = |direction: Direction| LaneView {
         open: enforced.lanes[direction].open,
         max_bps: rule.qos.rates[direction].maximum,
@@ -158,6 +188,10 @@ fn view(name: &Name, rule: &Rule, enforced: EnforcedRule, counters: &impl Enforc
         firewall: rule.firewall,
         metering: rule.charging.metering,
         path: enforced.path,
-        usage: counters.usage(rule.id),
+        usage,
+        dormant: rule.dormant,
+        activation_ms: rule.schedule.activation,
+        deactivation_ms: rule.schedule.deactivation,
+        monitoring_key: rule.monitoring_key.clone(),
     }
 }

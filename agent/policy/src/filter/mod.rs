@@ -86,6 +86,14 @@ impl Filter {
         }
     }
 
+    /// The end on the far side.
+    pub(crate) fn core_end(&self) -> &FilterEnd {
+        match self.direction {
+            FilterDirection::In | FilterDirection::Both => &self.destination,
+            FilterDirection::Out => &self.source,
+        }
+    }
+
     /// The same two ends, for another direction.
     pub fn facing(mut self, direction: FilterDirection) -> Self {
         if (self.direction == FilterDirection::Out) != (direction == FilterDirection::Out) {

@@ -74,7 +74,8 @@ impl<'a, I: Iterator<Item = &'a [u8]>> Parser<I> {
             named(word, &[("in", In), ("out", Out), ("both", Both)])
         })?;
         let protocol = self.read("`ip` or a protocol's name or number", |word| {
-            if is(word, "ip") {
+            // No packet has protocol 0 once its extension headers are read, and PCRFs mean any.
+            if is(word, "ip") || is(word, "any") || number(word) == Some(0_u8) {
                 return Some(None);
             }
             named(word, &PROTOCOLS).or_else(|| number(word)).map(Some)

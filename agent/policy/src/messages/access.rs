@@ -2,7 +2,8 @@
 
 use std::net::IpAddr;
 
-use serde::{Deserialize, Serialize};
+use serde::de::IntoDeserializer;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::enforce::{BitsPerSecond, MaskedTos, PerDirection};
 use crate::filter::{Dialect, Filter};
@@ -11,6 +12,8 @@ use crate::{Application, Name, Prefix, Qos, Rates};
 
 /// The most entries in any list that an access system gives.
 const MAX_ENTRIES: usize = 32;
+/// The most addresses and networks of one session.
+pub(crate) const MAX_ADDRESSES: usize = 16;
 /// The most octets that the whole description of a session may take.
 const MAX_OCTETS: usize = 8192;
 
@@ -48,6 +51,7 @@ impl Event {
 #[serde(default, deny_unknown_fields)]
 pub struct AccessRequest {
     /// Which kind of PD-PE a new session asks. Default: `pull.application`.
+    #[serde(deserialize_with = "application")]
     pub application: Option<Application>,
     /// In an update, what is left out keeps its value.
     pub access: Access,
@@ -56,13 +60,23 @@ pub struct AccessRequest {
     pub events: Vec<Event>,
     /// Rules whose flows the subscriber has ended.
     pub released: Vec<Name>,
+    /// Names the link or the lease that the session is for, so that only its own end closes it.
+    pub link: Option<Name>,
+    /// How much of a single IPv6 address is the subscriber. Default: `pull.ipv6_prefix_length`.
+    pub ipv6_prefix_length: Option<u8>,
+}
+
+fn application<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Application>, D::Error> {
+    let word = Option::<String>::deserialize(input)?.map(|word| word.to_ascii_lowercase());
+    word.map(|word| Application::deserialize(word.into_deserializer())).transpose()
 }
 
 /// What holds for the whole session. Enumerations that the gateway only relays are numbers.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Access {
-    /// One IPv4 address, one IPv6 address or prefix, or one of each.
+    /// Addresses and routed networks. The first of each family is that of the link. In an update,
+    /// they replace all those of their family.
     pub addresses: Vec<Prefix>,
     pub address_realm: Option<Name>,
     pub user: Option<Name>,
@@ -166,13 +180,7 @@ impl Access {
             physical_access_id interface ip_can_type rat_type negotiated_qos_profile sgsn_mcc_mnc
             bearer_control_mode network_request_support
         }
-        // A dual-stack subscriber's two addresses come from two hooks, one after the other.
-        for address in &newer.addresses {
-            match self.addresses.iter_mut().find(|known| known.is_ipv4() == address.is_ipv4()) {
-                Some(known) => *known = *address,
-                None => self.addresses.push(*address),
-            }
-        }
+        merge_addresses(&mut self.addresses, &newer.addresses);
         if !newer.sgsn_addresses.is_empty() {
             self.sgsn_addresses.clone_from(&newer.sgsn_addresses);
         }
@@ -185,22 +193,50 @@ impl Access {
     }
 }
 
+/// A dual-stack subscriber's two families come from two hooks, one after the other.
+pub(crate) fn merge_addresses(known: &mut Vec<Prefix>, newer: &[Prefix]) {
+    if newer.is_empty() {
+        return;
+    }
+    let is_kept = |old: &&Prefix| newer.iter().all(|new| new.is_ipv4() != old.is_ipv4());
+    let mut merged = Vec::new();
+    for &address in known.iter().filter(is_kept).chain(newer) {
+        if !merged.contains(&address) {
+            merged.push(address);
+        }
+    }
+    merged.sort_by_key(|address| !address.is_ipv4());
+    let of_family = |list: &[Prefix], ipv4| -> Vec<Prefix> {
+        list.iter().copied().filter(|address| address.is_ipv4() == ipv4).collect()
+    };
+    if [true, false].into_iter().any(|ipv4| of_family(known, ipv4) != of_family(&merged, ipv4)) {
+        *known = merged;
+    }
+}
+
+/// Says why these cannot be one subscriber's.
+pub(crate) fn check_addresses(addresses: &[Prefix]) -> Result<(), String> {
+    if addresses.len() > MAX_ADDRESSES {
+        return Err(format!("a session has at most {MAX_ADDRESSES} addresses and networks"));
+    }
+    let is_no_ones = |address: &&Prefix| {
+        address.first().is_unspecified()
+            || address.first().is_multicast()
+            || address.last().is_multicast()
+    };
+    match addresses.iter().find(is_no_ones) {
+        Some(address) => Err(format!("{address} is not a subscriber's address")),
+        None => Ok(()),
+    }
+}
+
 impl AccessRequest {
     /// Finds what would make a request that the PD-PE cannot decode.
     pub(crate) fn check(&self) -> Result<(), String> {
         let access = &self.access;
-        let ipv4 = access.addresses.iter().filter(|address| address.is_ipv4()).count();
-        if ipv4 > 1 || access.addresses.len() - ipv4 > 1 {
-            return Err("give at most one address of each family".into());
-        }
-        for address in &access.addresses {
-            let first = address.first();
-            if first.is_unspecified() || first.is_multicast() {
-                return Err(format!("{address} is not a subscriber's address"));
-            }
-            if address.is_ipv4() && !address.is_host() {
-                return Err(format!("{address} is a prefix; an IPv4 session has one address"));
-            }
+        check_addresses(&access.addresses)?;
+        if self.ipv6_prefix_length.is_some_and(|length| !(1..=128).contains(&length)) {
+            return Err("ipv6_prefix_length is from 1 to 128".into());
         }
         let others = [
             &access.apn,
@@ -226,7 +262,9 @@ impl AccessRequest {
                 Filter::parse(text.as_bytes(), dialect).map_err(|error| error.to_string())?;
             }
         }
-        if crate::session::encode(&(access, &self.bearer, &self.events)).len() > MAX_OCTETS {
+        if crate::session::encode(&(access, &self.bearer, &self.events, &self.link)).len()
+            > MAX_OCTETS
+        {
             return Err(format!("the description is longer than {MAX_OCTETS} octets"));
         }
         Ok(())

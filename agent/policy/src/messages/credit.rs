@@ -1,11 +1,13 @@
 //! The gateway's own requests to a PD-PE (clauses 6.1.2.3, 6.1.2.4 and 6.2.2), and their answers.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use crate::filter::Filter;
 use crate::{
     Access, Application, BearerReport, BoundRule, Cause, Correlation, Decision, Event, FlowStatus,
-    Name, Qos, Sender, Subject,
+    Name, Qos, Sender, Subject, UsageReport,
 };
 
 /// Ties an answer, or a failed send, to the request that it is for.
@@ -35,6 +37,8 @@ pub enum TerminationCause {
     Idle,
     /// The answer to its initial request could not be read.
     BadAnswer,
+    /// Its Session-Timeout has run out.
+    Timeout,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,22 +51,30 @@ pub struct CreditRequest {
     pub session_id: Name,
     pub kind: CreditKind,
     pub stateless: bool,
-    pub class: Option<Name>,
+    pub classes: Vec<Name>,
+    /// The same in every copy of a request that may have arrived. Never 0.
+    pub end_to_end: u32,
+    pub is_retransmitted: bool,
     pub access: Access,
     pub bearer: Option<BearerReport>,
     pub events: Vec<Event>,
-    /// `traffic` holds every rule, because the PD-PE asked to compare.
+    /// The time that the PD-PE set for asking again has come.
+    pub revalidation: bool,
+    /// `traffic` holds every rule, or the next of them, because the PD-PE asked to compare.
     pub synchronization: bool,
     pub traffic: Vec<TrafficReport>,
     pub reports: Vec<RuleReport>,
     pub bindings: Vec<BoundRule>,
+    pub usage: Vec<UsageReport>,
+    /// What the gateway could not obey in the last answer, where that is no one rule.
+    pub error: Option<String>,
     pub correlation: Option<Correlation>,
 }
 
 /// The flows of one rule (clause 7.3.3.65).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TrafficReport {
-    pub filters: Vec<Filter>,
+    pub filters: Arc<Vec<Filter>>,
     pub status: FlowStatus,
     pub qos: Option<Qos>,
 }
@@ -87,11 +99,23 @@ pub enum RuleStatus {
 pub enum CreditAnswer {
     Granted(Sender, Box<Decision>),
     /// The PD-PE said no, for this reason.
-    Refused(String),
+    Refused(Sender, Denial, String),
     /// The PD-PE may have said yes, but its answer has this fault.
     Unreadable(String),
-    /// The PD-PE has no such session.
-    UnknownSession,
-    /// The request did not reach a PD-PE that could take it, or no answer came.
+    /// The request is known not to have reached a PD-PE that could take it.
     Undelivered,
+    /// It may have reached one, but no answer came.
+    Unanswered,
+}
+
+/// What a PD-PE's refusal says about the session.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Denial {
+    UnknownSession,
+    /// The subscriber may have no service.
+    Forbidden,
+    /// The PD-PE cannot decide at present.
+    Temporary,
+    /// Only that this request is not granted.
+    Other,
 }

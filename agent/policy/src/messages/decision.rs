@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::enforce::{BitsPerSecond, PerDirection};
 use crate::filter::Filter;
-use crate::{Event, Name, Prefix, Qos, Refusal};
+use crate::{Event, MonitoringOrder, Name, Prefix, Qos, Refusal, Schedule, WallTime};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -21,8 +21,8 @@ pub enum Application {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sender {
     pub application: Application,
-    /// The realm of the peer that delivered it. This owns a session, since a message could claim
-    /// any other.
+    /// The realm of the peer that delivered it. A message could claim any other, so a session
+    /// belongs to this realm and to `realm` together.
     pub peer_realm: Name,
     /// The node that wrote it, which may be behind a relay, and that node's realm.
     pub host: Name,
@@ -39,7 +39,20 @@ pub struct Request {
     pub procedure: Procedure,
     /// The request's number within its session, where the procedure has one.
     pub number: Option<u32>,
+    /// Without one, it is never taken for a repeat.
+    pub id: Option<RequestId>,
     pub decision: Decision,
+}
+
+/// Digests that are the same for every copy of a request, in every version of the gateway.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RequestId {
+    /// Of all that it says.
+    pub content: u64,
+    /// Of that, and of the identifiers that its sender gave it.
+    pub message: u64,
+    /// The sender says that it may have sent this before.
+    pub is_retransmitted: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -61,6 +74,8 @@ pub struct Decision {
     /// The PD-PE keeps no state, and `class` identifies the session.
     pub stateless: bool,
     pub class: Option<Name>,
+    /// Those after the first, which are only kept and sent back.
+    pub more_classes: Vec<Name>,
     pub remove: Vec<Subject>,
     pub install: Vec<Install>,
     /// Limits the sum of the session's rules, and gives its class to those that have none.
@@ -71,6 +86,13 @@ pub struct Decision {
     pub aggregate: PerDirection<Option<BitsPerSecond>>,
     pub priority: Option<u8>,
     pub lifetime: Option<Lifetime>,
+    /// The seconds after which the session ends, whatever else is granted. 0 is never.
+    pub timeout: Option<u32>,
+    /// When the gateway is to ask again.
+    pub revalidation: Option<WallTime>,
+    pub monitoring: Vec<MonitoringOrder>,
+    /// The class of the default bearer (Gx).
+    pub default_class: Option<u32>,
     /// Replaces the subscribed events. Empty clears them.
     pub events: Option<Vec<Event>>,
     /// Asks for a report of the session's flows.
@@ -78,10 +100,16 @@ pub struct Decision {
     /// The groups that the session's sources may join.
     pub multicast: Option<Vec<Prefix>>,
     pub bearer_control_mode: Option<u32>,
-    /// Whom a pushed session is for. Only the request that starts the session is read for these.
+    /// Whom a pushed session is for. The names are taken only from the request that starts it.
     pub user_name: Option<Name>,
     pub called_station: Option<Name>,
     pub addresses: Vec<Prefix>,
+    /// An answer that tells the gateway to end the session.
+    pub releases: bool,
+    /// What an answer says of the whole session cannot be obeyed, so only its removals are.
+    pub fault: Option<Refusal>,
+    /// How many AVPs were left aside, as it is safe to.
+    pub ignored: u32,
 }
 
 impl Decision {
@@ -91,6 +119,9 @@ impl Decision {
             || self.aggregate != PerDirection::default()
             || self.priority.is_some()
             || self.lifetime.is_some()
+            || self.timeout.is_some()
+            || self.revalidation.is_some()
+            || !self.monitoring.is_empty()
             || self.events.is_some()
             || self.synchronize
             || self.multicast.is_some()
@@ -104,7 +135,7 @@ pub enum Lifetime {
 }
 
 /// A rule or a rule base, by name.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Subject {
     Rule(Name),
     Base(Name),
@@ -121,6 +152,14 @@ impl Subject {
 pub struct Install {
     pub what: Installed,
     pub placement: Placement,
+    /// Replaces the earlier one, also if it is empty.
+    pub schedule: Schedule,
+}
+
+impl From<Installed> for Install {
+    fn from(what: Installed) -> Self {
+        Self { what, placement: Placement::default(), schedule: Schedule::default() }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -129,16 +168,29 @@ pub enum Installed {
     Definition(Box<Definition>),
     /// A predefined rule or base.
     Predefined(Subject),
-    /// A definition that could not be read, so that it fails in its turn like any other.
-    Unreadable(Refusal),
+    /// One that cannot be read or obeyed, so that it fails in its turn like any other.
+    Unreadable { refusal: Refusal, class: Option<u32> },
 }
 
 impl Installed {
+    /// Has it fail for a reason that lies outside it. A removal stands.
+    pub fn fail(&mut self, refusal: Refusal) {
+        let class = match self {
+            Self::Definition(rule) if rule.status != Some(FlowStatus::Removed) => {
+                rule.qos.and_then(|qos| qos.class)
+            }
+            Self::Predefined(_) => None,
+            Self::Definition(_) | Self::Unreadable { .. } => return,
+        };
+        let refusal = self.subject().into_iter().fold(refusal, Refusal::about);
+        *self = Self::Unreadable { refusal, class };
+    }
+
     pub fn subject(&self) -> Option<Subject> {
         match self {
             Self::Definition(definition) => Some(Subject::Rule(definition.name.clone())),
             Self::Predefined(subject) => Some(subject.clone()),
-            Self::Unreadable(refusal) => refusal.subject.clone(),
+            Self::Unreadable { refusal, .. } => refusal.subject.clone(),
         }
     }
 }
@@ -172,6 +224,9 @@ pub struct Definition {
     pub name: Name,
     /// Unless empty, these replace all earlier filters.
     pub filters: Vec<Filter>,
+    /// The places of the uplink filters that were written as `out`. Their ends have been swapped,
+    /// as TS 29.212 has it, though some PCRFs write them as they are on the packet.
+    pub swapped: Vec<usize>,
     pub status: Option<FlowStatus>,
     pub rtcp: Option<bool>,
     pub precedence: Option<u32>,
@@ -183,6 +238,7 @@ pub struct Definition {
     pub latching: Option<Latching>,
     pub firewall: Option<FirewallMode>,
     pub charging: Charging,
+    pub monitoring_key: Option<Name>,
     pub multicast: Option<Vec<Prefix>>,
 }
 

@@ -3,5 +3,7 @@
 pub(crate) mod access;
 pub(crate) mod credit;
 pub(crate) mod decision;
+pub(crate) mod monitoring;
 pub(crate) mod outcome;
 pub(crate) mod qos;
+pub(crate) mod schedule;

@@ -29,7 +29,6 @@ pub struct Accepted {
     pub bindings: Vec<BoundRule>,
     /// The rules that failed, where the decision is taken rule by rule.
     pub failures: Vec<Refusal>,
-
     /// Present if the request installed anything.
     pub correlation: Option<Correlation>,
     /// The Class of a stateless session.
@@ -92,6 +91,13 @@ pub enum Cause {
     Pending,
     UnreadableFilter,
     UnreadableValue,
+    /// The request came before, and its first answer no longer holds or is no longer known.
+    Stale,
+    /// The rule is for an address that is not the session's.
+    OtherSubscriber,
+    UnknownClass,
+    /// The decision asks for something that the gateway does not do.
+    Unsupported,
 }
 
 impl Refusal {

@@ -5,40 +5,52 @@ use std::net::SocketAddr;
 
 use crate::enforce::{
     Binding, Direction, EnforcedRule, Firewall, Flow, Group, GroupId, Guarantee, Join, Lane,
-    MaskedTos, PerDirection, PortRange, RuleId, TcpBursts, is_known,
+    MaskedTos, PerDirection, PortRange, RuleId, TcpBursts, Timestamp, is_known,
 };
 use crate::filter::{Address, Filter, FilterDirection};
 use crate::messages::qos::Rates;
 use crate::rules::binding::crosses_families;
 use crate::rules::catalogue::Catalogue;
-use crate::session::{Bearer, Lease, Rule, Session, Terms};
+use crate::rules::wall_clock::WallClock;
+use crate::session::{Bearer, Rule, Session, Terms};
 use crate::settings::Dscp;
 use crate::{Application, FirewallMode, Name, Prefix, Qos, Source};
 
 /// The most pairs of a source and a range of groups in one session.
 pub const MAX_JOINS_PER_SESSION: usize = 1024;
 
+/// How long after a rule's deactivation time the kernel shuts its gates.
+const LATE_MILLIS: u64 = 1000;
+
 /// What a session's sources may join. Any rule's groups are open to every rule's sources, so the
 /// whole set goes with one rule, the oldest.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Joins {
-    carrier: Option<RuleId>,
+    pub carrier: Option<RuleId>,
     /// Cut off just past the limit.
     pub list: Vec<Join>,
 }
 
 impl Joins {
     pub(crate) fn of(session: &Session) -> Self {
-        let rules = || session.rules.values();
-        let groups = session.terms.multicast.iter().chain(rules().flat_map(|rule| &rule.multicast));
+        Self::among(session.is_pulled(), &session.terms, session.rules.values().map(|rule| &**rule))
+    }
+
+    pub(crate) fn among<'a>(
+        is_pulled: bool,
+        terms: &Terms,
+        rules: impl Iterator<Item = &'a Rule> + Clone,
+    ) -> Self {
+        let rules = || rules.clone().filter(|rule| !rule.dormant);
+        let groups = terms.multicast.iter().chain(rules().flat_map(|rule| &rule.multicast));
         let groups: BTreeSet<Prefix> = groups.copied().collect();
         if groups.is_empty() {
             return Self::default();
         }
-        let mut sources: BTreeSet<Prefix> = session.terms.addresses.iter().copied().collect();
+        let mut sources: BTreeSet<Prefix> = terms.addresses.iter().copied().collect();
         // A pulled session's rules are narrowed to its address, so they add nothing.
-        for rule in rules().filter(|_| !session.is_pulled()) {
-            for filter in &rule.filters {
+        for rule in rules().filter(|_| !is_pulled) {
+            for filter in rule.filters.iter() {
                 if let Address::Prefix(prefix) = filter.access_end().address {
                     sources.insert(prefix);
                 }
@@ -67,16 +79,17 @@ pub(crate) struct Compiler<'a> {
     pub terms: &'a Terms,
     pub joins: &'a Joins,
     pub catalogue: &'a Catalogue,
+    pub wall: WallClock,
 }
 
 impl Compiler<'_> {
     pub(crate) fn rule(&self, name: &Name, rule: &Rule) -> EnforcedRule {
         let on = |bearer: &&Bearer| Some(&bearer.name) == rule.placement.bearer.as_ref();
         let bearer = self.terms.bearers.iter().find(on);
-        let flows = self.flows(rule);
+        let flows = if rule.dormant { Vec::new() } else { self.flows(rule) };
         // Otherwise a bound rule whose filters all miss the session would pass for unfiltered.
-        let reachable =
-            (!flows.is_empty() || rule.filters.is_empty()) && !self.binds_a_stranger(rule);
+        let reachable = (!flows.is_empty() || rule.filters.is_empty())
+            && !binds_a_stranger(self.session, self.terms, rule);
         EnforcedRule {
             id: rule.id,
             session_name: self.session.id.as_bytes().to_vec(),
@@ -97,7 +110,7 @@ impl Compiler<'_> {
                 ceiling: each(|direction| bearer.qos.rates[direction].shared_ceiling()),
             }),
             mark: self.mark(rule, bearer),
-            bindings: rule.bindings.clone(),
+            bindings: if rule.dormant { Vec::new() } else { rule.bindings.clone() },
             latch_round: rule.latch_round.filter(|_| !rule.bindings.is_empty()),
             firewall: match rule.firewall {
                 FirewallMode::Static | FirewallMode::Dynamic => Firewall::Filter,
@@ -113,8 +126,16 @@ impl Compiler<'_> {
             } else {
                 Vec::new()
             },
-            expires: self.terms.lease.as_ref().map(Lease::expires),
+            expires: self.expiry(rule),
         }
+    }
+
+    /// The kernel shuts a deactivated rule's gates only if the agent has not removed it in time. A
+    /// shut gate would also stop the packets that another rule is about to take.
+    pub(crate) fn expiry(&self, rule: &Rule) -> Option<Timestamp> {
+        let deactivation = rule.schedule.deactivation.filter(|_| rule.source == Source::Dynamic);
+        let late = deactivation.map(|date| self.wall.own_time(date).after_millis(LATE_MILLIS));
+        self.terms.expires().into_iter().chain(late).min()
     }
 
     /// The default bearer is installed first, yet must yield to every rule that follows.
@@ -130,27 +151,17 @@ impl Compiler<'_> {
         let implied =
             (self.session.is_pulled() && rule.filters.is_empty() && rule.latch_round.is_some())
                 .then(|| implied_filters(rule));
-        for filter in implied.as_ref().unwrap_or(&rule.filters) {
+        for filter in implied.as_deref().unwrap_or(&rule.filters) {
             let narrowed = self.session.is_pulled() || filter.uses_assigned();
             if !narrowed || addresses_gateway(filter, rule) {
                 filter.extend_flows(None, translated, &mut flows);
                 continue;
             }
-            for &address in &self.terms.addresses {
+            for address in Prefix::outermost(&self.terms.addresses) {
                 filter.extend_flows(Some(address), translated, &mut flows);
             }
         }
         flows
-    }
-
-    /// Whether a pulled session's rule would carry the traffic of an address that is not its own.
-    /// Behind a NAT the signalled address is never the session's, and the latch replaces it.
-    fn binds_a_stranger(&self, rule: &Rule) -> bool {
-        let is_own = |at: SocketAddr| self.terms.addresses.iter().any(|own| own.contains(at.ip()));
-        let mut endpoints = rule.bindings.iter().map(access_endpoint);
-        self.session.is_pulled()
-            && rule.latch_round.is_none()
-            && endpoints.any(|endpoint| is_known(endpoint) && !is_own(endpoint))
     }
 
     fn session_group(&self, rule: &Rule) -> Group {
@@ -191,6 +202,16 @@ impl Compiler<'_> {
     }
 }
 
+/// Whether a pulled session's rule would carry the traffic of an address that is not its own.
+/// Behind a NAT the signalled address is never the session's, and the latch replaces it.
+pub(crate) fn binds_a_stranger(session: &Session, terms: &Terms, rule: &Rule) -> bool {
+    let is_own = |at: SocketAddr| terms.addresses.iter().any(|own| own.contains(at.ip()));
+    let mut endpoints = rule.bindings.iter().map(access_endpoint);
+    session.is_pulled()
+        && rule.latch_round.is_none()
+        && endpoints.any(|endpoint| is_known(endpoint) && !is_own(endpoint))
+}
+
 /// The rule's own, or else its bearer's. A session's would favour none of its rules.
 fn guarantee(rule: &Rule, bearer: Option<&Bearer>, direction: Direction) -> Option<Guarantee> {
     if rule.downgraded {
@@ -228,7 +249,7 @@ fn implied_filters(rule: &Rule) -> Vec<Filter> {
 
 /// Downlink to the rule's own gateway address is bound for the session, though its destination
 /// does not say so.
-fn addresses_gateway(filter: &Filter, rule: &Rule) -> bool {
+pub(crate) fn addresses_gateway(filter: &Filter, rule: &Rule) -> bool {
     let is_gateway =
         |port: SocketAddr| filter.destination.address == Address::Prefix(port.ip().into());
     filter.direction == FilterDirection::Out && rule.gateway_ports().any(is_gateway)

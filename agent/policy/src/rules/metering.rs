@@ -7,13 +7,11 @@ use serde::{Deserialize, Serialize};
 use crate::enforce::{RuleId, Timestamp, Usage};
 use crate::messages::qos::DIRECTIONS;
 use crate::rules::compile::each;
-use crate::session::{Reported, Rule, Session};
+use crate::rules::wall_clock::WallClock;
+use crate::session::{Key, Reported, Rule, Session, encode};
 use crate::{MeteringMethod, Name, Prefix, ReportingLevel};
 
-/// The most records that wait for the final counters of removed rules.
-const MAX_RETIRING: usize = 1 << 21;
-
-/// One line of the usage file.
+/// One line of the usage file. It is also stored, while it waits for the last counters.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct UsageRecord {
     pub session: Name,
@@ -46,6 +44,7 @@ pub enum RecordReason {
 }
 
 /// A record in the making.
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct OpenRecord {
     record: UsageRecord,
     span: Option<(Timestamp, Timestamp)>,
@@ -142,49 +141,70 @@ impl OpenRecord {
         true
     }
 
-    pub(crate) fn finish(self) -> UsageRecord {
+    pub(crate) fn finish(self, wall: WallClock) -> UsageRecord {
         let duration = self.span.map_or(0, |(start, end)| end.0.saturating_sub(start.0));
-        UsageRecord { duration_ms: self.record.duration_ms.map(|_| duration), ..self.record }
+        UsageRecord {
+            from_ms: wall.shown(self.record.from_ms),
+            until_ms: wall.shown(self.record.until_ms),
+            duration_ms: self.record.duration_ms.map(|_| duration),
+            ..self.record
+        }
+    }
+
+    /// What it is stored under, until its rules are retired.
+    pub(crate) fn first_rule(&self) -> RuleId {
+        self.members.first().map_or(RuleId(0), |&(rule, _)| rule)
     }
 }
 
-/// The last records of removed rules, until their final counters come.
+/// The last records of removed rules, until their final counters come. The data plane holds a slot
+/// for each such rule meanwhile, which bounds them.
 #[derive(Default)]
 pub(crate) struct Retiring {
-    /// By the id of a open_record's first rule.
+    /// By the id of the rule that was first in each.
     open_records: BTreeMap<RuleId, OpenRecord>,
-    tally_of: BTreeMap<RuleId, RuleId>,
+    record_of: BTreeMap<RuleId, RuleId>,
+    /// Those that this batch has changed, as they were.
+    before: BTreeMap<RuleId, OpenRecord>,
 }
 
 impl Retiring {
-    pub(crate) fn push(&mut self, open_record: OpenRecord) {
-        let Some(&(first, _)) = open_record.members.first() else { return };
-        if self.open_records.len() >= MAX_RETIRING
-            && let Some((_, oldest)) = self.open_records.pop_first()
-        {
-            for (rule, _) in oldest.members {
-                self.tally_of.remove(&rule);
-            }
-        }
-        self.tally_of.extend(open_record.members.iter().map(|&(rule, _)| (rule, first)));
+    pub(crate) fn insert(&mut self, first: RuleId, open_record: OpenRecord) {
+        self.record_of.extend(open_record.members.iter().map(|&(rule, _)| (rule, first)));
         self.open_records.insert(first, open_record);
     }
 
-    pub(crate) fn retire(
-        &mut self,
-        rule: RuleId,
-        usage: &Usage,
-        epoch: u32,
-    ) -> Option<UsageRecord> {
-        let first = self.tally_of.remove(&rule)?;
+    pub(crate) fn awaits(&self, rule: RuleId) -> bool {
+        self.record_of.contains_key(&rule)
+    }
+
+    pub(crate) fn rules(&self) -> impl Iterator<Item = RuleId> {
+        self.record_of.keys().copied()
+    }
+
+    /// Gives the record once its last rule is retired.
+    pub(crate) fn retire(&mut self, rule: RuleId, usage: &Usage, epoch: u32) -> Option<OpenRecord> {
+        let first = self.record_of.remove(&rule)?;
         let open_record = self.open_records.get_mut(&first)?;
+        self.before.entry(first).or_insert_with(|| open_record.clone());
         let index = open_record.members.iter().position(|&(member, _)| member == rule)?;
         let (_, reported) = open_record.members.swap_remove(index);
         open_record.add(reported, usage, epoch);
-        if open_record.members.is_empty() {
-            self.open_records.remove(&first).map(OpenRecord::finish)
-        } else {
-            None
+        if open_record.members.is_empty() { self.open_records.remove(&first) } else { None }
+    }
+
+    pub(crate) fn writes(&self) -> impl Iterator<Item = (Key, Option<Vec<u8>>)> {
+        let changed = self.before.keys();
+        changed.map(|first| (Key::Retiring(*first), self.open_records.get(first).map(encode)))
+    }
+
+    pub(crate) fn commit(&mut self) {
+        self.before.clear();
+    }
+
+    pub(crate) fn rollback(&mut self) {
+        for (first, open_record) in std::mem::take(&mut self.before) {
+            self.insert(first, open_record);
         }
     }
 }

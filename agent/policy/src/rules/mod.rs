@@ -5,3 +5,5 @@ pub(crate) mod catalogue;
 pub(crate) mod compile;
 pub(crate) mod metering;
 pub(crate) mod ports;
+pub(crate) mod subscriber_end;
+pub(crate) mod wall_clock;

@@ -1,15 +1,52 @@
 //! The stored records. Each starts with one octet of format version, and its values are in
 //! postcard.
 //!
-//! The meta record is one value. A session's record has the length of the [`Session`] in four
-//! octets, low first, then the session, and then its [`IndexRecord`].
+//! A session's record has the length of the [`Session`] in four octets, low first, then the
+//! session, and then its [`IndexRecord`]. Every other record is one value. A record of format 1
+//! stays as it is until its session changes.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Head, IndexRecord, Session};
+use super::{Head, IndexRecord, Session, format_1};
+use crate::enforce::RuleId;
 
 /// The version that this build writes.
-pub const FORMAT: u8 = 1;
+pub const FORMAT: u8 = 2;
+
+/// What a stored record holds. The top octet of its key in the store tells the kinds apart.
+#[derive(Clone, Copy)]
+pub(crate) enum Key {
+    Session(u64),
+    /// The last usage record of removed rules, by the first of them.
+    Retiring(RuleId),
+    /// A run of the digests of applied requests.
+    Digests(u64),
+    Servers,
+}
+
+impl Key {
+    const SHIFT: u32 = 56;
+
+    pub(crate) fn of(stored: u64) -> Option<Self> {
+        let number = stored & ((1 << Self::SHIFT) - 1);
+        match stored >> Self::SHIFT {
+            0 => Some(Self::Session(number)),
+            1 => Some(Self::Retiring(RuleId(number))),
+            2 => Some(Self::Digests(number)),
+            3 => Some(Self::Servers),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn stored(self) -> u64 {
+        match self {
+            Self::Session(key) => key,
+            Self::Retiring(RuleId(rule)) => 1 << Self::SHIFT | rule,
+            Self::Digests(run) => 2 << Self::SHIFT | run,
+            Self::Servers => 3 << Self::SHIFT,
+        }
+    }
+}
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FormatError {
@@ -39,14 +76,22 @@ impl Session {
     }
 
     pub(crate) fn from_record(record: &[u8]) -> Result<Self, FormatError> {
-        whole(parts(record)?.0)
+        let (session, _) = parts(record)?;
+        if record[0] == 1 {
+            whole::<format_1::Session>(session).map(Into::into)
+        } else {
+            whole(session)
+        }
     }
 }
 
 /// Reads nothing of the session but its head, so damage further in is the store's to find.
 pub(crate) fn skim(record: &[u8]) -> Result<(Head<'_>, IndexRecord), FormatError> {
     let (session, index_record) = parts(record)?;
-    Ok((postcard::from_bytes(session).map_err(damaged)?, whole(index_record)?))
+    // In format 1 the index record lacks its last two fields, each of which is one 0 when absent.
+    let index_record =
+        if record[0] == 1 { whole(&[index_record, &[0, 0]].concat()) } else { whole(index_record) };
+    Ok((postcard::from_bytes(session).map_err(damaged)?, index_record?))
 }
 
 fn append(value: &impl Serialize, record: Vec<u8>) -> Vec<u8> {
@@ -55,7 +100,7 @@ fn append(value: &impl Serialize, record: Vec<u8>) -> Vec<u8> {
 
 fn body(record: &[u8]) -> Result<&[u8], FormatError> {
     match record.split_first() {
-        Some((&FORMAT, body)) => Ok(body),
+        Some((1..=FORMAT, body)) => Ok(body),
         Some((&format, _)) if format > FORMAT => Err(FormatError::Newer(format)),
         _ => Err(damaged("it has no format version")),
     }

@@ -5,12 +5,11 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Lease, Mode, Phase, Session};
-use crate::Prefix;
+use super::{Mode, Phase, Session};
 use crate::enforce::{PerDirection, RuleId, Timestamp};
 use crate::rules::binding::legs;
-use crate::rules::compile::each;
 use crate::rules::ports::Side;
+use crate::{Name, Prefix, WallTime};
 
 /// The first fields of a [`Session`], read in place.
 #[derive(Deserialize)]
@@ -47,6 +46,17 @@ pub(crate) struct Waits {
     pub idleness: Option<Timestamp>,
     pub silence: Option<Timestamp>,
     pub metering: Option<Timestamp>,
+    pub monitoring: Option<Timestamp>,
+    /// An activation, a deactivation or a revalidation.
+    pub date: Option<WallTime>,
+}
+
+impl<'a> Head<'a> {
+    pub(crate) fn of(session: &'a Session) -> Self {
+        let Session { stateless, mode, phase, .. } = *session;
+        let class = session.class.as_ref().map(Name::as_bytes);
+        Self { id: session.id.as_bytes(), class, stateless, mode, phase }
+    }
 }
 
 impl IndexRecord {
@@ -56,9 +66,11 @@ impl IndexRecord {
         let legs = rules().flat_map(|rule| &rule.bindings).flat_map(legs);
         Self {
             rules: rules().map(|rule| rule.id).collect(),
-            addresses: if session.is_pulled() { terms.addresses.clone() } else { Vec::new() },
+            addresses: Prefix::outermost(&terms.addresses)
+                .filter(|_| session.is_pulled())
+                .collect(),
             ports: legs.map(|(side, leg)| (side, leg.gateway)).collect(),
-            reserved: each(|direction| session.reserved(direction)),
+            reserved: session.reserved(),
             last_bearer: terms.bearers.iter().map(|bearer| bearer.id.0).max().unwrap_or(0),
             watches_bearer: session.watches_bearer(),
             uses_configuration: session.uses_configuration(),
@@ -72,13 +84,16 @@ impl Waits {
     pub(crate) fn of(session: &Session) -> Self {
         let idles = session.mode == Mode::FirstPacket && session.phase != Phase::Closing;
         let metered = session.rules.values().any(|rule| rule.charging.metering.is_some());
-        let expires = session.terms.lease.as_ref().map(Lease::expires);
+        let expires = session.terms.expires();
+        let is_monitored = session.monitors.iter().any(|monitor| !monitor.awaits_grant);
         Self {
             ccr: session.pending_ccrs.front().map(|ccr| ccr.due),
             lease: expires.into_iter().chain(session.renewal()).min(),
             idleness: idles.then_some(session.started),
             silence: session.watches_bearer().then_some(session.started),
             metering: metered.then_some(session.metered_since),
+            monitoring: is_monitored.then_some(session.started),
+            date: session.next_date(),
         }
     }
 }

@@ -5,23 +5,27 @@
 //! end. Any other change needs a new [`FORMAT`] and a reader for the old one.
 
 mod format;
+mod format_1;
 mod index_record;
 mod pending_ccrs;
+mod reservation;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::format::{FORMAT, FormatError};
-pub(crate) use self::format::{decode, encode, skim};
+pub(crate) use self::format::{Key, decode, encode, skim};
 pub(crate) use self::index_record::{Head, IndexRecord, Waits};
-pub(crate) use self::pending_ccrs::{MAX_PENDING_CCRS, MAX_REPORTS};
+pub(crate) use self::pending_ccrs::{MAX_PENDING_CCRS, MAX_REPORTS, PendingCcr, Synchronization};
+pub(crate) use self::reservation::Reservation;
 use crate::enforce::{Binding, BitsPerSecond, Direction, GroupId, PerDirection, RuleId, Timestamp};
 use crate::filter::Filter;
 use crate::{
-    Access, Application, BearerReport, BoundRule, Charging, CreditKind, Event, FirewallMode,
-    FlowStatus, Name, Placement, Prefix, Qos, RuleReport, TrafficReport,
+    Access, Application, Charging, Event, FirewallMode, FlowStatus, Grant, MonitoringLevel, Name,
+    Placement, Prefix, Qos, RuleReport, Schedule, Sender, Subject, TrafficReport, WallTime,
 };
 
 /// It starts with the fields of [`Head`].
@@ -40,8 +44,7 @@ pub(crate) struct Session {
     pub terms: Terms,
     /// One bit for each subscribed [`Event`].
     pub events: u16,
-    /// The last numbered request that was applied, for answering it again.
-    pub answered: Option<Answered>,
+    pub history: History,
     /// The number of the next request to the PD-PE.
     pub next_number: u32,
     /// Requests to the PD-PE, in order. Only the first is ever in flight.
@@ -49,6 +52,11 @@ pub(crate) struct Session {
     /// When the current period of the usage records began.
     pub metered_since: Timestamp,
     pub rules: BTreeMap<Name, Box<Rule>>,
+    pub more_classes: Vec<Name>,
+    /// The access system's name for the link that it opened the session for.
+    pub link: Option<Name>,
+    pub revalidation: Option<WallTime>,
+    pub monitors: Vec<Monitor>,
 }
 
 /// What started a session.
@@ -95,6 +103,8 @@ pub(crate) struct Terms {
     pub bearers: Vec<Bearer>,
     pub priority: u8,
     pub lease: Option<Lease>,
+    /// When its Session-Timeout runs out.
+    pub ends: Option<Timestamp>,
     pub multicast: Vec<Prefix>,
     pub bases: Vec<ActiveBase>,
 }
@@ -121,34 +131,47 @@ pub(crate) struct ActiveBase {
     pub placement: Placement,
     /// As configured when last read, so that a reload can tell which members are new.
     pub members: Vec<Name>,
+    pub schedule: Schedule,
+}
+
+/// The requests that were applied to a session, so that none is applied again.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct History {
+    /// The last few, oldest first.
+    pub recent: Vec<Applied>,
+    /// Where the earlier ones begin among the engine's digests.
+    pub spilled_at: Option<u64>,
+}
+
+/// Both digests are 0 for a request of which format 1 kept only the number.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Applied {
+    #[serde(with = "postcard::fixint::le")]
+    pub message: u64,
+    #[serde(with = "postcard::fixint::le")]
+    pub content: u64,
+    pub number: Option<u32>,
+    pub failures: Vec<RuleReport>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Answered {
-    pub number: u32,
-    /// The Session-Id that it was numbered in, where that is not the session's own.
-    pub under: Option<Name>,
-    pub installed: bool,
-    pub bindings: Vec<BoundRule>,
+pub(crate) struct Monitor {
+    pub key: Option<Name>,
+    pub level: MonitoringLevel,
+    pub grant: Grant,
+    /// Since the last report, as far as each rule's `monitored` says.
+    pub used: PerDirection<u64>,
+    /// It has reported, and the answer will say whether it goes on.
+    pub awaits_grant: bool,
+    /// Some rule had its key when the session was last stored.
+    pub has_rules: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct PendingCcr {
-    pub kind: CreditKind,
-    /// Kept through the retries.
-    pub number: u32,
-    pub attempts: u32,
-    /// The last attempt is known to have had no answer.
-    pub failed: bool,
-    /// When to send it, or to send it again.
-    pub due: Timestamp,
-    pub renews: bool,
-    pub synchronization: bool,
-    pub events: Vec<Event>,
-    pub bearer: Option<Box<BearerReport>>,
-    pub traffic: Vec<TrafficReport>,
-    pub reports: Vec<RuleReport>,
-    pub bindings: Vec<BoundRule>,
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Monitored {
+    /// Which life of the counters these were read in.
+    pub epoch: u32,
+    pub octets: PerDirection<u64>,
 }
 
 /// A predefined rule is a copy of its configuration, so a session needs nothing but itself to
@@ -158,7 +181,8 @@ pub(crate) struct PendingCcr {
 pub(crate) struct Rule {
     pub id: RuleId,
     pub source: Source,
-    pub filters: Vec<Filter>,
+    /// Shared, so that a copy of a session does not cost by its filters.
+    pub filters: Arc<Vec<Filter>>,
     pub status: FlowStatus,
     pub rtcp: bool,
     pub precedence: Option<u32>,
@@ -178,6 +202,13 @@ pub(crate) struct Rule {
     pub since: Timestamp,
     pub link_lost: bool,
     pub silent: bool,
+    /// Only the times that are still to come.
+    pub schedule: Schedule,
+    /// It waits for its activation, and meanwhile matches no packet.
+    pub dormant: bool,
+    pub monitoring_key: Option<Name>,
+    /// The kernel's counters as far as the session's monitors hold them.
+    pub monitored: Option<Monitored>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -188,7 +219,7 @@ pub enum Source {
     Predefined,
     /// Predefined, and activated only as a member of a base.
     Base,
-    /// The rule that the gateway adds to a Gx session that was given none.
+    /// The rule that the gateway adds to a Gx session for what has no dedicated bearer.
     DefaultBearer,
 }
 
@@ -222,11 +253,15 @@ impl Session {
             access: None,
             terms: Terms::default(),
             events: 0,
-            answered: None,
+            history: History::default(),
             next_number: 0,
             pending_ccrs: VecDeque::new(),
             metered_since: now,
             rules: BTreeMap::new(),
+            more_classes: Vec::new(),
+            link: None,
+            revalidation: None,
+            monitors: Vec::new(),
         }
     }
 
@@ -265,25 +300,63 @@ impl Session {
         self.access.as_ref()?.identities().into_iter().flatten().next()
     }
 
-    /// The bandwidth that the session holds. A guarantee for a bearer or for the session covers
-    /// those of the rules within it, so at each level the greater of the two counts.
-    pub(crate) fn reserved(&self, direction: Direction) -> u64 {
-        let bearers = &self.terms.bearers;
-        let mut within = vec![0u64; bearers.len()];
-        let mut sum = 0u64;
-        for rule in self.rules.values().filter(|rule| !rule.downgraded) {
-            let on = |bearer: &Bearer| Some(&bearer.name) == rule.placement.bearer.as_ref();
-            let total = bearers.iter().position(on).map_or(&mut sum, |index| &mut within[index]);
-            *total = total.saturating_add(rule.qos.guaranteed(direction));
+    pub(crate) fn reserved(&self) -> PerDirection<u64> {
+        Reservation::of(self).total(&self.terms)
+    }
+
+    pub(crate) fn has_groups(&self) -> bool {
+        !self.terms.multicast.is_empty()
+            || self.rules.values().any(|rule| !rule.multicast.is_empty())
+    }
+
+    pub(crate) fn holds(&self, subject: &Subject) -> bool {
+        match subject {
+            Subject::Rule(name) => self.rules.contains_key(name),
+            Subject::Base(name) => self.terms.bases.iter().any(|base| base.name == *name),
         }
-        for (bearer, rules) in bearers.iter().zip(within) {
-            sum = sum.saturating_add(rules.max(bearer.qos.guaranteed(direction)));
-        }
-        sum.max(self.terms.qos.as_ref().map_or(0, |qos| qos.guaranteed(direction)))
+    }
+
+    /// The first thing that it waits for by the wall clock.
+    pub(crate) fn next_date(&self) -> Option<WallTime> {
+        let of_bases = self.terms.bases.iter().map(|base| base.schedule);
+        let schedules = self.rules.values().map(|rule| rule.schedule).chain(of_bases);
+        schedules.filter_map(Schedule::next).chain(self.revalidation).min()
+    }
+
+    /// About how many values its record holds in lists.
+    pub(crate) fn bulk(&self) -> usize {
+        let rules = self.rules.values().map(|rule| 1 + rule.filters.len());
+        let failures = self.history.recent.iter().map(|applied| applied.failures.len());
+        rules.chain(self.pending_ccrs.iter().map(PendingCcr::bulk)).chain(failures).sum()
+    }
+}
+
+impl Owner {
+    pub(crate) fn realm(&self) -> &Name {
+        self.realm.as_ref().unwrap_or(&self.peer_realm)
+    }
+
+    /// A relay delivers for many realms, so the realm that wrote the message counts too.
+    pub(crate) fn includes(&self, sender: &Sender) -> bool {
+        self.peer_realm.is_same_identity(&sender.peer_realm)
+            && self.realm().is_same_identity(&sender.realm)
     }
 }
 
 impl Terms {
+    pub(crate) fn expires(&self) -> Option<Timestamp> {
+        self.lease.as_ref().map(Lease::expires).into_iter().chain(self.ends).min()
+    }
+
+    /// Whether a rule is compiled alike under both, but for its expiry and its joins.
+    pub(crate) fn compile_like(&self, other: &Self) -> bool {
+        self.addresses == other.addresses
+            && self.line == other.line
+            && self.qos == other.qos
+            && self.aggregate == other.aggregate
+            && self.bearers == other.bearers
+    }
+
     pub(crate) fn set_access(&mut self, addresses: Vec<Prefix>, access: &Access) {
         self.addresses = addresses;
         self.line.logical_access_id.clone_from(&access.logical_access_id);
@@ -307,7 +380,7 @@ impl Rule {
         Self {
             id,
             source,
-            filters: Vec::new(),
+            filters: Arc::default(),
             status: FlowStatus::Enabled,
             rtcp: false,
             precedence: None,
@@ -325,6 +398,10 @@ impl Rule {
             since: now,
             link_lost: false,
             silent: false,
+            schedule: Schedule::default(),
+            dormant: false,
+            monitoring_key: None,
+            monitored: None,
         }
     }
 
@@ -349,6 +426,6 @@ impl Rule {
 
     pub(crate) fn traffic_report(&self, status: FlowStatus) -> TrafficReport {
         let qos = Some(self.qos).filter(|qos| *qos != Qos::default());
-        TrafficReport { filters: self.filters.clone(), status, qos }
+        TrafficReport { filters: Arc::clone(&self.filters), status, qos }
     }
 }

@@ -1,6 +1,6 @@
 //! `[firewall]`.
 
-use rwgate_text::Interval;
+use rwgate_text::{Interval, any_case};
 use serde::Deserialize;
 
 use super::sections::seconds;
@@ -14,6 +14,7 @@ pub struct FirewallSettings {
     /// Dropped in every mode, whatever a rule permits.
     pub deny: Vec<DenyFilter>,
     /// What mode 3 admits for a rule that no profile names.
+    #[serde(deserialize_with = "any_case")]
     pub payloads: Vec<Payload>,
     /// The first that names a rule applies.
     pub profiles: Vec<Profile>,
@@ -41,6 +42,7 @@ impl Default for FirewallSettings {
 pub struct Profile {
     /// A rule's name, or the start of one followed by `*`.
     pub rule: Name,
+    #[serde(deserialize_with = "any_case")]
     pub payloads: Vec<Payload>,
 }
 

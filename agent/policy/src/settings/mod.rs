@@ -1,6 +1,7 @@
 //! The engine's sections of the configuration file.
 
 mod firewall;
+mod futile;
 mod predefined;
 mod sections;
 
@@ -20,6 +21,7 @@ use crate::Name;
 
 /// The most addresses on one side of `[napt]`.
 pub const MAX_POOL_ADDRESSES: usize = 256;
+const MOST_BINDINGS: usize = 2048;
 
 /// Each field is the TOML section of the same name.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -88,12 +90,19 @@ impl Settings {
             ("limits.sessions", limits.sessions),
             ("limits.rules_per_session", limits.rules_per_session),
             ("limits.filters_per_rule", limits.filters_per_rule),
+            ("limits.filters_per_session", limits.filters_per_session),
+            ("limits.filters_per_request", limits.filters_per_request),
             ("limits.name_length", limits.name_length),
             ("limits.id_length", limits.id_length),
             ("firewall.connections_per_session", self.firewall.connections_per_session as usize),
         ] {
             require(count > 0, key, "must be at least 1")?;
         }
+        require(
+            limits.bindings_per_session <= MOST_BINDINGS,
+            "limits.bindings_per_session",
+            &format!("must be at most {MOST_BINDINGS}, so that an answer can list them all"),
+        )?;
         require(pull.max_retry >= pull.retry, "pull.max_retry", "is shorter than pull.retry")?;
         require(
             pull.ipv6_prefix_length.is_none_or(|length| (1..=128).contains(&length)),

@@ -1,6 +1,6 @@
 //! `[[predefined]]` and `[[rule_base]]`: the static policy of clause 5.1.1.
 
-use rwgate_text::{Rate, Size};
+use rwgate_text::{Rate, Size, any_case};
 use serde::Deserialize;
 
 use super::Dscp;
@@ -17,6 +17,7 @@ pub struct PredefinedRule {
     pub name: Name,
     pub filters: Vec<PredefinedFilter>,
     pub precedence: Option<u32>,
+    #[serde(default, deserialize_with = "any_case")]
     pub status: Option<FlowStatus>,
     #[serde(default)]
     pub rtcp: bool,
@@ -28,12 +29,15 @@ pub struct PredefinedRule {
     pub downlink: LaneSettings,
     #[serde(default)]
     pub may_downgrade: bool,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "any_case")]
     pub firewall: FirewallMode,
+    #[serde(default, deserialize_with = "any_case")]
     pub metering: Option<MeteringMethod>,
+    #[serde(default, deserialize_with = "any_case")]
     pub reporting_level: Option<ReportingLevel>,
     pub rating_group: Option<u32>,
     pub service: Option<u32>,
+    pub monitoring_key: Option<Name>,
     #[serde(default)]
     pub multicast: Vec<Prefix>,
 }

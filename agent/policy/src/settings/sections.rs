@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use rwgate_text::{Interval, Rate};
+use rwgate_text::{Interval, Rate, any_case};
 use serde::{Deserialize, Deserializer, de};
 
 use crate::enforce::{MaskedTos, PortRange};
@@ -73,6 +73,7 @@ pub struct PullSettings {
     /// A first packet from here asks the PD-PE.
     pub prefixes: Vec<Prefix>,
     /// Which kind of peer is asked. Default: that of the first peer.
+    #[serde(deserialize_with = "any_case")]
     pub application: Option<Application>,
     /// The PD-PE's realm, where it is not that of the peer, as behind a relay.
     pub realm: Option<Name>,
@@ -80,7 +81,7 @@ pub struct PullSettings {
     pub apn: Option<String>,
     /// How much of an IPv6 source is the subscriber. Default: 128 on Rw, 64 on Gx.
     pub ipv6_prefix_length: Option<u8>,
-    /// The most sessions that first packets start in a second.
+    /// The most sessions that first packets start in a second, and the most that are asked for anew.
     pub rate: u32,
     /// The most sessions that wait for their first answer.
     pub max_pending: usize,
@@ -131,6 +132,17 @@ fn by_class<'de, D: Deserializer<'de>>(deserializer: D) -> Result<BTreeMap<u32, 
 }
 
 impl QosSettings {
+    /// Whether a class is configured, or is one of clause 7.3.3.50 or of TS 23.203 table 6.1.7.
+    pub fn knows(&self, application: Application, class: u32) -> bool {
+        match application {
+            Application::Rw => matches!(class, 1..=9) || self.rw.contains_key(&class),
+            Application::Gx => {
+                matches!(class, 1..=10 | 65..=67 | 69..=76 | 79 | 80 | 82..=85)
+                    || self.gx.contains_key(&class)
+            }
+        }
+    }
+
     pub fn dscp(&self, application: Application, class: u32) -> Dscp {
         // Gx has the classes of 3GPP TS 23.203 table 6.1.7: 1 to 4 are guaranteed, 5 is IMS
         // signalling, and 6 to 9 fall in priority.
@@ -217,11 +229,13 @@ pub struct MeteringSettings {
     pub file: Option<PathBuf>,
     /// Sent to the PD-PE as the address of the node that does the charging.
     pub charging_address: Option<IpAddr>,
+    /// Whether a rule that asks for online charging fails, rather than pass with a warning.
+    pub refuse_online: bool,
 }
 
 impl Default for MeteringSettings {
     fn default() -> Self {
-        Self { interval: seconds(300), file: None, charging_address: None }
+        Self { interval: seconds(300), file: None, charging_address: None, refuse_online: false }
     }
 }
 
@@ -247,6 +261,11 @@ pub struct Limits {
     /// Also bounds a session's active rule bases.
     pub rules_per_session: usize,
     pub filters_per_rule: usize,
+    /// These two count filters as the kernel holds them: one for each direction, address and pair
+    /// of port ranges. A request counts those of every rule that it changes.
+    pub filters_per_session: usize,
+    pub filters_per_request: usize,
+    pub bindings_per_session: usize,
     pub bearers_per_session: usize,
     /// In one multicast ACL.
     pub multicast_groups: usize,
@@ -262,6 +281,9 @@ impl Default for Limits {
             sessions: 2_000_000,
             rules_per_session: 1024,
             filters_per_rule: 64,
+            filters_per_session: 131_072,
+            filters_per_request: 16_384,
+            bindings_per_session: 1024,
             bearers_per_session: 32,
             multicast_groups: 256,
             name_length: 512,

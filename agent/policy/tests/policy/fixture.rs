@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use rwgate_policy::enforce::Timestamp;
 use rwgate_policy::filter::{Dialect, Filter};
 use rwgate_policy::{
-    Accepted, Application, Decision, Definition, Engine, Install, Installed, KernelCounters,
-    Output, Placement, Procedure, Refusal, Request, Restored, Sender, Token, UsageRecord,
+    Accepted, Application, Decision, Definition, Engine, Installed, KernelCounters, Output,
+    Procedure, Refusal, Request, Restored, Sender, Token, UsageRecord,
 };
 
 use crate::kernel::{Kernel, START, Store, enforced, settings, setup};
@@ -39,7 +39,7 @@ impl Fixture {
                 self.records.push((**record).clone());
             }
         }
-        self.records.extend(self.kernel.retire(&mut self.engine, &removed));
+        self.records.extend(self.kernel.retire(&mut self.engine, &mut self.store, &removed));
         outputs
     }
 
@@ -101,14 +101,11 @@ pub(crate) fn sender() -> Sender {
 }
 
 pub(crate) fn request(id: &str, procedure: Procedure, decision: Decision) -> Request {
-    Request { sender: sender(), session_id: id.into(), procedure, number: None, decision }
+    Request { sender: sender(), session_id: id.into(), procedure, number: None, id: None, decision }
 }
 
 pub(crate) fn installing(rules: Vec<Definition>) -> Decision {
-    let install = |rule| Install {
-        what: Installed::Definition(Box::new(rule)),
-        placement: Placement::default(),
-    };
+    let install = |rule| Installed::Definition(Box::new(rule)).into();
     Decision { install: rules.into_iter().map(install).collect(), ..Decision::default() }
 }
 

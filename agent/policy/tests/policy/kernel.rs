@@ -6,7 +6,7 @@ use rwgate_policy::enforce::{
     Change, Direction, EnforceError, EnforcedRule, Enforcer, RuleId, Timestamp, Usage,
 };
 use rwgate_policy::settings::Settings;
-use rwgate_policy::{Application, Engine, KernelCounters, Restored, Setup, UsageRecord};
+use rwgate_policy::{Application, Engine, KernelCounters, Output, Restored, Setup, UsageRecord};
 
 pub(crate) const START: Timestamp = Timestamp(1_800_000_000_000);
 
@@ -63,23 +63,41 @@ impl Enforcer for Kernel {
         Ok(())
     }
 
+    fn renew(&mut self, expiries: &[(RuleId, Option<Timestamp>)]) {
+        let rules = self.as_staged();
+        let put =
+            expiries.iter().map(|&(id, expires)| EnforcedRule { expires, ..rules[&id].clone() });
+        self.staged.push(Change { remove: Vec::new(), put: put.collect() });
+    }
+
     fn usage(&self, rule: RuleId) -> Option<Usage> {
         let installed = self.rules.contains_key(&rule);
         installed.then(|| self.counters.get(&rule).copied().unwrap_or_default())
     }
 }
 
+fn apply(changes: &[Change], rules: &mut BTreeMap<RuleId, EnforcedRule>) {
+    for change in changes {
+        for id in &change.remove {
+            rules.remove(id);
+        }
+        rules.extend(change.put.iter().map(|rule| (rule.id, rule.clone())));
+    }
+}
+
 impl Kernel {
+    /// What packets would see after a commit.
+    pub(crate) fn as_staged(&self) -> BTreeMap<RuleId, EnforcedRule> {
+        let mut rules = self.rules.clone();
+        apply(&self.staged, &mut rules);
+        rules
+    }
+
     /// Makes the staged changes visible, and gives the rules that they removed.
     pub(crate) fn commit(&mut self) -> Vec<RuleId> {
         self.present.clear();
         self.last = std::mem::take(&mut self.staged);
-        for change in &self.last {
-            for id in &change.remove {
-                self.rules.remove(id);
-            }
-            self.rules.extend(change.put.iter().map(|rule| (rule.id, rule.clone())));
-        }
+        apply(&self.last, &mut self.rules);
         self.last.iter().flat_map(|change| change.remove.clone()).collect()
     }
 
@@ -88,9 +106,22 @@ impl Kernel {
         self.staged.clear();
     }
 
-    pub(crate) fn retire(&mut self, engine: &mut Engine, rules: &[RuleId]) -> Vec<UsageRecord> {
-        let retire = |&id| engine.rule_retired(id, &self.counters.remove(&id).unwrap_or_default());
-        rules.iter().filter_map(retire).collect()
+    /// A batch of its own, with the last counters of these rules.
+    pub(crate) fn retire(
+        &mut self,
+        engine: &mut Engine,
+        store: &mut Store,
+        rules: &[RuleId],
+    ) -> Vec<UsageRecord> {
+        for &id in rules {
+            engine.rule_retired(id, &self.counters.remove(&id).unwrap_or_default());
+        }
+        store.write(engine);
+        let record = |output| match output {
+            Output::Usage(record) => *record,
+            other => panic!("retiring gave {other:?}"),
+        };
+        engine.commit().into_iter().map(record).collect()
     }
 
     pub(crate) fn rule(&self, name: &str) -> &EnforcedRule {
@@ -114,16 +145,19 @@ impl Kernel {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Store {
     pub sessions: BTreeMap<u64, Vec<u8>>,
+    /// The records that are no sessions.
+    pub others: BTreeMap<u64, Vec<u8>>,
     pub meta: Option<Vec<u8>>,
 }
 
 impl Store {
     pub(crate) fn write(&mut self, engine: &Engine) {
         let writes = engine.writes();
-        for (key, record) in writes.sessions {
+        for (key, record) in writes.records {
+            let records = if key >> 56 == 0 { &mut self.sessions } else { &mut self.others };
             match record {
-                Some(record) => self.sessions.insert(key, record.to_vec()),
-                None => self.sessions.remove(&key),
+                Some(record) => records.insert(key, record.to_vec()),
+                None => records.remove(&key),
             };
         }
         self.meta = writes.meta.or(self.meta.take());
@@ -137,8 +171,8 @@ impl Store {
         counters: KernelCounters,
     ) -> (Engine, Restored) {
         let meta = self.meta.as_deref();
-        let sessions = self.sessions.clone();
-        Engine::restore(settings, setup(), now, counters, meta, sessions).unwrap()
+        let records = self.sessions.clone().into_iter().chain(self.others.clone());
+        Engine::restore(settings, setup(), now, 0, counters, meta, records).unwrap()
     }
 }
 

@@ -6,6 +6,7 @@ mod kernel;
 mod metering;
 mod model;
 mod ports;
+mod promises;
 mod reload;
 mod scale;
 mod settings;

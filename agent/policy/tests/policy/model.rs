@@ -1,7 +1,7 @@
 //! Random inputs, failed map writes, rollbacks and restarts, with the invariants checked after
 //! every batch.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -9,15 +9,19 @@ use rand::{Rng, SeedableRng};
 use rwgate_policy::enforce::{Binding, BitsPerSecond, Direction};
 use rwgate_policy::view::{Counters, SessionSummary, SessionView, Totals};
 use rwgate_policy::{
-    AccessRequest, Application, CcrId, CreditAnswer, Decision, Definition, Engine, Event,
-    FlowStatus, Install, Installed, KernelCounters, Lifetime, MeteringMethod, Name, Output,
-    Placement, Procedure, Qos, Request, Sender, Subject, TerminationCause, Token,
+    AccessRequest, Application, CcrId, CreditAnswer, CreditKind, Decision, Definition, Denial,
+    Engine, Event, FlowStatus, Grant, Install, Installed, KernelCounters, Lifetime, MeteringMethod,
+    MonitoringOrder, Name, Output, Phase, Placement, Procedure, Qos, Request, RequestId, Schedule,
+    Sender, Subject, TerminationCause, Token, WallTime,
 };
 
 use crate::fixture::{Fixture, bound, request, rule, sender};
-use crate::kernel::{Kernel, enforced, settings};
+use crate::kernel::{Kernel, START, enforced, settings};
+use crate::promises::{Asked, Step, dormant_ports};
 
 const CAPACITY: u64 = 1000;
+/// The one rule that may be for RTCP.
+const RTCP: &str = "b";
 
 fn configuration(variant: u8) -> String {
     let rules = match variant {
@@ -54,6 +58,11 @@ struct World {
     tokens: u64,
     unanswered: BTreeSet<Token>,
     ccr_ids: Vec<(CcrId, Application)>,
+    sent: Vec<Request>,
+    /// By token, with the request's place in `sent`.
+    steps: BTreeMap<Token, (usize, Step)>,
+    applied: BTreeSet<usize>,
+    held: BTreeSet<usize>,
     accepted: usize,
 }
 
@@ -95,12 +104,18 @@ impl World {
         };
         definition.status =
             self.maybe(&[FlowStatus::Disabled, FlowStatus::Enabled, FlowStatus::Removed]);
-        definition.rtcp = self.maybe(&[true, true, false]);
+        definition.rtcp = self.maybe(&[true, true, false]).filter(|_| name == RTCP);
+        definition.monitoring_key = self.maybe(&["k".into()]);
         definition.qos = self.random.random_bool(0.5).then(|| self.qos());
         definition.may_downgrade = self.maybe(&[true]);
         definition.charging.metering = self.maybe(&[MeteringMethod::Volume, MeteringMethod::Both]);
         definition.multicast = self.maybe(&[vec!["232.0.0.0/8".parse().unwrap()], Vec::new()]);
         definition
+    }
+
+    fn date(&mut self) -> Option<WallTime> {
+        let now = self.fixture.now.0;
+        self.maybe(&[now - 1000, now + 3000, now + 9000]).map(WallTime)
     }
 
     fn decision(&mut self) -> Decision {
@@ -113,8 +128,19 @@ impl World {
                 None => Installed::Definition(Box::new(self.definition())),
             };
             let placement = Placement { bearer: self.maybe(&["x".into()]), ..Placement::default() };
-            install.push(Install { what, placement });
+            let mut schedule = Schedule::default();
+            if self.random.random_ratio(1, 4) {
+                schedule = Schedule { activation: self.date(), deactivation: self.date() };
+            }
+            install.push(Install { what, placement, schedule });
         }
+        let order = MonitoringOrder {
+            key: self.maybe(&["k".into()]),
+            grant: Some(Grant { total: Some(200), ..Grant::default() }),
+            report: self.random.random_ratio(1, 5),
+            disable: self.random.random_ratio(1, 5),
+            level: None,
+        };
         let qos = [self.qos()];
         let limited = Lifetime::Limited { seconds: 20, grace_seconds: 2 };
         Decision {
@@ -125,6 +151,9 @@ impl World {
             priority: self.maybe(&[0, 15]),
             lifetime: self.maybe(&[limited, Lifetime::Unlimited]),
             events: self.maybe(&[vec![Event::LossOfBearer, Event::RecoveryOfBearer], Vec::new()]),
+            timeout: self.maybe(&[0, 60]),
+            revalidation: self.date(),
+            monitoring: self.maybe(&[order]).into_iter().collect(),
             synchronize: self.random.random_ratio(1, 20),
             ..Decision::default()
         }
@@ -143,13 +172,53 @@ impl World {
             session_id,
             sender: self.sender(application),
             number: self.maybe(&[0, 1, 2]),
+            id: Some(RequestId {
+                content: self.random.random(),
+                message: self.random.random(),
+                is_retransmitted: false,
+            }),
             ..request("", self.pick(&procedures), self.decision())
         };
         let stateless = application == Application::Rw && self.random.random_ratio(1, 10);
         request.decision.class = stateless.then(|| "class".into());
         request.decision.stateless = stateless;
-        let token = self.token();
-        self.fixture.engine.request(self.fixture.now, token, request, &mut self.fixture.kernel);
+        self.sent.push(request);
+        self.send(self.sent.len() - 1);
+    }
+
+    fn send(&mut self, place: usize) {
+        let (token, request) = (self.token(), self.sent[place].clone());
+        let Fixture { engine, kernel, now, .. } = &mut self.fixture;
+        let view = engine.session(&request.session_id, kernel);
+        // Such a request is applied later, with the answer that it has overtaken.
+        let is_held = view.is_some_and(|view| view.summary.state == Phase::Pending);
+        let (asked, before) = (asked(&request).among(engine), kernel.as_staged());
+        engine.request(*now, token, request, kernel);
+        if is_held {
+            self.held.insert(place);
+        } else {
+            self.steps.insert(token, (place, Step { asked, before, after: kernel.as_staged() }));
+        }
+    }
+
+    /// For the outputs of a committed batch.
+    fn check_promises(&mut self, outputs: &[Output]) {
+        for output in outputs {
+            let Output::Answer(token, verdict) = output else { continue };
+            let Some((place, step)) = self.steps.remove(token) else { continue };
+            let is_kept = match verdict {
+                Ok(_) if self.applied.contains(&place) => step.changed_nothing(),
+                Ok(accepted) => {
+                    self.applied.insert(place);
+                    let failed = accepted.failures.iter().filter_map(|it| it.subject.as_ref());
+                    // A request that was held may have been applied unseen.
+                    let is_repeat = self.held.contains(&place) && step.changed_nothing();
+                    is_repeat || step.kept(&failed.map(|it| it.name().as_bytes().into()).collect())
+                }
+                Err(_) => step.changed_nothing(),
+            };
+            assert!(is_kept, "{verdict:?} is not what happened: {step:#?}");
+        }
     }
 
     fn answered(&mut self) {
@@ -158,10 +227,14 @@ impl World {
         }
         let newest = self.ccr_ids.len().saturating_sub(4)..self.ccr_ids.len();
         let (ccr_id, application) = self.ccr_ids.remove(self.random.random_range(newest));
-        let answer = match self.random.random_range(0..10) {
+        let answer = match self.random.random_range(0..14) {
             0 => CreditAnswer::Undelivered,
-            1 => CreditAnswer::Refused("no".into()),
-            2 => CreditAnswer::UnknownSession,
+            1 => CreditAnswer::Unanswered,
+            2 | 3 => {
+                let denials =
+                    [Denial::UnknownSession, Denial::Forbidden, Denial::Temporary, Denial::Other];
+                CreditAnswer::Refused(self.sender(application), self.pick(&denials), "no".into())
+            }
             _ => CreditAnswer::Granted(self.sender(application), Box::new(self.decision())),
         };
         self.fixture.engine.answer(self.fixture.now, ccr_id, answer, &mut self.fixture.kernel);
@@ -180,7 +253,7 @@ impl World {
             (self.token(), self.session(), self.random.random_range(0..5));
         let Fixture { engine, kernel, now, .. } = &mut self.fixture;
         match choice {
-            0 => engine.close(*now, token, &id, TerminationCause::Logout, kernel),
+            0 => engine.close(*now, token, &id, None, TerminationCause::Logout, kernel),
             1 | 2 => engine.update(*now, token, &id, &access, kernel),
             _ => engine.open(*now, token, &access, kernel),
         }
@@ -192,6 +265,11 @@ impl World {
             self.random.random_ratio(1, 10).then(|| self.pick(&[0, 0, 1, 2]));
         let now = self.fixture.now;
         match self.random.random_range(0..40) {
+            0..2 if !self.sent.is_empty() => {
+                let recent = self.sent.len().saturating_sub(self.pick(&[2, 30]))..self.sent.len();
+                let place = self.random.random_range(recent);
+                self.send(place);
+            }
             0..15 => self.pushed(),
             15..25 => self.answered(),
             25..29 => self.controlled(),
@@ -200,8 +278,8 @@ impl World {
                 self.fixture.engine.tick(self.fixture.now, &mut self.fixture.kernel);
             }
             35 => {
-                let source = self.pick(&["10.0.0.2", "10.0.0.4"]).parse().unwrap();
-                self.fixture.engine.first_packet(now, source);
+                let source = self.pick(&["10.0.0.2:1", "10.0.0.4:1"]).parse().unwrap();
+                self.fixture.engine.first_packet(now, 17, source, "203.0.113.5:2".parse().unwrap());
             }
             36 => {
                 let link = self.pick(&["acc0", "acc1"]);
@@ -243,7 +321,9 @@ impl World {
             outputs
         } else {
             self.variant = variant;
-            self.fixture.commit()
+            let outputs = self.fixture.commit();
+            self.check_promises(&outputs);
+            outputs
         };
         self.take(outputs);
         if self.random.random_ratio(1, 50) {
@@ -270,11 +350,12 @@ impl World {
     }
 
     fn check(&self) {
-        let Fixture { engine, kernel, store, now, .. } = &self.fixture;
+        let Fixture { engine, kernel, store, .. } = &self.fixture;
         assert_eq!(enforced(engine), kernel.rules, "the maps hold exactly the sessions' rules");
         let (sessions, totals) = snapshot(engine);
 
-        let (stored, _) = store.open(engine.settings().clone(), *now, KernelCounters::Kept);
+        // At a later time it would also do what has come due.
+        let (stored, _) = store.open(engine.settings().clone(), START, KernelCounters::Kept);
         assert_eq!(enforced(&stored), kernel.rules, "the store gives the same maps");
         assert_eq!(snapshot(&stored), (sessions.clone(), totals), "and the same sessions");
 
@@ -293,6 +374,7 @@ impl World {
                 Binding::Single { core_gateway, .. } => vec![*core_gateway],
                 Binding::Pair { access, core } => vec![access.gateway, core.gateway],
             })
+            .chain(dormant_ports(&sessions))
             .collect();
         assert_eq!(
             ports.iter().collect::<BTreeSet<_>>().len(),
@@ -303,18 +385,49 @@ impl World {
         assert_eq!(pairs.len(), totals.port_pairs_used, "no port leaks");
     }
 
-    /// With time and no answers, every caller hears back and every ended session is forgotten.
+    /// With time, and answers only for ended sessions, every caller hears back and every ended session is forgotten.
     fn run_down(&mut self) {
         self.fixture.kernel.fail_after = None;
         for _ in 0..40 {
             self.fixture.now = self.fixture.now.after_millis(80_000);
             self.fixture.engine.tick(self.fixture.now, &mut self.fixture.kernel);
-            let outputs = self.fixture.commit();
-            self.take(outputs);
+            let mut outputs = self.fixture.commit();
+            while let Some(output) = outputs.pop() {
+                if let Output::Request(request) = &output
+                    && (matches!(request.kind, CreditKind::Termination(_))
+                        || !request.usage.is_empty())
+                {
+                    let answer = CreditAnswer::Unreadable(String::new());
+                    let Fixture { engine, kernel, now, .. } = &mut self.fixture;
+                    engine.answer(*now, request.ccr_id, answer, kernel);
+                    outputs.extend(self.fixture.commit());
+                }
+                self.take(vec![output]);
+            }
         }
         self.check();
         assert_eq!((self.unanswered.len(), self.fixture.engine.totals().closing), (0, 0));
     }
+}
+
+fn asked(Request { session_id, procedure, decision, .. }: &Request) -> Asked {
+    let mut asked = Asked {
+        session: decision.class.is_none().then(|| session_id.as_bytes().into()),
+        starts: *procedure == Procedure::Initiate,
+        ends: matches!(procedure, Procedure::Terminate | Procedure::Release),
+        rtcp: [RTCP.into()].into(),
+        ..Asked::default()
+    };
+    asked.removed.extend(decision.remove.iter().map(|it| it.name().as_bytes().into()));
+    for install in &decision.install {
+        if let Installed::Definition(rule) = &install.what {
+            asked.define(rule.name.as_bytes(), rule.status);
+        }
+        if install.schedule != Schedule::default() {
+            asked.timed.extend(install.what.subject().map(|it| it.name().as_bytes().into()));
+        }
+    }
+    asked
 }
 
 /// Everything that an operator could see.
@@ -327,7 +440,7 @@ fn snapshot(engine: &Engine) -> (Vec<SessionView>, Totals) {
 }
 
 #[test]
-fn sessions_reservations_ports_store_and_maps_never_disagree() {
+fn answers_sessions_reservations_ports_store_and_maps_never_disagree() {
     let seeds = std::env::var("MODEL_SEEDS").map_or(12, |count| count.parse().unwrap());
     for seed in 0..seeds {
         println!("seed {seed}");
@@ -339,6 +452,10 @@ fn sessions_reservations_ports_store_and_maps_never_disagree() {
             tokens: 0,
             unanswered: BTreeSet::new(),
             ccr_ids: Vec::new(),
+            sent: Vec::new(),
+            steps: BTreeMap::new(),
+            applied: BTreeSet::new(),
+            held: BTreeSet::new(),
             accepted: 0,
         };
         for _ in 0..400 {

@@ -56,7 +56,7 @@ fn a_decision_that_changes_nothing_stages_and_stores_nothing() {
     fixture.start("s", vec![rule("r")]).unwrap();
     let again = request("s", Procedure::Modify, installing(vec![rule("r")]));
     fixture.engine.request(fixture.now, Token(1), again, &mut fixture.kernel);
-    assert!(fixture.engine.writes().sessions.is_empty() && fixture.engine.writes().meta.is_none());
+    assert!(fixture.engine.writes().records.is_empty() && fixture.engine.writes().meta.is_none());
     fixture.commit();
     assert_eq!(fixture.kernel.last, []);
 }
@@ -79,9 +79,9 @@ fn a_million_sessions_cost_under_700_octets_each() {
     for n in 0..COUNT {
         fixture.engine.request(fixture.now, Token(0), call(n), &mut fixture.kernel);
         if n % 250 == 249 {
-            for (key, record) in fixture.engine.writes().sessions {
+            for (key, record) in fixture.engine.writes().records {
                 let start = log.len();
-                log.extend_from_slice(record.unwrap());
+                log.extend_from_slice(&record.unwrap());
                 ends.push((key, start..log.len()));
             }
             fixture.kernel.discard();
@@ -96,7 +96,8 @@ fn a_million_sessions_cost_under_700_octets_each() {
     let (now, start) = (fixture.now, std::time::Instant::now());
     let records = ends.into_iter().map(|(key, range)| (key, log[range].to_vec()));
     let (engine, _) =
-        Engine::restore(settings(""), setup(), now, KernelCounters::Kept, None, records).unwrap();
+        Engine::restore(settings(""), setup(), now, 0, KernelCounters::Kept, None, records)
+            .unwrap();
     println!("restored in {:?}", start.elapsed());
     assert_eq!(engine.enforced_rules().count(), COUNT as usize);
     println!("and compiled, in {:?}", start.elapsed());

@@ -1,20 +1,21 @@
-//! The stored format is promised to every later version. `fixtures/format-1.hex` is never edited.
+//! The stored format is promised to every later version. A fixture of a release is never edited.
 
 use std::fmt::Write;
 
 use rwgate_policy::enforce::{BitsPerSecond, Direction, MaskedTos, Octets, PerDirection};
 use rwgate_policy::{
     AccessRequest, Charging, CreditAnswer, Decision, Definition, Engine, Event, FirewallMode,
-    FlowStatus, FormatError, Install, Installed, KernelCounters, Latching, Lifetime,
-    MeteringMethod, Output, Placement, Procedure, Qos, Rates, ReportingLevel, Request,
-    RestoreError, Sender, Subject, TerminationCause, Token,
+    FlowStatus, FormatError, Grant, Install, Installed, KernelCounters, Latching, Lifetime,
+    MeteringMethod, MonitoringOrder, Output, Placement, Procedure, Qos, Rates, ReportingLevel,
+    Request, RequestId, RestoreError, Schedule, Sender, Subject, TerminationCause, Token, WallTime,
 };
 use serde_json::json;
 
 use crate::fixture::{Fixture, bound, filter, installing, request, rule, sender};
 use crate::kernel::{START, Store, enforced, settings, setup};
 
-const FIXTURE: &str = include_str!("../fixtures/format-1.hex");
+const FORMAT_1: &str = include_str!("../fixtures/format-1.hex");
+const FORMAT_2: &str = include_str!("../fixtures/format-2.hex");
 
 /// One pair of ports to each address, so that no draw depends on the generator.
 const CONFIGURATION: &str = "
@@ -70,7 +71,7 @@ fn full_decision() -> Decision {
     decision.install[0].placement = placement.clone();
     for subject in [Subject::Base("basic".into()), Subject::Rule("unknown".into())] {
         let placement = placement.clone();
-        decision.install.push(Install { what: Installed::Predefined(subject), placement });
+        decision.install.push(Install { placement, ..Installed::Predefined(subject).into() });
     }
     Decision {
         stateless: true,
@@ -89,7 +90,7 @@ fn full_decision() -> Decision {
     }
 }
 
-/// Sessions that between them fill every stored field.
+/// Sessions that between them fill every field of format 1.
 fn history() -> Fixture {
     let mut fixture = Fixture::new(CONFIGURATION);
     let access: AccessRequest = serde_json::from_value(json!({
@@ -130,15 +131,76 @@ fn history() -> Fixture {
     fixture.decide(Request { number: Some(3), ..pushed }).unwrap();
     fixture.start("closing", Vec::new()).unwrap();
     let cause = TerminationCause::Moved;
-    fixture.engine.close(fixture.now, Token(3), &"closing".into(), cause, &mut fixture.kernel);
+    fixture.engine.close(
+        fixture.now,
+        Token(3),
+        &"closing".into(),
+        None,
+        cause,
+        &mut fixture.kernel,
+    );
     fixture.engine.peer_state(fixture.now, &"example".into(), &"pd.example".into(), 6);
     fixture.commit();
     fixture
 }
 
+/// Adds what came with format 2.
+fn later_history() -> Fixture {
+    let mut fixture = history();
+    let date = |seconds: u64| Some(WallTime(START.0 + seconds * 1000));
+    let access = json!({ "access": { "addresses": ["10.1.0.0/29"] }, "link": "ppp0:7" });
+    fixture.engine.open(
+        fixture.now,
+        Token(4),
+        &serde_json::from_value(access).unwrap(),
+        &mut fixture.kernel,
+    );
+    let Output::Request(initial) = fixture.commit().remove(0) else { panic!() };
+    let filters = vec![filter("permit both ip from assigned to any")];
+    let mut timed = installing(vec![
+        Definition { filters: filters.clone(), monitoring_key: Some("k".into()), ..rule("data") },
+        Definition { filters, ..rule("later") },
+    ]);
+    timed.install[1].schedule = Schedule { activation: date(60), deactivation: date(90) };
+    let grant = Some(Grant { total: Some(100), uplink: Some(200), downlink: Some(300) });
+    let timed = Decision {
+        class: Some("first".into()),
+        more_classes: vec!["second".into()],
+        timeout: Some(3600),
+        revalidation: date(120),
+        monitoring: vec![MonitoringOrder {
+            key: Some("k".into()),
+            grant,
+            ..MonitoringOrder::default()
+        }],
+        ..timed
+    };
+    let granted = CreditAnswer::Granted(sender(), Box::new(timed));
+    fixture.engine.answer(fixture.now, initial.ccr_id, granted, &mut fixture.kernel);
+    fixture.commit();
+    fixture.kernel.pass("data", Direction::Uplink, 160, fixture.now);
+    fixture.wait(200);
+    for (number, procedure) in
+        [(1, Procedure::Initiate), (2, Procedure::Modify), (3, Procedure::Terminate)]
+    {
+        let id = Some(RequestId { content: number, message: number << 8, is_retransmitted: false });
+        let session = if number == 2 { "pushed" } else { "ended" };
+        fixture.decide(Request { id, ..request(session, procedure, Decision::default()) }).unwrap();
+    }
+    let metered = Charging { metering: Some(MeteringMethod::Both), ..Charging::default() };
+    fixture.start("retiring", vec![Definition { charging: metered, ..rule("metered") }]).unwrap();
+    let end = request("retiring", Procedure::Terminate, Decision::default());
+    fixture.engine.request(fixture.now, Token(5), end, &mut fixture.kernel);
+    fixture.store.write(&fixture.engine);
+    fixture.kernel.commit();
+    drop(fixture.engine.commit());
+    fixture
+}
+
 fn to_text(store: &Store) -> String {
     let mut text = String::new();
-    for (key, record) in [(&0, store.meta.as_ref().unwrap())].into_iter().chain(&store.sessions) {
+    let records = store.sessions.iter().chain(&store.others);
+    for (key, record) in [(&0, store.meta.as_ref().unwrap())].into_iter().chain(records) {
         for line in record.chunks(48) {
             write!(text, "{key} ").unwrap();
             for octet in line {
@@ -151,9 +213,9 @@ fn to_text(store: &Store) -> String {
 }
 
 /// Each line is a key and some of its record's octets. Key 0 is the meta record.
-fn fixture() -> Store {
+fn fixture(text: &str) -> Store {
     let mut store = Store::default();
-    for (key, hex) in FIXTURE.lines().map(|line| line.split_once(' ').unwrap()) {
+    for (key, hex) in text.lines().map(|line| line.split_once(' ').unwrap()) {
         let octets =
             (0..hex.len()).step_by(2).map(|at| u8::from_str_radix(&hex[at..at + 2], 16).unwrap());
         store.sessions.entry(key.parse().unwrap()).or_default().extend(octets);
@@ -163,16 +225,29 @@ fn fixture() -> Store {
 }
 
 #[test]
-fn this_version_writes_format_1_octet_for_octet() {
-    assert_eq!(to_text(&history().store), FIXTURE);
+fn this_version_writes_format_2_octet_for_octet_and_opens_it_with_all_that_it_held() {
+    let live = later_history();
+    assert_eq!(to_text(&live.store), FORMAT_2);
+    let (engine, _) =
+        fixture(FORMAT_2).open(settings(CONFIGURATION), live.now, KernelCounters::Kept);
+    assert_eq!(enforced(&engine), live.kernel.rules);
+    assert_eq!(engine.retiring_rules().len(), 1);
+    let id = "10.1.0.1".into();
+    assert_eq!(
+        engine.session(&id, &live.kernel).unwrap(),
+        live.engine.session(&id, &live.kernel).unwrap()
+    );
 }
 
 #[test]
 fn a_store_of_format_1_opens_with_all_that_it_held() {
     let live = history();
-    let (engine, restored) =
-        fixture().open(settings(CONFIGURATION), live.now, KernelCounters::Kept);
-    assert_eq!((restored.removed.len(), engine.writes().sessions.len()), (0, 0));
+    let mut store = fixture(FORMAT_1);
+    let (first, restored) = store.open(settings(CONFIGURATION), live.now, KernelCounters::Kept);
+    assert_eq!((restored.removed.len(), enforced(&first)), (0, live.kernel.rules.clone()));
+    // That leaves records of both formats.
+    store.write(&first);
+    let (engine, _) = store.open(settings(CONFIGURATION), live.now, KernelCounters::Kept);
     assert_eq!(enforced(&engine), live.kernel.rules);
     assert_eq!(engine.next_timer(), live.engine.next_timer());
     let totals = engine.totals();
@@ -188,22 +263,27 @@ fn a_store_of_format_1_opens_with_all_that_it_held() {
 fn restore(record: Vec<u8>) -> Result<Engine, RestoreError> {
     let settings = settings(CONFIGURATION);
     let counters = KernelCounters::Kept;
-    Engine::restore(settings, setup(), START, counters, None, [(1, record)])
+    Engine::restore(settings, setup(), START, 0, counters, None, [(1, record)])
         .map(|(engine, _)| engine)
 }
 
 #[test]
 fn a_cut_or_newer_record_is_named_and_never_half_read() {
-    let mut record = fixture().sessions.remove(&1).unwrap();
-    for length in 0..record.len() {
-        let error = restore(record[..length].to_vec()).err().unwrap();
-        assert!(matches!(error, RestoreError::Session { key: 1, error: FormatError::Damaged(_) }));
+    for text in [FORMAT_1, FORMAT_2] {
+        let mut record = fixture(text).sessions.remove(&1).unwrap();
+        for length in 0..record.len() {
+            let error = restore(record[..length].to_vec()).err().unwrap();
+            assert!(matches!(
+                error,
+                RestoreError::Record { key: 1, error: FormatError::Damaged(_) }
+            ));
+        }
+        record[0] = 3;
+        assert_eq!(
+            restore(record).err(),
+            Some(RestoreError::Record { key: 1, error: FormatError::Newer(3) })
+        );
     }
-    record[0] = 2;
-    assert_eq!(
-        restore(record).err(),
-        Some(RestoreError::Session { key: 1, error: FormatError::Newer(2) })
-    );
 }
 
 #[test]

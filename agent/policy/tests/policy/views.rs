@@ -38,7 +38,9 @@ fn the_json_names_of_a_session_stay_as_they_are() {
         "id": 1, "name": "voice", "source": "dynamic", "precedence": null,
         "filters": ["permit both 17 from 198.18.0.2 5000 to 203.0.113.5 6000"],
         "uplink": lane, "downlink": lane, "dscp": null, "downgraded": false, "bearer": null,
-        "bearer_lost": false, "latching": false, "firewall": "static", "metering": null,
+        "bearer_lost": false,
+        "dormant": false, "activation_ms": null, "deactivation_ms": null, "monitoring_key": null,
+        "latching": false, "firewall": "static", "metering": null,
         "bindings": [{
             "access": "198.18.0.2:5000", "access_gateway": null,
             "core_gateway": "198.19.0.1:20000", "core": null,
@@ -51,6 +53,7 @@ fn the_json_names_of_a_session_stay_as_they_are() {
         "expires_ms": null, "realm": "example", "class": null, "charging_id": "0000000000000001",
         "events": [], "max_bps": {"uplink": null, "downlink": null},
         "reserved_bps": {"uplink": 0, "downlink": 0}, "multicast": [], "rules": [voice],
+        "monitors": [], "revalidation_ms": null, "unanswered_requests": 0,
     });
     assert_eq!(value, expected);
 }

@@ -2,105 +2,84 @@
 
 use std::collections::BTreeSet;
 
-use rwgate_diameter::{Avp, Avps, Fault, avp};
+use rwgate_diameter::{Avp, Avps, Fault, ResultCode, avp};
 use rwgate_policy::{
-    Application, Decision, Event, Install, Installed, Lifetime, Placement, Prefix, Qos, Subject,
+    Application, Cause, Decision, Event, Install, Installed, Lifetime, Placement, Qos, Schedule,
+    Subject,
 };
 
-use super::{Reader, choice, name, number, qos};
+use super::places::Place;
+use super::{Reader, addresses, choice, monitoring, name, number, qos, refusal, time};
 use crate::codes;
 
 /// What says which session is meant, besides the Session-Id.
 pub(super) fn identity(avps: &Avps<'_>) -> Result<Decision, Fault> {
+    let mut classes = avps.every(avp::CLASS).map(|class| class.data().into());
     Ok(Decision {
         stateless: choice(avps, avp::AUTH_SESSION_STATE, &[false, true])?.unwrap_or(false),
-        class: name(avps, avp::CLASS)?,
+        class: classes.next(),
+        more_classes: classes.collect(),
         ..Decision::default()
     })
 }
 
-pub(super) fn subscriber(avps: &Avps<'_>, decision: Decision) -> Result<Decision, Fault> {
-    Ok(Decision {
-        user_name: name(avps, avp::USER_NAME)?,
-        called_station: name(avps, avp::CALLED_STATION_ID)?,
-        addresses: avps.clone().filter_map(|avp| prefix(&avp)).collect::<Result<_, _>>()?,
-        ..decision
-    })
+pub(super) fn removals(avps: &Avps<'_>) -> Vec<Subject> {
+    let members = avps.every(avp::CHARGING_RULE_REMOVE).flat_map(|remove| remove.members());
+    members.filter_map(|member| subject(&member)).collect()
 }
 
-/// `None` if the AVP is neither Framed-IP-Address nor Framed-IPv6-Prefix.
-fn prefix(avp: &Avp<'_>) -> Option<Result<Prefix, Fault>> {
-    match avp.id() {
-        avp::FRAMED_IP_ADDRESS => Some(avp.address().map(Prefix::from)),
-        avp::FRAMED_IPV6_PREFIX => Some(avp.ipv6_prefix().and_then(|network| {
-            Prefix::new(network.ip().into(), network.prefix())
-                .ok_or_else(|| Fault::invalid_value(avp, "is longer than 128 bits"))
-        })),
-        _ => None,
-    }
-}
-
-/// The groups of every Multicast ACL among `avps`, if there is one.
-pub(super) fn multicast(avps: &Avps<'_>) -> Result<Option<Vec<Prefix>>, Fault> {
-    let mut groups = None;
-    for list in avps.every(avp::MULTICAST_ACL) {
-        let groups: &mut Vec<_> = groups.get_or_insert_default();
-        for member in list.members() {
-            let Some(range) = prefix(&member).transpose()? else { continue };
-            if !range.first().is_multicast() {
-                return Err(Fault::invalid_value(&member, "in a Multicast ACL must be multicast"));
-            }
-            groups.push(range);
-        }
-    }
-    Ok(groups)
-}
-
-impl Reader {
+impl Reader<'_> {
     pub(super) fn decision(self, avps: &Avps<'_>, start: Decision) -> Result<Decision, Fault> {
+        let ignored_before = self.context.ignored.count();
+        self.vet(Place::Command, avps)?;
+        self.online(avps)?;
         let mut decision = Decision {
+            user_name: name(avps, avp::USER_NAME)?,
+            called_station: name(avps, avp::CALLED_STATION_ID)?,
+            addresses: addresses::subscriber(avps)?,
+            remove: removals(avps),
             priority: qos::priority(avps)?,
             lifetime: lifetime(avps)?,
-            multicast: multicast(avps)?,
+            timeout: number(avps, avp::SESSION_TIMEOUT)?,
+            revalidation: time(avps, avp::REVALIDATION_TIME)?,
+            multicast: addresses::multicast(avps)?,
             bearer_control_mode: choice(avps, avp::BEARER_CONTROL_MODE, &[0, 1, 2])?,
             ..start
         };
         self.events(avps, &mut decision)?;
         for avp in avps.clone() {
             match avp.id() {
-                avp::CHARGING_RULE_REMOVE => {
-                    decision.remove.extend(avp.members().filter_map(|member| subject(&member)));
-                }
                 avp::CHARGING_RULE_INSTALL => {
-                    self.installs(&avp.members(), &mut decision.install)?;
+                    self.installs(&avp.members(), &mut decision.install)?
                 }
-                avp::QOS_INFORMATION => self.shared_qos(&avp.members(), &mut decision)?,
+                avp::QOS_INFORMATION => shared_qos(&avp.members(), &mut decision)?,
+                avp::USAGE_MONITORING_INFORMATION => {
+                    decision.monitoring.push(monitoring::order(&avp.members())?);
+                }
                 _ => {}
             }
         }
-        if self.application == Application::Gx
-            && let Some(bearer) = avps.optional(avp::DEFAULT_EPS_BEARER_QOS)?
-        {
+        if let Some(bearer) = avps.optional(avp::DEFAULT_EPS_BEARER_QOS)? {
             let class = number(&bearer.members(), avp::QOS_CLASS_IDENTIFIER)?;
             decision.qos.get_or_insert_default().merge(&Qos { class, ..Qos::default() });
+            decision.default_class = class;
+            decision.priority = decision.priority.or(qos::priority(&bearer.members())?);
         }
+        decision.ignored = self.context.ignored.count().wrapping_sub(ignored_before);
         Ok(decision)
     }
 
-    fn shared_qos(self, members: &Avps<'_>, decision: &mut Decision) -> Result<(), Fault> {
-        let qos = self.qos(members)?;
-        if let Some(bearer) = name(members, avp::BEARER_IDENTIFIER)? {
-            decision.bearers.push((bearer, qos));
-        } else {
-            decision.qos.get_or_insert_default().merge(&qos);
-            decision.priority = decision.priority.or(qos::priority(members)?);
+    /// The gateway has no credit control, so such traffic would pass uncharged.
+    pub(super) fn online(self, avps: &Avps<'_>) -> Result<(), Fault> {
+        if choice(avps, avp::ONLINE, &[false, true])? != Some(true) {
+            return Ok(());
         }
-        if self.application == Application::Gx {
-            let aggregate = qos::aggregate(members)?;
-            let earlier = &mut decision.aggregate;
-            earlier.uplink = aggregate.uplink.or(earlier.uplink);
-            earlier.downlink = aggregate.downlink.or(earlier.downlink);
+        if self.context.refuses_online {
+            let message = "the gateway has no online charging, and metering.refuse_online is set";
+            let fault = Fault::new(ResultCode::AVP_UNSUPPORTED, message);
+            return Err(fault.with_avp(&avps.require(avp::ONLINE)?));
         }
+        self.context.ignored.note_online(self.context.peer);
         Ok(())
     }
 
@@ -117,9 +96,12 @@ impl Reader {
             match Event::ALL.into_iter().find(is_it) {
                 Some(event) => events.push(event),
                 None if value == codes::no_event_trigger(self.application) => cleared = true,
+                None if !self.lenient => {
+                    return Err(Fault::invalid_value(&trigger, "must be from 0 to 10"));
+                }
+                None if [codes::USAGE_REPORT, codes::REVALIDATION_TIMEOUT].contains(&value) => {}
                 // Gx has dozens more, of things that never happen at this gateway.
-                None if self.lenient => {}
-                None => return Err(Fault::invalid_value(&trigger, "must be from 0 to 10")),
+                None => self.context.ignored.note(self.context.peer, trigger.id(), Some(value)),
             }
         }
         if cleared {
@@ -128,15 +110,28 @@ impl Reader {
         Ok(())
     }
 
+    /// The rules of an answer that is faulty as a whole: to be reported, or removed by their status.
+    pub(super) fn salvaged_installs(self, avps: &Avps<'_>) -> Vec<Install> {
+        let mut installs = Vec::new();
+        for install in avps.every(avp::CHARGING_RULE_INSTALL) {
+            // An answer is read leniently, so this cannot fail.
+            drop(self.installs(&install.members(), &mut installs));
+        }
+        installs
+    }
+
     fn installs(self, members: &Avps<'_>, installs: &mut Vec<Install>) -> Result<(), Fault> {
-        let placement = Placement {
-            bearer: name(members, avp::BEARER_IDENTIFIER)?,
-            logical_access_id: name(members, avp::LOGICAL_ACCESS_ID)?,
-            physical_access_id: name(members, avp::PHYSICAL_ACCESS_ID)?,
+        let start = installs.len();
+        let (placement, schedule, fault) = match self.install_terms(members) {
+            Ok((placement, schedule)) => (placement, schedule, None),
+            Err(fault) if self.lenient => (Placement::default(), Schedule::default(), Some(fault)),
+            Err(fault) => return Err(fault),
         };
         let mut defined = BTreeSet::new();
         for definition in members.every(avp::CHARGING_RULE_DEFINITION) {
-            installs.push(self.rule(&definition.members(), placement.clone())?);
+            let mut placement = placement.clone();
+            let what = self.rule(&definition.members(), &mut placement)?;
+            installs.push(Install { what, placement, schedule });
             defined.extend(definition.members().get(avp::CHARGING_RULE_NAME).map(|avp| avp.data()));
         }
         // A name beside its definition refers to that, and to no predefined rule (clause 7.3.3.37).
@@ -146,9 +141,48 @@ impl Reader {
         installs.extend(others.filter_map(|member| subject(&member)).map(|subject| Install {
             what: Installed::Predefined(subject),
             placement: placement.clone(),
+            schedule,
         }));
+
+        // What cannot be obeyed was meant for every rule in the group.
+        let Some(fault) = fault else { return Ok(()) };
+        let failure = refusal(&fault, Cause::UnreadableValue);
+        if installs.len() == start {
+            installs.push(Installed::Unreadable { refusal: failure.clone(), class: None }.into());
+        }
+        for install in &mut installs[start..] {
+            install.what.fail(failure.clone());
+        }
         Ok(())
     }
+
+    fn install_terms(self, members: &Avps<'_>) -> Result<(Placement, Schedule), Fault> {
+        self.vet(Place::Install, members)?;
+        let placement = Placement {
+            bearer: name(members, avp::BEARER_IDENTIFIER)?,
+            logical_access_id: name(members, avp::LOGICAL_ACCESS_ID)?,
+            physical_access_id: name(members, avp::PHYSICAL_ACCESS_ID)?,
+        };
+        let schedule = Schedule {
+            activation: time(members, avp::RULE_ACTIVATION_TIME)?,
+            deactivation: time(members, avp::RULE_DEACTIVATION_TIME)?,
+        };
+        Ok((placement, schedule))
+    }
+}
+
+fn shared_qos(members: &Avps<'_>, decision: &mut Decision) -> Result<(), Fault> {
+    let qos = qos::qos(members)?;
+    match name(members, avp::BEARER_IDENTIFIER)? {
+        Some(bearer) => decision.bearers.push((bearer, qos)),
+        None => decision.qos.get_or_insert_default().merge(&qos),
+    }
+    decision.priority = decision.priority.or(qos::priority(members)?);
+    let aggregate = qos::aggregate(members)?;
+    let earlier = &mut decision.aggregate;
+    earlier.uplink = aggregate.uplink.or(earlier.uplink);
+    earlier.downlink = aggregate.downlink.or(earlier.downlink);
+    Ok(())
 }
 
 fn subject(avp: &Avp<'_>) -> Option<Subject> {

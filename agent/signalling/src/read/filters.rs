@@ -1,4 +1,4 @@
-//! A rule's filters: Flow-Description in Rw, and also Flow-Information in Gx.
+//! A rule's filters: Flow-Description, and the Flow-Information of Gx.
 
 use rwgate_diameter::{Avp, Avps, Fault, ResultCode, avp};
 use rwgate_policy::Application;
@@ -6,16 +6,29 @@ use rwgate_policy::filter::{Address, Dialect, Filter, FilterDirection, FilterErr
 
 use super::{choice, qos};
 
-pub(super) fn filters(application: Application, members: &Avps<'_>) -> Result<Vec<Filter>, Fault> {
-    let read = |member: Avp<'_>| match (member.id(), application) {
-        (avp::FLOW_DESCRIPTION, Application::Rw) => Some(parse(&member, Dialect::Rw)),
-        (avp::FLOW_DESCRIPTION, Application::Gx) => {
-            Some(parse(&member, Dialect::Assigned).map(assign))
-        }
-        (avp::FLOW_INFORMATION, Application::Gx) => Some(flow_information(&member.members())),
-        _ => None,
-    };
-    members.clone().filter_map(read).collect()
+/// The filters, and the places of those that are [swapped](rwgate_policy::Definition::swapped).
+pub(super) fn filters(
+    application: Application,
+    members: &Avps<'_>,
+) -> Result<(Vec<Filter>, Vec<usize>), Fault> {
+    let mut filters = Vec::new();
+    let mut swapped = Vec::new();
+    for member in members.clone() {
+        let filter = match (member.id(), application) {
+            (avp::FLOW_DESCRIPTION, Application::Rw) => parse(&member, Dialect::Rw)?,
+            (avp::FLOW_DESCRIPTION, Application::Gx) => assign(parse(&member, Dialect::Assigned)?),
+            (avp::FLOW_INFORMATION, _) => {
+                let (written, direction) = flow_information(&member.members())?;
+                if (written.direction, direction) == (FilterDirection::Out, FilterDirection::In) {
+                    swapped.push(filters.len());
+                }
+                written.facing(direction)
+            }
+            _ => continue,
+        };
+        filters.push(filter);
+    }
+    Ok((filters, swapped))
 }
 
 fn parse(description: &Avp<'_>, dialect: Dialect) -> Result<Filter, Fault> {
@@ -32,14 +45,9 @@ fn parse(description: &Avp<'_>, dialect: Dialect) -> Result<Filter, Fault> {
 }
 
 /// The text says which end is the subscriber's, and Flow-Direction which way the packets go.
-fn flow_information(members: &Avps<'_>) -> Result<Filter, Fault> {
+fn flow_information(members: &Avps<'_>) -> Result<(Filter, FilterDirection), Fault> {
     use FilterDirection::{Both, In, Out};
 
-    // Ignoring either would let through more than the PCRF allowed.
-    if let Some(field) = members.get(avp::SECURITY_PARAMETER_INDEX).or(members.get(avp::FLOW_LABEL))
-    {
-        return Err(Fault::invalid_value(&field, "is not a field that the gateway matches on"));
-    }
     let tos = qos::tos(members)?;
     let written = match members.optional(avp::FLOW_DESCRIPTION)? {
         Some(description) => assign(parse(&description, Dialect::Assigned)?),
@@ -48,7 +56,7 @@ fn flow_information(members: &Avps<'_>) -> Result<Filter, Fault> {
     };
     let direction = choice(members, avp::FLOW_DIRECTION, &[Both, Out, In, Both])?;
     let direction = direction.unwrap_or(written.direction);
-    Ok(Filter { tos, ..written.facing(direction) })
+    Ok((Filter { tos, ..written }, direction))
 }
 
 /// `assigned` is the subscriber, whichever end it was written at.

@@ -1,26 +1,57 @@
 //! From messages to the model.
 
+mod addresses;
 mod decision;
 mod filters;
+mod ignored;
+mod monitoring;
+mod places;
 mod qos;
 mod rule;
 
-use rwgate_diameter::{Avp, AvpId, Avps, Fault, Message, PeerInfo, ResultCode, avp, command};
-use rwgate_policy::{Application, CreditAnswer, Decision, Name, Procedure, Request, Sender};
+use rwgate_diameter::limits::MAX_MESSAGE_SIZE;
+use rwgate_diameter::{
+    Avp, AvpId, Avps, Fault, Fingerprint, Flags, Message, PeerInfo, ResultCode, avp, command,
+};
+use rwgate_policy::{
+    Application, Cause, CreditAnswer, CreditKind, Decision, Denial, Name, Procedure, Refusal,
+    Request, RequestId, Sender, WallTime,
+};
 
+pub(crate) use self::ignored::Ignored;
 use crate::codes;
+
+/// The most octets of a request that its answer may have to repeat. The rest of a message is room
+/// for the bindings and the reports.
+const MAX_ECHO: usize = MAX_MESSAGE_SIZE * 3 / 8;
+
+/// What reading a message needs besides the message.
+#[derive(Clone, Copy)]
+pub(crate) struct Context<'a> {
+    pub peer: &'a PeerInfo,
+    pub ignored: &'a Ignored,
+    pub refuses_online: bool,
+}
 
 /// How a decision is to be read.
 #[derive(Clone, Copy)]
-struct Reader {
+struct Reader<'a> {
+    context: Context<'a>,
     application: Application,
     /// It is taken rule by rule, so a fault in one rule is a failure of that rule alone.
     lenient: bool,
+    /// The node has validated a request, but passes an answer on as it is.
+    is_answer: bool,
 }
 
-pub(crate) fn request(peer: &PeerInfo, message: &Message) -> Result<Request, Fault> {
+pub(crate) fn request(
+    context: Context<'_>,
+    message: &Message,
+    fingerprint: Fingerprint,
+) -> Result<Request, Fault> {
+    check_echo(message)?;
     let session_id = message.require(avp::SESSION_ID)?.data().into();
-    let sender = sender(peer, message)?;
+    let sender = sender(context.peer, message)?;
     let application = sender.application;
     let named = message.require(avp::AUTH_APPLICATION_ID)?;
     if named.u32()? != message.application() {
@@ -43,9 +74,7 @@ pub(crate) fn request(peer: &PeerInfo, message: &Message) -> Result<Request, Fau
         }
         (command::RE_AUTH, _) => {
             choose(&message.require(avp::RE_AUTH_REQUEST_TYPE)?, &[(), ()])?;
-            let released =
-                application == Application::Gx && message.get(avp::SESSION_RELEASE_CAUSE).is_some();
-            (if released { Procedure::Release } else { Procedure::Reauthorize }, None)
+            (Procedure::Reauthorize, None)
         }
         (command::ABORT_SESSION, _) => (Procedure::Terminate, None),
         (other, _) => {
@@ -60,39 +89,111 @@ pub(crate) fn request(peer: &PeerInfo, message: &Message) -> Result<Request, Fau
         // Clause 7.4.1.
         return Err(Fault::missing(avp::CLASS));
     }
-    let reader = Reader { application, lenient: application == Application::Gx };
-    let decision = match procedure {
+    let lenient = application == Application::Gx;
+    let reader = Reader { context, application, lenient, is_answer: false };
+    let (procedure, decision) = match procedure {
         // Nothing else that a termination carries should be able to keep the gates open.
-        Procedure::Terminate | Procedure::Release => identity,
-        Procedure::Modify | Procedure::Reauthorize => reader.decision(&avps, identity)?,
-        Procedure::Initiate => reader.decision(&avps, decision::subscriber(&avps, identity)?)?,
+        Procedure::Terminate | Procedure::Release => (procedure, identity),
+        _ if avps.get(avp::SESSION_RELEASE_CAUSE).is_some() => (Procedure::Release, identity),
+        _ => (procedure, reader.decision(&avps, identity)?),
     };
-    Ok(Request { sender, session_id, procedure, number, decision })
+    let id = Some(RequestId {
+        content: fingerprint.content,
+        message: fingerprint.message,
+        is_retransmitted: message.header().flags.contains(Flags::RETRANSMITTED),
+    });
+    Ok(Request { sender, session_id, procedure, number, id, decision })
 }
 
-/// Reads a CCA. The node has matched it to its request.
-pub(crate) fn answer(peer: &PeerInfo, message: &Message) -> CreditAnswer {
-    let granted = || {
-        let sender = sender(peer, message)?;
-        let reader = Reader { application: sender.application, lenient: true };
-        let avps = message.avps();
-        let decision: Decision = reader.decision(&avps, decision::identity(&avps)?)?;
-        Ok(CreditAnswer::Granted(sender, Box::new(decision)))
-    };
-    match message.result() {
-        Some(result) if result.is_success() => granted().unwrap_or_else(|fault| unreadable(&fault)),
-        // These come from relays, and from servers that are too busy to decide.
-        Some(result) if result.is_protocol_error() => CreditAnswer::Undelivered,
-        Some(ResultCode::UNKNOWN_SESSION_ID) => CreditAnswer::UnknownSession,
-        Some(result) => CreditAnswer::Refused(match message.get(avp::ERROR_MESSAGE) {
-            Some(text) => {
-                let start = text.data().get(..256).unwrap_or(text.data());
-                format!("the PD-PE answered {result}: {}", Name::from(start))
+/// An answer that cannot be sent must not follow a decision that was applied.
+fn check_echo(request: &Message) -> Result<(), Fault> {
+    fn echoed(avps: Avps<'_>, depth: usize) -> usize {
+        let size = |avp: Avp<'_>| match avp.id() {
+            avp::CHARGING_RULE_INSTALL | avp::CHARGING_RULE_DEFINITION if depth < 2 => {
+                echoed(avp.members(), depth + 1)
             }
-            None => format!("the PD-PE answered {result}"),
-        }),
-        None => unreadable(&Fault::missing(avp::RESULT_CODE)),
+            avp::SESSION_ID | avp::CLASS | avp::PROXY_INFO | avp::CHARGING_RULE_NAME => {
+                avp.encoded().len()
+            }
+            avp::CHARGING_RULE_BASE_NAME => avp.encoded().len(),
+            _ => 0,
+        };
+        avps.map(size).sum()
     }
+    if request.as_bytes().len() <= MAX_ECHO || echoed(request.avps(), 0) <= MAX_ECHO {
+        return Ok(());
+    }
+    let message = format!(
+        "more than {MAX_ECHO} octets of names, Class and Proxy-Info, which an answer cannot repeat"
+    );
+    Err(Fault::new(ResultCode::INSUFFICIENT_RESOURCES, message))
+}
+
+/// Reads a CCA. The node has matched it to its request, which was of this `kind`.
+pub(crate) fn answer(context: Context<'_>, message: &Message, kind: CreditKind) -> CreditAnswer {
+    let Some(result) = message.result() else {
+        return unreadable(&Fault::missing(avp::RESULT_CODE));
+    };
+    let is_never_taken = matches!(kind, CreditKind::Termination(_))
+        && matches!(result, ResultCode::COMMAND_UNSUPPORTED | ResultCode::APPLICATION_UNSUPPORTED);
+    // These come from relays, and from servers that are too busy to decide.
+    if result.is_protocol_error() && !is_never_taken {
+        return CreditAnswer::Undelivered;
+    }
+    let sender = match sender(context.peer, message) {
+        Ok(sender) => sender,
+        Err(fault) => return unreadable(&fault),
+    };
+    if result.is_success() {
+        let application = sender.application;
+        let reader = Reader { context, application, lenient: true, is_answer: true };
+        return CreditAnswer::Granted(sender, Box::new(reader.grant(&message.avps())));
+    }
+    let reason = match message.get(avp::ERROR_MESSAGE) {
+        Some(text) => {
+            let start = text.data().get(..256).unwrap_or(text.data());
+            format!("the PD-PE answered {result}: {}", Name::from(start))
+        }
+        None => format!("the PD-PE answered {result}"),
+    };
+    CreditAnswer::Refused(sender, denial(result), reason)
+}
+
+fn denial(result: ResultCode) -> Denial {
+    match result {
+        ResultCode::UNKNOWN_SESSION_ID => Denial::UnknownSession,
+        ResultCode::AUTHORIZATION_REJECTED
+        | ResultCode::AUTHENTICATION_REJECTED
+        | ResultCode::USER_UNKNOWN
+        | ResultCode::END_USER_SERVICE_DENIED
+        | ResultCode::CREDIT_LIMIT_REACHED => Denial::Forbidden,
+        ResultCode::UNABLE_TO_COMPLY | ResultCode { code: 4000..5000, .. } => Denial::Temporary,
+        _ => Denial::Other,
+    }
+}
+
+impl Reader<'_> {
+    /// An answer cannot be refused. Where it is faulty as a whole, what it takes away still holds.
+    fn grant(self, avps: &Avps<'_>) -> Decision {
+        let whole = decision::identity(avps).and_then(|start| self.decision(avps, start));
+        let decision = whole.unwrap_or_else(|fault| Decision {
+            remove: decision::removals(avps),
+            install: self.salvaged_installs(avps),
+            fault: Some(refusal(&fault, Cause::UnreadableValue)),
+            ..Decision::default()
+        });
+        Decision { releases: avps.get(avp::SESSION_RELEASE_CAUSE).is_some(), ..decision }
+    }
+}
+
+/// `cause` stands unless the fault's result says more.
+fn refusal(fault: &Fault, cause: Cause) -> Refusal {
+    let cause = match fault.result {
+        ResultCode::INSUFFICIENT_RESOURCES => Cause::Resources,
+        ResultCode::AVP_UNSUPPORTED => Cause::Unsupported,
+        _ => cause,
+    };
+    Refusal::new(cause, &fault.message)
 }
 
 pub(crate) fn unreadable(fault: &Fault) -> CreditAnswer {
@@ -119,6 +220,15 @@ fn number(avps: &Avps<'_>, id: AvpId) -> Result<Option<u32>, Fault> {
 
 fn name(avps: &Avps<'_>, id: AvpId) -> Result<Option<Name>, Fault> {
     Ok(avps.optional(id)?.map(|avp| avp.data().into()))
+}
+
+/// A Time counts from 1900, or with its top bit clear from 2036. 0 is no time (RFC 4330 section 3).
+fn time(avps: &Avps<'_>, id: AvpId) -> Result<Option<WallTime>, Fault> {
+    const UNIX_EPOCH: u64 = 2_208_988_800;
+    Ok(number(avps, id)?.filter(|&seconds| seconds != 0).map(|seconds| {
+        let era = if seconds >> 31 == 0 { 1 << 32 } else { 0 };
+        WallTime((era + u64::from(seconds)).saturating_sub(UNIX_EPOCH) * 1000)
+    }))
 }
 
 /// An enumeration whose values are the positions in `meanings`.

@@ -2,9 +2,9 @@
 
 use rwgate_diameter::{AvpId, Avps, Fault, avp};
 use rwgate_policy::enforce::{BitsPerSecond, MaskedTos, Octets, PerDirection};
-use rwgate_policy::{Application, Qos, Rates};
+use rwgate_policy::{Qos, Rates};
 
-use super::{Reader, number};
+use super::number;
 
 const DSCP_BITS: u8 = 0xfc;
 
@@ -12,29 +12,38 @@ const DSCP_BITS: u8 = 0xfc;
 /// it for rates past 2^32.
 type RateAvps = (AvpId, AvpId);
 
-impl Reader {
-    pub(super) fn qos(self, members: &Avps<'_>) -> Result<Qos, Fault> {
-        let uplink = rates(
-            members,
-            (avp::MAX_REQUESTED_BANDWIDTH_UL, avp::EXTENDED_MAX_REQUESTED_BW_UL),
-            (avp::GUARANTEED_BITRATE_UL, avp::EXTENDED_GBR_UL),
-            avp::TRAFFIC_DESCRIPTOR_UL,
-        )?;
-        let downlink = rates(
-            members,
-            (avp::MAX_REQUESTED_BANDWIDTH_DL, avp::EXTENDED_MAX_REQUESTED_BW_DL),
-            (avp::GUARANTEED_BITRATE_DL, avp::EXTENDED_GBR_DL),
-            avp::TRAFFIC_DESCRIPTOR_DL,
-        )?;
-        // A mark never touches the ECN bits. In Gx the AVP is no mark at all.
-        let mark = tos(members)?.filter(|_| self.application == Application::Rw);
-        Ok(Qos {
-            class: number(members, avp::QOS_CLASS_IDENTIFIER)?,
-            tos: mark
-                .map(|tos| MaskedTos { value: tos.value & DSCP_BITS, mask: tos.mask & DSCP_BITS }),
-            rates: PerDirection { uplink, downlink },
-        })
+pub(super) fn qos(members: &Avps<'_>) -> Result<Qos, Fault> {
+    let uplink = rates(
+        members,
+        (avp::MAX_REQUESTED_BANDWIDTH_UL, avp::EXTENDED_MAX_REQUESTED_BW_UL),
+        (avp::GUARANTEED_BITRATE_UL, avp::EXTENDED_GBR_UL),
+        avp::TRAFFIC_DESCRIPTOR_UL,
+    )?;
+    let downlink = rates(
+        members,
+        (avp::MAX_REQUESTED_BANDWIDTH_DL, avp::EXTENDED_MAX_REQUESTED_BW_DL),
+        (avp::GUARANTEED_BITRATE_DL, avp::EXTENDED_GBR_DL),
+        avp::TRAFFIC_DESCRIPTOR_DL,
+    )?;
+    // A mark never touches the ECN bits.
+    let mark = tos(members)?;
+    Ok(Qos {
+        class: number(members, avp::QOS_CLASS_IDENTIFIER)?,
+        tos: mark.map(|tos| MaskedTos { value: tos.value & DSCP_BITS, mask: tos.mask & DSCP_BITS }),
+        rates: PerDirection { uplink, downlink },
+    })
+}
+
+/// APN-AMBR has no place in a rule. Where it stands there, it limits that rule as it would any other.
+pub(super) fn of_rule(members: &Avps<'_>) -> Result<Qos, Fault> {
+    let mut qos = qos(members)?;
+    let PerDirection { uplink, downlink } = aggregate(members)?;
+    for (rates, limit) in [(&mut qos.rates.uplink, uplink), (&mut qos.rates.downlink, downlink)] {
+        if rates.guaranteed.is_none_or(|rate| rate.0 == 0) {
+            rates.maximum = rates.maximum.into_iter().chain(limit).min();
+        }
     }
+    Ok(qos)
 }
 
 fn rates(

@@ -5,44 +5,52 @@ use std::net::{IpAddr, SocketAddr};
 use rwgate_diameter::{Avps, Fault, ResultCode, avp};
 use rwgate_policy::filter::Filter;
 use rwgate_policy::{
-    Application, Cause, Charging, Definition, FirewallMode, Install, Installed, Latching,
-    MeteringMethod, Name, Placement, Refusal, ReportingLevel, Subject,
+    Application, Cause, Charging, Definition, FirewallMode, FlowStatus, Installed, Latching,
+    MeteringMethod, Name, Placement, ReportingLevel, Subject,
 };
 
-use super::{Reader, choice, decision, filters, name, number, qos};
+use super::places::Place;
+use super::{Reader, addresses, choice, filters, name, number, qos, refusal};
 use crate::codes::FLOW_STATUSES;
 
-impl Reader {
+impl Reader<'_> {
     pub(super) fn rule(
         self,
         members: &Avps<'_>,
-        mut placement: Placement,
-    ) -> Result<Install, Fault> {
+        placement: &mut Placement,
+    ) -> Result<Installed, Fault> {
         let name: Option<Name> = members.get(avp::CHARGING_RULE_NAME).map(|avp| avp.data().into());
-        let definition = filters::filters(self.application, members)
-            .map_err(|fault| (Cause::UnreadableFilter, fault))
-            .and_then(|filters| {
-                self.definition(members, filters, &mut placement)
-                    .map_err(|fault| (Cause::UnreadableValue, fault))
-            });
-        let (cause, mut fault) = match definition {
-            Ok(definition) => {
-                return Ok(Install {
-                    what: Installed::Definition(Box::new(definition)),
-                    placement,
-                });
-            }
+        let mut read = || {
+            let of_value = |fault| (Cause::UnreadableValue, fault);
+            self.vet(Place::Rule, members).and_then(|()| self.online(members)).map_err(of_value)?;
+            let (filters, swapped) = filters::filters(self.application, members)
+                .map_err(|fault| (Cause::UnreadableFilter, fault))?;
+            let definition = self.definition(members, filters, placement).map_err(of_value)?;
+            Ok(Definition { swapped, ..definition })
+        };
+        let (cause, mut fault) = match read() {
+            Ok(definition) => return Ok(Installed::Definition(Box::new(definition))),
             Err(failure) => failure,
         };
-        // A passed limit is answered with a report, which is the engine's to make.
-        let over_limit = fault.result == ResultCode::INSUFFICIENT_RESOURCES;
-        let mut refusal =
-            Refusal::new(if over_limit { Cause::Resources } else { cause }, &fault.message);
+        let status = choice(members, avp::FLOW_STATUS, &FLOW_STATUSES).ok().flatten();
+        if let Some(name) =
+            name.clone().filter(|_| self.lenient && status == Some(FlowStatus::Removed))
+        {
+            return Ok(Installed::Definition(Box::new(Definition {
+                name,
+                status,
+                ..Definition::default()
+            })));
+        }
+        let mut refusal = refusal(&fault, cause);
         if let Some(name) = name {
             refusal = refusal.about(Subject::Rule(name));
         }
-        if self.lenient || over_limit {
-            return Ok(Install { what: Installed::Unreadable(refusal), placement });
+        // A passed limit is answered with a report, which is the engine's to make.
+        if self.lenient || fault.result == ResultCode::INSUFFICIENT_RESOURCES {
+            let qos = members.get(avp::QOS_INFORMATION).map(|qos| qos.members());
+            let class = qos.and_then(|qos| number(&qos, avp::QOS_CLASS_IDENTIFIER).ok()?);
+            return Ok(Installed::Unreadable { refusal, class });
         }
         fault.message = refusal.message;
         Err(fault)
@@ -66,6 +74,7 @@ impl Reader {
         let mut definition = Definition {
             name: members.require(avp::CHARGING_RULE_NAME)?.data().into(),
             filters,
+            swapped: Vec::new(),
             status: choice(members, avp::FLOW_STATUS, &FLOW_STATUSES)?,
             rtcp: choice(members, avp::FLOW_USAGE, usages)?,
             precedence: number(members, avp::PRECEDENCE)?,
@@ -90,11 +99,12 @@ impl Reader {
                 service: number(members, avp::SERVICE_IDENTIFIER)?,
                 application_id: name(members, avp::AF_CHARGING_IDENTIFIER)?,
             },
-            multicast: decision::multicast(members)?,
+            monitoring_key: name(members, avp::MONITORING_KEY)?,
+            multicast: addresses::multicast(members)?,
         };
         if let Some(information) = members.optional(avp::QOS_INFORMATION)? {
             let information = information.members();
-            definition.qos = Some(self.qos(&information)?);
+            definition.qos = Some(qos::of_rule(&information)?);
             definition.priority = definition.priority.or(qos::priority(&information)?);
             placement.bearer =
                 placement.bearer.take().or(name(&information, avp::BEARER_IDENTIFIER)?);

@@ -53,12 +53,11 @@ impl Writer {
         }
         out.u32(avp::ORIGIN_STATE_ID, self.state_id);
         // Clause 6.1.2.1. A Class is no part of an ASA, or of Gx.
-        if request.command() != command::ABORT_SESSION
-            && application(request) == Application::Rw
-            && let Some(class) =
-                class.map(Name::as_bytes).or_else(|| Some(request.get(avp::CLASS)?.data()))
-        {
-            out.octets(avp::CLASS, class);
+        if request.command() != command::ABORT_SESSION && application(request) == Application::Rw {
+            let own = class.map(Name::as_bytes).filter(|_| request.get(avp::CLASS).is_none());
+            for class in request.every(avp::CLASS).map(|class| class.data()).chain(own) {
+                out.octets(avp::CLASS, class);
+            }
         }
         out
     }

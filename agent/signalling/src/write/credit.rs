@@ -1,13 +1,13 @@
 //! CCR (clause 7.4.3, and 3GPP TS 29.212 clause 5.6.2).
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use rwgate_diameter::{AvpId, Builder, Message, avp, command, vendor};
+use rwgate_diameter::{AvpId, Builder, Flags, Message, avp, command, vendor};
 use rwgate_policy::enforce::BitsPerSecond;
 use rwgate_policy::filter::{Address, Filter};
 use rwgate_policy::{
     Access, Application, BearerOperation, BearerReport, CreditKind, CreditRequest, EquipmentKind,
-    Name, Prefix, Qos, Rates, TerminationCause,
+    MonitoringLevel, Name, Prefix, Qos, Rates, TerminationCause, UsageReport,
 };
 
 use super::{Writer, bindings, correlation, optional, reports};
@@ -22,6 +22,11 @@ impl Writer {
         let application = request.application;
         let id = codes::application_id(application);
         let mut message = Builder::request(command::CREDIT_CONTROL, id);
+        let header = message.header_mut();
+        header.end_to_end = request.end_to_end;
+        if request.is_retransmitted {
+            header.flags = header.flags | Flags::RETRANSMITTED;
+        }
         let out = &mut message;
         out.octets(avp::SESSION_ID, request.session_id.as_bytes());
         out.u32(avp::AUTH_APPLICATION_ID, id).origin(&self.origin);
@@ -39,7 +44,9 @@ impl Writer {
             avp::AUTH_SESSION_STATE,
             request.stateless.then_some(codes::NO_STATE_MAINTAINED),
         );
-        named(out, avp::CLASS, request.class.as_ref());
+        for class in &request.classes {
+            out.octets(avp::CLASS, class.as_bytes());
+        }
         optional(out, avp::TERMINATION_CAUSE, cause);
 
         subscriber(out, &request.access);
@@ -60,6 +67,12 @@ impl Writer {
             avp::EVENT_TRIGGER,
             request.synchronization.then_some(codes::SYNCHRONIZATION_FLAG),
         );
+        for report in &request.usage {
+            usage(out, report);
+        }
+        if let Some(error) = &request.error {
+            out.text(avp::ERROR_MESSAGE, error);
+        }
         correlation(out, request.correlation);
         bindings(out, &request.bindings);
         message.finish()
@@ -75,7 +88,7 @@ fn termination_cause(cause: TerminationCause) -> u32 {
         TerminationCause::LinkBroken => 5,
         TerminationCause::Expired => 6,
         TerminationCause::Moved => 7,
-        TerminationCause::Idle => 8,
+        TerminationCause::Idle | TerminationCause::Timeout => 8,
     }
 }
 
@@ -95,12 +108,7 @@ fn subscriber(out: &mut Builder, access: &Access) {
             });
         }
     }
-    for address in &access.addresses {
-        match address.first() {
-            IpAddr::V4(first) => out.ipv4(avp::FRAMED_IP_ADDRESS, first),
-            IpAddr::V6(first) => out.ipv6_prefix(avp::FRAMED_IPV6_PREFIX, first, address.length()),
-        };
-    }
+    addresses(out, &access.addresses);
     named(out, avp::ADDRESS_REALM, access.address_realm.as_ref());
     named(out, avp::USER_NAME, access.user.as_ref());
     named(out, avp::CALLED_STATION_ID, access.apn.as_ref());
@@ -116,6 +124,51 @@ fn subscriber(out: &mut Builder, access: &Access) {
             out.octets(avp::USER_EQUIPMENT_INFO_VALUE, equipment.value.as_bytes());
         });
     }
+}
+
+/// A CCR has room for one address of each family. Further networks go as routes, which a server
+/// that does not know them may ignore.
+fn addresses(out: &mut Builder, addresses: &[Prefix]) {
+    for (place, address) in addresses.iter().enumerate() {
+        let is_first = addresses[..place].iter().all(|other| other.is_ipv4() != address.is_ipv4());
+        let (first, length) = (address.first(), address.length());
+        match first {
+            IpAddr::V4(first) if is_first && address.is_host() => {
+                out.ipv4(avp::FRAMED_IP_ADDRESS, first)
+            }
+            IpAddr::V4(first) if is_first => {
+                let mask = Ipv4Addr::from_bits(!(u32::MAX >> length));
+                out.ipv4(avp::FRAMED_IP_ADDRESS, first).flagged(
+                    avp::FRAMED_IP_NETMASK,
+                    false,
+                    mask.octets(),
+                )
+            }
+            IpAddr::V6(first) if is_first => {
+                out.ipv6_prefix(avp::FRAMED_IPV6_PREFIX, first, length)
+            }
+            IpAddr::V4(_) => {
+                out.flagged(avp::FRAMED_ROUTE, false, format!("{first}/{length} 0.0.0.0 1"))
+            }
+            IpAddr::V6(_) => {
+                out.flagged(avp::FRAMED_IPV6_ROUTE, false, format!("{first}/{length} :: 1"))
+            }
+        };
+    }
+}
+
+/// 3GPP TS 29.212 clause 4.5.17.
+fn usage(out: &mut Builder, report: &UsageReport) {
+    let octets = report.octets;
+    out.group(avp::USAGE_MONITORING_INFORMATION, |out| {
+        named(out, avp::MONITORING_KEY, report.key.as_ref());
+        out.group(avp::USED_SERVICE_UNIT, |out| {
+            out.u64(avp::CC_TOTAL_OCTETS, octets.uplink.saturating_add(octets.downlink));
+            out.u64(avp::CC_INPUT_OCTETS, octets.uplink)
+                .u64(avp::CC_OUTPUT_OCTETS, octets.downlink);
+        });
+        out.u32(avp::USAGE_MONITORING_LEVEL, (report.level == MonitoringLevel::Rule).into());
+    });
 }
 
 fn network(out: &mut Builder, access: &Access) {
@@ -211,12 +264,24 @@ fn gx_only(out: &mut Builder, request: &CreditRequest) {
         out.text(avp::CALLED_STATION_ID, DEFAULT_APN);
     }
     if request.kind == CreditKind::Initial {
-        // Release 8, which brought Flow-Information and APN-AMBR.
+        // Release 8 brought Flow-Information and APN-AMBR, and release 9 usage monitoring.
         out.group(avp::SUPPORTED_FEATURES, |out| {
             out.u32(avp::VENDOR_ID, vendor::TGPP)
                 .u32(avp::FEATURE_LIST_ID, 1)
-                .u32(avp::FEATURE_LIST, 1);
+                .u32(avp::FEATURE_LIST, 0b11);
         });
+    }
+    if request.kind == CreditKind::Update {
+        optional(
+            out,
+            avp::EVENT_TRIGGER,
+            (!request.usage.is_empty()).then_some(codes::USAGE_REPORT),
+        );
+        optional(
+            out,
+            avp::EVENT_TRIGGER,
+            request.revalidation.then_some(codes::REVALIDATION_TIMEOUT),
+        );
     }
     let rat = access.rat_type.and_then(|rat| match rat {
         1 => Some(1000),

@@ -49,7 +49,20 @@ pub(super) fn fault(request: &Message, refusal: &Refusal) -> (Fault, bool) {
         Cause::UnreadableFilter | Cause::UnreadableValue => invalid(None),
         Cause::NoFilter => missing(avp::FLOW_DESCRIPTION),
         Cause::NoAddress => missing(avp::FRAMED_IP_ADDRESS),
-        Cause::Store | Cause::Pending => with(ResultCode::UNABLE_TO_COMPLY),
+        Cause::OtherSubscriber if subject.is_some() => {
+            return (invalid(in_rule(avp::FLOW_DESCRIPTION).next()), true);
+        }
+        Cause::OtherSubscriber => {
+            invalid(request.get(avp::FRAMED_IP_ADDRESS).or(request.get(avp::FRAMED_IPV6_PREFIX)))
+        }
+        Cause::UnknownClass => {
+            let shared = [avp::QOS_INFORMATION, avp::DEFAULT_EPS_BEARER_QOS];
+            let shared = request.avps().filter(|avp| shared.contains(&avp.id()));
+            let mut groups = in_rule(avp::QOS_INFORMATION).chain(shared);
+            invalid(groups.find_map(|qos| qos.members().get(avp::QOS_CLASS_IDENTIFIER)))
+        }
+        Cause::Unsupported => with(ResultCode::AVP_UNSUPPORTED),
+        Cause::Store | Cause::Pending | Cause::Stale => with(ResultCode::UNABLE_TO_COMPLY),
         Cause::UnknownName => return (with(ResultCode::PCC_RULE_EVENT), true),
         Cause::Resources => return (with(ResultCode::INSUFFICIENT_RESOURCES), true),
         Cause::Binding => return (with(ResultCode::BINDING_FAILURE), true),

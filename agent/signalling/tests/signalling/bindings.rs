@@ -117,22 +117,19 @@ fn a_binding_asked_for_in_a_cca_is_reported_once_in_a_ccr_update() {
 #[test]
 fn a_bound_rule_whose_filters_all_miss_its_pulled_session_passes_nothing() {
     let mut gateway = Gateway::new(POOLS);
-    gateway.pull(&define(
-        "r",
-        &format!(
-            "Flow-Description='permit in 17 from 10.9.9.9 to any' {}",
-            bind(&["198.18.0.2:5000"])
-        ),
-    ));
+    let filter = "Flow-Description='permit in 17 from 198.18.0.2 to any'";
+    let id = gateway.pull(&define("r", &format!("{filter} {} Latching-Indication=0", bind(&[A]))));
+    gateway.update(&id, "access.addresses = ['198.18.0.3']");
     assert_eq!(gateway.gates("r"), (false, false));
 }
 
 #[test]
 fn a_pulled_session_binds_another_address_only_to_latch_onto_its_own() {
     let mut gateway = Gateway::new(POOLS);
-    let id = gateway.pull(&define("r", &bind(&[A, "[2001:db8::5]:6000"])));
-    assert_eq!(gateway.gates("r"), (false, false));
-    gateway.change(&id, &define("r", "Latching-Indication=0"));
+    let binding = bind(&[A, "[2001:db8::5]:6000"]);
+    let id = gateway.pull("");
+    assert_eq!(gateway.rar(&id, &define("r", &binding)).code(), "5004");
+    gateway.change(&id, &define("r", &(binding + " Latching-Indication=0")));
     assert_eq!(gateway.gates("r"), (true, true));
     assert_eq!(
         gateway.flows("r"),

@@ -1,6 +1,7 @@
 //! The engine and its signalling, with the shell and the PD-PE played by the test.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use rwgate_diameter::{
@@ -8,7 +9,7 @@ use rwgate_diameter::{
 };
 use rwgate_policy::enforce::Timestamp;
 use rwgate_policy::{
-    ControlOutcome, ControlResult, Engine, KernelCounters, ReloadError, Restored, Token,
+    ControlOutcome, ControlResult, Engine, KernelCounters, ReloadError, Restored, Token, Triggered,
     UsageRecord,
 };
 use rwgate_signalling::{Dispatch, Signalling};
@@ -94,7 +95,7 @@ impl Gateway {
         let removed = self.kernel.commit();
         let dispatches = self.signalling.commit(self.now, &mut self.engine);
         self.collect(dispatches);
-        self.records.extend(self.kernel.retire(&mut self.engine, &removed));
+        self.records.extend(self.kernel.retire(&mut self.engine, &mut self.store, &removed));
         assert_eq!(enforced(&self.engine), self.kernel.rules);
     }
 
@@ -276,8 +277,29 @@ impl Gateway {
 
     pub(crate) fn close(&mut self, id: &str) {
         let cause = rwgate_policy::TerminationCause::Logout;
-        self.engine.close(self.now, Token(0), &id.into(), cause, &mut self.kernel);
+        self.engine.close(self.now, Token(0), &id.into(), None, cause, &mut self.kernel);
         self.commit();
+    }
+
+    pub(crate) fn first_packet(&mut self, source: &str) -> Triggered {
+        let source: IpAddr = source.parse().unwrap();
+        let far = if source.is_ipv4() { "203.0.113.5:6000" } else { "[2001:db8:f::5]:6000" };
+        let triggered =
+            self.engine.first_packet(self.now, 17, (source, 5000).into(), far.parse().unwrap());
+        self.commit();
+        triggered
+    }
+
+    /// The peer connects, with this Origin-State-Id.
+    pub(crate) fn connect(&mut self, state_id: u32) {
+        self.peer.origin_state_id = state_id;
+        self.handle(Event::PeerUp(Arc::new(self.peer.clone())));
+        self.commit();
+    }
+
+    /// A Time value that lies this many seconds ahead.
+    pub(crate) fn time_in(&self, seconds: u64) -> u64 {
+        (self.now.0 / 1000 + seconds + 2_208_988_800) & 0xffff_ffff
     }
 
     /// Opens a session for 198.18.0.2, grants it `avps`, and gives its id.

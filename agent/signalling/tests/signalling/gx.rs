@@ -12,11 +12,11 @@ pub(crate) fn gateway(configuration: &str) -> Gateway {
     gateway
 }
 
-fn flow(text: &str, more: &str) -> String {
+pub(crate) fn flow(text: &str, more: &str) -> String {
     format!(" Flow-Information{{Flow-Description='{text}' {more}}} ")
 }
 
-fn everything(name: &str, members: &str) -> String {
+pub(crate) fn everything(name: &str, members: &str) -> String {
     define(name, &(flow("permit out ip from any to assigned", "Flow-Direction=3") + members))
 }
 
@@ -34,7 +34,7 @@ fn an_initial_ccr_has_what_open5gs_needs() {
          Subscription-Id{Subscription-Id-Type=1 Subscription-Id-Data=00101}
          Subscription-Id{Subscription-Id-Type=0 Subscription-Id-Data=15550100}
          Framed-IP-Address=10.45.0.2 Framed-IPv6-Prefix=2001:db8:a::/64 3GPP-RAT-Type=0x06
-         Called-Station-Id=internet Supported-Features{Vendor-Id=10415 Feature-List-ID=1 Feature-List=1}
+         Called-Station-Id=internet Supported-Features{Vendor-Id=10415 Feature-List-ID=1 Feature-List=3}
          RAT-Type=1004 QoS-Information{Max-Requested-Bandwidth-UL=5}
          Access-Network-Charging-Identifier-Gx{Access-Network-Charging-Identifier-Value=0x0000000000000001}",
     );
@@ -44,7 +44,7 @@ fn an_initial_ccr_has_what_open5gs_needs() {
 fn a_first_packet_over_ipv6_asks_for_its_whole_64() {
     let mut gateway = gateway("pull.prefixes = ['2001:db8::/32']\npull.apn = 'ims'");
     for source in ["2001:db8:a::1", "2001:db8:a::2"] {
-        gateway.engine.first_packet(gateway.now, source.parse().unwrap());
+        gateway.first_packet(source);
     }
     gateway.commit();
     let asked = gateway.ccr().all("Framed-IPv6-Prefix Called-Station-Id");
@@ -117,7 +117,7 @@ fn a_rar_is_taken_rule_by_rule_and_its_answer_reports_the_failures() {
     assert_eq!((answer.code(), gateway.names()), ("10415/5142".into(), vec!["old", "new"]));
     assert_eq!(
         answer.all("Charging-Rule-Report"),
-        report("empty", 1, Some(9)) + " " + &report("old", 0, Some(12))
+        report("empty", 1, Some(9)) + " " + &report("old", 0, Some(4))
     );
     assert!(gateway.requests.is_empty());
 }

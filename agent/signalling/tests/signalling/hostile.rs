@@ -20,6 +20,7 @@ fn decision() -> String {
             &(bind(&["10.0.0.2:65535", "[2001:db8::5]:0"]) + " Latching-Indication=1 Flow-Usage=1"),
         )
         + qos
+        + " Framed-IP-Address=198.18.0.2"
         + " Event-Trigger=5 Event-Trigger=10 Authorization-Lifetime=4294967294 Auth-Grace-Period=4294967295"
 }
 

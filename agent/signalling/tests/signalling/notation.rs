@@ -27,7 +27,13 @@ pub(crate) fn write<'a>(out: &mut Builder, mut text: &'a str) -> &'a str {
             Some(quoted) => quoted.split_once('\'').unwrap(),
             None => rest[1..].split_at(rest[1..].find([' ', '\n', '}']).unwrap_or(rest.len() - 1)),
         };
-        write_value(out, id(name), value);
+        // AVPs that no dictionary has, with the M bit and without.
+        match name {
+            "Mandatory" | "Optional" => {
+                _ = out.flagged(AvpId::new(99_999, 1), name == "Mandatory", value)
+            }
+            _ => write_value(out, id(name), value),
+        }
     }
 }
 
@@ -38,12 +44,17 @@ fn write_value(out: &mut Builder, id: AvpId, value: &str) {
         return;
     }
     match (id, id.definition().unwrap().kind) {
-        (avp::FRAMED_IP_ADDRESS, _) => out.ipv4(id, value.parse().unwrap()),
+        (avp::FRAMED_IP_ADDRESS | avp::FRAMED_IP_NETMASK, _) => {
+            out.ipv4(id, value.parse().unwrap())
+        }
         (avp::FRAMED_IPV6_PREFIX, _) => {
             let (address, length) = value.split_once('/').unwrap();
             out.ipv6_prefix(id, address.parse().unwrap(), length.parse().unwrap())
         }
-        (_, Type::Unsigned32 | Type::Enumerated) => out.u32(id, value.parse().unwrap()),
+        (_, Type::Unsigned32 | Type::Enumerated | Type::Time) => {
+            out.u32(id, value.parse().unwrap())
+        }
+        (_, Type::Unsigned64) => out.u64(id, value.parse().unwrap()),
         _ => out.text(id, value),
     };
 }
@@ -55,12 +66,15 @@ pub(crate) fn show<'a>(avps: impl Iterator<Item = Avp<'a>>) -> String {
 fn show_one(avp: &Avp<'_>) -> String {
     let id = avp.id();
     let data = avp.data();
-    let value = match (id, id.definition().unwrap().kind) {
+    let value = match (id, id.definition().map_or(Type::OctetString, |known| known.kind)) {
         (_, Type::Grouped) => return format!("{id}{{{}}}", show(avp.members())),
-        (avp::FRAMED_IP_ADDRESS, _) if data.len() == 4 => avp.ipv4().unwrap().to_string(),
+        (avp::FRAMED_IP_ADDRESS | avp::FRAMED_IP_NETMASK, _) if data.len() == 4 => {
+            avp.ipv4().unwrap().to_string()
+        }
         (avp::FRAMED_IPV6_PREFIX, _) if data.len() == 18 => avp.ipv6_prefix().unwrap().to_string(),
         (_, Type::Address) => avp.address().unwrap().to_string(),
         (_, Type::Unsigned32 | Type::Enumerated) => avp.u32().unwrap().to_string(),
+        (_, Type::Unsigned64) => avp.u64().unwrap().to_string(),
         _ if data.iter().all(u8::is_ascii_graphic) => avp.text().unwrap().to_owned(),
         _ if data.iter().all(|octet| (b' '..=b'~').contains(octet)) => {
             format!("'{}'", avp.text().unwrap())

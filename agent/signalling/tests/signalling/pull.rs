@@ -11,12 +11,6 @@ const OPEN: &str = "access.addresses = ['198.18.0.2']";
 const TRIGGERED: &str = "[pull]\nprefixes = ['198.18.0.0/16', '2001:db8:a::/48']\n";
 const ANY: &str = "Flow-Description='permit both ip from any to any'";
 
-fn packet(gateway: &mut Gateway, source: &str) -> Triggered {
-    let triggered = gateway.engine.first_packet(gateway.now, source.parse().unwrap());
-    gateway.commit();
-    triggered
-}
-
 #[test]
 fn an_initial_ccr_carries_every_field_that_the_access_system_knows() {
     let mut gateway = Gateway::new("metering.charging_address = '192.0.2.1'");
@@ -115,13 +109,11 @@ fn a_session_is_opened_updated_and_closed_with_the_pd_pe_that_answered() {
 #[test]
 fn a_pulled_sessions_rules_match_only_its_own_addresses_and_follow_them() {
     let mut gateway = Gateway::new("");
-    let stranger = "Flow-Description='permit in ip from 198.18.0.3 to any'";
-    let id = gateway.pull(&(define("all", ANY) + &define("stranger", stranger)));
+    let id = gateway.pull(&define("all", ANY));
     assert_eq!(
         gateway.flows("all"),
         ["Uplink 198.18.0.2/32 > any", "Downlink any > 198.18.0.2/32"]
     );
-    assert!(gateway.flows("stranger").is_empty());
     gateway.update(&id, "access.addresses = ['2001:db8:a::/64']");
     assert_eq!(
         gateway.flows("all")[2..],
@@ -172,22 +164,6 @@ fn a_refusal_reaches_the_caller_and_leaves_no_session() {
     let message = gateway.outcomes[0].message.clone().unwrap();
     assert_eq!(message, "the PD-PE answered 5030 USER_UNKNOWN: \\x1bwho?");
     assert_eq!(gateway.outcome(), ControlResult::Refused);
-    assert!(gateway.store.sessions.is_empty() && gateway.requests.is_empty());
-}
-
-#[test]
-fn a_refused_update_leaves_the_session_unless_the_pd_pe_does_not_know_it() {
-    let mut gateway = Gateway::new("");
-    let id = gateway.pull(&rule("r", ""));
-    for (result, rules) in [("Result-Code=5003", 1), ("Result-Code=5002", 0)] {
-        gateway.update(&id, "");
-        let ccr = gateway.ccr();
-        gateway.cca(&ccr, result);
-        assert_eq!(
-            (gateway.outcome(), gateway.kernel.rules.len()),
-            (ControlResult::Refused, rules)
-        );
-    }
     assert!(gateway.store.sessions.is_empty() && gateway.requests.is_empty());
 }
 
@@ -299,8 +275,8 @@ fn a_request_that_makes_no_sense_is_refused_without_asking_anyone() {
     gateway.ccr();
     for request in [
         "",
-        "access.addresses = ['10.0.0.1', '10.0.0.2']",
-        "access.addresses = ['10.0.0.0/8']",
+        "access.addresses = ['10.0.0.1', '224.0.0.2']",
+        "access.addresses = ['0.0.0.0/0']",
         "access.addresses = ['2001:db8::1']",
         "access = { addresses = ['10.0.0.1'], user = '\\xff' }",
         "access = { addresses = ['10.0.0.1'], interface = 'core0' }",
@@ -316,10 +292,10 @@ fn a_request_that_makes_no_sense_is_refused_without_asking_anyone() {
 #[test]
 fn a_flood_of_first_packets_asks_once_for_each_address_at_a_bounded_rate() {
     let mut gateway = Gateway::new(&format!("{TRIGGERED}rate = 10\nmax_pending = 25"));
-    assert_eq!(packet(&mut gateway, "10.0.0.1"), Triggered::Ignored);
+    assert_eq!(gateway.first_packet("10.0.0.1"), Triggered::Ignored);
     for expected in [10, 20, 25] {
         for host in (1..100).cycle().take(300) {
-            packet(&mut gateway, &format!("198.18.0.{host}"));
+            gateway.first_packet(&format!("198.18.0.{host}"));
         }
         assert_eq!(gateway.requests.len(), expected);
         gateway.wait(1000);
@@ -331,22 +307,22 @@ fn a_flood_of_first_packets_asks_once_for_each_address_at_a_bounded_rate() {
 #[test]
 fn a_refused_address_is_remembered_for_a_while() {
     let mut gateway = Gateway::new(TRIGGERED);
-    packet(&mut gateway, "2001:db8:a::2");
+    gateway.first_packet("2001:db8:a::2");
     let ccr = gateway.ccr();
     assert_eq!(ccr.all("Framed-IPv6-Prefix"), "Framed-IPv6-Prefix=2001:db8:a::2/128");
     gateway.cca(&ccr, "Result-Code=5003");
     gateway.wait(29_999);
-    assert_eq!(packet(&mut gateway, "2001:db8:a::2"), Triggered::Refused);
+    assert_eq!(gateway.first_packet("2001:db8:a::2"), Triggered::Refused);
     gateway.wait(1);
-    assert_eq!(packet(&mut gateway, "2001:db8:a::2"), Triggered::Asked);
+    assert_eq!(gateway.first_packet("2001:db8:a::2"), Triggered::Asked);
 }
 
 #[test]
 fn a_session_that_a_packet_started_ends_when_idle_and_an_opened_one_does_not() {
     let mut gateway = Gateway::new(&format!("{TRIGGERED}idle_timeout = '8s'"));
     gateway.pull(&define("opened", ANY));
-    assert_eq!(packet(&mut gateway, "198.18.0.2"), Triggered::Known);
-    packet(&mut gateway, "198.18.0.3");
+    assert_eq!(gateway.first_packet("198.18.0.2"), Triggered::Known);
+    gateway.first_packet("198.18.0.3");
     gateway.grant(&define("triggered", ANY));
     gateway.wait(7000);
     gateway.kernel.pass("triggered", Direction::Uplink, 1, gateway.now);

@@ -171,7 +171,7 @@ fn only_a_lifetime_refreshes_and_all_ones_lifts_the_limit() {
 fn a_stateless_request_under_a_new_session_id_is_no_repeat_whatever_its_number() {
     let mut gateway = Gateway::new("");
     gateway.start("first", &format!("{STATELESS} {}", rule("r", "")));
-    for (id, status, open) in [("second", 3, false), ("third", 2, true), ("third", 3, true)] {
+    for (id, status, open) in [("second", 3, false), ("third", 2, true), ("third", 3, false)] {
         let change = define("r", &format!("Flow-Status={status}"));
         assert_eq!(gateway.pir(id, 2, 0, &format!("{STATELESS} {change}")).code(), "2001");
         assert_eq!(gateway.gates("r"), (open, open), "{id}");

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rwgate_diameter::{Event, Failure, Origin, command};
+use rwgate_diameter::{Event, Origin, command};
 use rwgate_policy::{ControlResult, Token};
 
 use crate::gateway::Gateway;
@@ -80,21 +80,6 @@ fn a_restart_keeps_rules_reservations_lifetimes_and_unanswered_requests() {
 }
 
 #[test]
-fn an_ended_session_is_forgotten_after_ten_attempts_to_tell_its_pd_pe() {
-    let mut gateway = Gateway::new("");
-    gateway.start("s", "");
-    gateway.close("s");
-    let mut attempts = 0;
-    while !gateway.store.sessions.is_empty() {
-        let ccr = gateway.ccr();
-        gateway.fail(&ccr, Failure::NoRoute);
-        attempts += 1;
-        gateway.wait(gateway.engine.next_timer().unwrap().0 - gateway.now.0);
-    }
-    assert_eq!((attempts, gateway.requests.len()), (10, 0));
-}
-
-#[test]
 fn a_restarted_pd_pe_behind_a_relay_loses_after_a_grace_the_sessions_that_it_does_not_claim() {
     let mut gateway = Gateway::new(GRACE);
     gateway.peer.host = "relay.example".parse().unwrap();
@@ -136,9 +121,7 @@ fn a_state_id_that_is_zero_seen_for_the_first_time_or_older_is_no_restart() {
 fn a_restart_shown_in_the_capabilities_exchange_counts_even_if_the_gateway_restarted_too() {
     let mut gateway = Gateway::new(GRACE);
     let connect = |gateway: &mut Gateway, state_id| {
-        gateway.peer.origin_state_id = state_id;
-        gateway.handle(Event::PeerUp(Arc::new(gateway.peer.clone())));
-        gateway.commit();
+        gateway.connect(state_id);
         gateway.wait(10_000);
     };
     connect(&mut gateway, 5);

@@ -8,7 +8,6 @@ avps! {
     NAS_PORT 5 "NAS-Port" Unsigned32 M;
     SERVICE_TYPE 6 "Service-Type" Enumerated M;
     FRAMED_PROTOCOL 7 "Framed-Protocol" Enumerated M;
-    FRAMED_IP_NETMASK 9 "Framed-IP-Netmask" OctetString M;
     FRAMED_ROUTING 10 "Framed-Routing" Enumerated M;
     FILTER_ID 11 "Filter-Id" Utf8String M;
     FRAMED_MTU 12 "Framed-MTU" Unsigned32 M;
@@ -19,7 +18,6 @@ avps! {
     REPLY_MESSAGE 18 "Reply-Message" Utf8String M;
     CALLBACK_NUMBER 19 "Callback-Number" Utf8String M;
     CALLBACK_ID 20 "Callback-Id" Utf8String M;
-    FRAMED_ROUTE 22 "Framed-Route" Utf8String M;
     FRAMED_IPX_NETWORK 23 "Framed-IPX-Network" Utf8String M;
     STATE 24 "State" OctetString M;
     IDLE_TIMEOUT 28 "Idle-Timeout" Unsigned32 M;
@@ -71,7 +69,6 @@ avps! {
     NAS_IPV6_ADDRESS 95 "NAS-IPv6-Address" OctetString M;
     FRAMED_INTERFACE_ID 96 "Framed-Interface-Id" Unsigned64 M;
     LOGIN_IPV6_HOST 98 "Login-IPv6-Host" OctetString M;
-    FRAMED_IPV6_ROUTE 99 "Framed-IPv6-Route" Utf8String M;
     FRAMED_IPV6_POOL 100 "Framed-IPv6-Pool" OctetString M;
     SESSION_BINDING 270 "Session-Binding" Unsigned32 M;
     SESSION_SERVER_FAILOVER 271 "Session-Server-Failover" Enumerated M;
@@ -93,14 +90,11 @@ avps! {
     QOS_FILTER_RULE 407 "QoS-Filter-Rule" OctetString _;
     ORIGIN_AAA_PROTOCOL 408 "Origin-AAA-Protocol" Enumerated M;
     CC_CORRELATION_ID 411 "CC-Correlation-Id" OctetString _;
-    CC_INPUT_OCTETS 412 "CC-Input-Octets" Unsigned64 M;
     CC_MONEY 413 "CC-Money" Grouped M;
-    CC_OUTPUT_OCTETS 414 "CC-Output-Octets" Unsigned64 M;
     CC_SERVICE_SPECIFIC_UNITS 417 "CC-Service-Specific-Units" Unsigned64 M;
     CC_SESSION_FAILOVER 418 "CC-Session-Failover" Enumerated M;
     CC_SUB_SESSION_ID 419 "CC-Sub-Session-Id" Unsigned64 M;
     CC_TIME 420 "CC-Time" Unsigned32 M;
-    CC_TOTAL_OCTETS 421 "CC-Total-Octets" Unsigned64 M;
     CHECK_BALANCE_RESULT 422 "Check-Balance-Result" Enumerated M;
     COST_INFORMATION 423 "Cost-Information" Grouped M;
     COST_UNIT 424 "Cost-Unit" Utf8String M;
@@ -110,7 +104,6 @@ avps! {
     DIRECT_DEBITING_FAILURE_HANDLING 428 "Direct-Debiting-Failure-Handling" Enumerated M;
     EXPONENT 429 "Exponent" Integer32 M;
     FINAL_UNIT_INDICATION 430 "Final-Unit-Indication" Grouped M;
-    GRANTED_SERVICE_UNIT 431 "Granted-Service-Unit" Grouped M;
     REDIRECT_ADDRESS_TYPE 433 "Redirect-Address-Type" Enumerated M;
     REDIRECT_SERVER 434 "Redirect-Server" Grouped M;
     REDIRECT_SERVER_ADDRESS 435 "Redirect-Server-Address" Utf8String M;
@@ -121,7 +114,6 @@ avps! {
     SERVICE_PARAMETER_TYPE 441 "Service-Parameter-Type" Unsigned32 _;
     SERVICE_PARAMETER_VALUE 442 "Service-Parameter-Value" OctetString _;
     UNIT_VALUE 445 "Unit-Value" Grouped M;
-    USED_SERVICE_UNIT 446 "Used-Service-Unit" Grouped M;
     VALUE_DIGITS 447 "Value-Digits" Integer64 M;
     VALIDITY_TIME 448 "Validity-Time" Unsigned32 M;
     FINAL_UNIT_ACTION 449 "Final-Unit-Action" Enumerated M;

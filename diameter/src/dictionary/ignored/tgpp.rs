@@ -62,7 +62,6 @@ avps! {
     SECONDARY_CHARGING_COLLECTION_FUNCTION_NAME 622 "Secondary-Charging-Collection-Function-Name" Uri M;
     RAI 909 "RAI" Utf8String M;
     OFFLINE 1008 "Offline" Enumerated M;
-    ONLINE 1009 "Online" Enumerated M;
     PDP_SESSION_OPERATION 1015 "PDP-Session-Operation" Enumerated M;
     QOS_NEGOTIATION 1029 "QoS-Negotiation" Enumerated M;
     QOS_UPGRADE 1030 "QoS-Upgrade" Enumerated M;
@@ -72,9 +71,6 @@ avps! {
     TUNNEL_HEADER_LENGTH 1037 "Tunnel-Header-Length" Unsigned32 _;
     TUNNEL_INFORMATION 1038 "Tunnel-Information" Grouped _;
     COA_INFORMATION 1039 "CoA-Information" Grouped _;
-    REVALIDATION_TIME 1042 "Revalidation-Time" Time M;
-    RULE_ACTIVATION_TIME 1043 "Rule-Activation-Time" Time M;
-    RULE_DEACTIVATION_TIME 1044 "Rule-Deactivation-Time" Time M;
     AN_GW_ADDRESS 1050 "AN-GW-Address" Address _;
     QOS_RULE_INSTALL 1051 "QoS-Rule-Install" Grouped M;
     QOS_RULE_REMOVE 1052 "QoS-Rule-Remove" Grouped M;
@@ -87,11 +83,6 @@ avps! {
     RESOURCE_ALLOCATION_NOTIFICATION 1063 "Resource-Allocation-Notification" Enumerated _;
     SESSION_LINKING_INDICATOR 1064 "Session-Linking-Indicator" Enumerated M;
     PDN_CONNECTION_ID 1065 "PDN-Connection-ID" OctetString M;
-    MONITORING_KEY 1066 "Monitoring-Key" OctetString _;
-    USAGE_MONITORING_INFORMATION 1067 "Usage-Monitoring-Information" Grouped _;
-    USAGE_MONITORING_LEVEL 1068 "Usage-Monitoring-Level" Enumerated _;
-    USAGE_MONITORING_REPORT 1069 "Usage-Monitoring-Report" Enumerated _;
-    USAGE_MONITORING_SUPPORT 1070 "Usage-Monitoring-Support" Enumerated _;
     CSG_INFORMATION_REPORTING 1071 "CSG-Information-Reporting" Enumerated _;
     PACKET_FILTER_USAGE 1072 "Packet-Filter-Usage" Enumerated _;
     CHARGING_CORRELATION_INDICATOR 1073 "Charging-Correlation-Indicator" Enumerated _;

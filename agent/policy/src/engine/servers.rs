@@ -1,0 +1,160 @@
+//! The PD-PEs whose Origin-State-Id is known (RFC 6733 section 8.16).
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::enforce::Timestamp;
+use crate::session::Session;
+use crate::{Name, Phase, Sender};
+
+/// Past this many, the PD-PE that matters least is forgotten.
+const MAX_SERVERS: usize = 4096;
+/// Past this many restarts under way, only the latest of each PD-PE is kept.
+const MANY_RELEASES: usize = 256;
+/// With this many decisions a host counts as a PD-PE in earnest, and more are not stored.
+pub(super) const ESTABLISHED: u8 = 2;
+
+/// In lower case, with both realms, so that no realm can speak for another.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) struct ServerName {
+    peer_realm: Name,
+    pub host: Name,
+    /// Format 1 did not keep it, and then any will do.
+    realm: Option<Name>,
+}
+
+impl ServerName {
+    pub(super) fn new(peer_realm: &Name, host: &Name, realm: &Name) -> Self {
+        Self { peer_realm: peer_realm.folded(), host: host.folded(), realm: Some(realm.folded()) }
+    }
+
+    pub(super) fn of(sender: &Sender) -> Self {
+        Self::new(&sender.peer_realm, &sender.host, &sender.realm)
+    }
+
+    fn in_any_realm(&self) -> Self {
+        Self { realm: None, ..self.clone() }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Server {
+    /// The highest in its present life.
+    pub state_id: u32,
+    /// That of its last capabilities exchange, or 0 if it is no peer.
+    pub handshake: u32,
+    /// Up to [`ESTABLISHED`].
+    pub decisions: u8,
+    pub changed: u64,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Servers {
+    /// How many restarts have been seen.
+    pub generation: u64,
+    known: BTreeMap<ServerName, Server>,
+    pub releases: Vec<Release>,
+}
+
+/// The sessions that a PD-PE has not decided on since `generation` began are to be dealt with.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Release {
+    server: ServerName,
+    generation: u64,
+    /// This pass comes before the grace is over, and leaves pushed sessions alone.
+    pub only_pulled: bool,
+    pub due: Timestamp,
+    /// The key up to which they have been.
+    pub done: u64,
+}
+
+impl Release {
+    /// A stateless PD-PE had nothing to lose.
+    pub(super) fn covers(&self, session: &Session) -> bool {
+        let owner = &session.owner;
+        !session.stateless
+            && session.phase == Phase::Open
+            && (session.is_pulled() || !self.only_pulled)
+            && owner.generation < self.generation
+            && owner.peer_realm == self.server.peer_realm
+            && owner.host.as_ref() == Some(&self.server.host)
+            && self.server.realm.as_ref().is_none_or(|realm| realm == owner.realm())
+    }
+}
+
+impl Servers {
+    pub(super) fn get(&self, name: &ServerName) -> Option<Server> {
+        self.known.get(name).or_else(|| self.known.get(&name.in_any_realm())).copied()
+    }
+
+    pub(super) fn set(&mut self, name: ServerName, server: Server) {
+        self.known.remove(&name.in_any_realm());
+        if self.known.len() >= MAX_SERVERS && !self.known.contains_key(&name) {
+            let worth = |server: &Server| (server.handshake != 0, server.decisions, server.changed);
+            let least = self.known.iter().min_by_key(|(_, server)| worth(server));
+            if let Some(least) = least.map(|(name, _)| name.clone()) {
+                self.known.remove(&least);
+                self.releases.retain(|release| release.server != least);
+            }
+        }
+        self.known.insert(name, server);
+    }
+
+    /// A number that is the same for all that the sender says in one life.
+    pub(super) fn life_of(&self, sender: &Sender) -> u32 {
+        let of_peer = || Some(self.get(&ServerName::of(sender))?.handshake);
+        sender.state_id.or_else(of_peer).unwrap_or(0)
+    }
+
+    pub(super) fn note_restart(
+        &mut self,
+        server: &ServerName,
+        now: Timestamp,
+        grace_ends: Timestamp,
+    ) {
+        self.generation += 1;
+        if self.releases.len() >= MANY_RELEASES {
+            // The new entries cover all that this PD-PE's earlier ones did.
+            self.releases.retain(|old| old.server != *server);
+        }
+        let generation = self.generation;
+        self.releases.extend([(true, now), (false, grace_ends)].map(|(only_pulled, due)| {
+            Release { server: server.clone(), generation, only_pulled, due, done: 0 }
+        }));
+    }
+
+    pub(super) fn has_forgotten(&self, session: &Session) -> bool {
+        self.releases.iter().any(|release| release.covers(session))
+    }
+
+    pub(super) fn next_release(&self) -> Option<Timestamp> {
+        self.releases.iter().map(|release| release.due).min()
+    }
+}
+
+/// As the meta record of format 1 has them. Each PD-PE is named by its peer's realm and its host.
+#[derive(Deserialize)]
+pub(super) struct ServersOfFormat1 {
+    generation: u64,
+    state_ids: BTreeMap<(Name, Name), u32>,
+    /// With the generation, when it is due, and the key up to which it is done.
+    releases: Vec<((Name, Name), u64, Timestamp, u64)>,
+}
+
+impl From<ServersOfFormat1> for Servers {
+    fn from(old: ServersOfFormat1) -> Self {
+        let name = |(peer_realm, host)| ServerName { peer_realm, host, realm: None };
+        let known = old.state_ids.into_iter().map(|(server, state_id)| {
+            (name(server), Server { state_id, decisions: ESTABLISHED, ..Server::default() })
+        });
+        let releases = old.releases.into_iter().map(|(server, generation, due, done)| Release {
+            server: name(server),
+            generation,
+            only_pulled: false,
+            due,
+            done,
+        });
+        Self { generation: old.generation, known: known.collect(), releases: releases.collect() }
+    }
+}
