@@ -78,3 +78,57 @@ fn the_ppp_hooks_open_and_close_a_session_from_the_variables_that_pppd_sets() {
     hook("ppp-ip-down");
     gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
 }
+
+#[test]
+fn a_late_ip_down_leaves_the_next_user_of_its_address_on_line_with_the_networks_routed_to_it() {
+    let (gateway, path) = granting();
+    let radattr = "Framed-Route 198.18.9.0/29 0.0.0.0 1\nDelegated-IPv6-Prefix 2001:db8:100::/56\n";
+    fs::write(gateway.path("networks"), "# user networks\nbob 198.18.10.0/24 # shop\n").unwrap();
+    let hook = |name: &str, user: &str, process: &str| {
+        let mut hook = Command::new(in_checkout(&format!("deploy/hooks/{name}")));
+        hook.env_clear().env("RWGATE_NETWORKS", gateway.path("networks"));
+        hook.env("RWGATE_RADATTR", gateway.path("radattr")).env("PATH", &path);
+        hook.envs([
+            ("IFNAME", "acc0"),
+            ("IPREMOTE", "198.18.0.2"),
+            ("PEERNAME", user),
+            ("PPPD_PID", process),
+        ]);
+        output(&mut hook, "")
+    };
+    let ends = Ends::new(&gateway, Ip::V4, 5000);
+    hook("ppp-ip-up", "alice", "1");
+    fs::write(gateway.path("radattr.acc0"), radattr).unwrap();
+    hook("ppp-ip-up", "bob", "2");
+    hook("ppp-ip-down", "alice", "1");
+    ends.up();
+    assert_eq!(
+        gateway.json("session show 198.18.0.2")["addresses"],
+        serde_json::json!(["198.18.0.2", "198.18.9.0/29", "198.18.10.0/24", "2001:db8:100::/56"])
+    );
+    hook("ppp-ip-down", "bob", "2");
+    gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
+}
+
+#[test]
+fn the_dnsmasq_hook_adds_routed_networks_and_keeps_neighbours_on_an_ipv6_link_apart() {
+    let (mut gateway, path) = granting();
+    gateway.reload("pull.ipv6_prefix_length = 64");
+    fs::write(gateway.path("networks"), "2001:db8:a::2 2001:db8:100::/56\n").unwrap();
+    for lease in [
+        ["add", "one", "2001:db8:a::2"],
+        ["add", "two", "2001:db8:a::3"],
+        ["del", "one", "2001:db8:a::3"],
+    ] {
+        let mut hook = Command::new(in_checkout("deploy/hooks/dnsmasq"));
+        output(
+            hook.args(lease).env("PATH", &path).env("RWGATE_NETWORKS", gateway.path("networks")),
+            "",
+        );
+    }
+    let sessions = gateway.json("sessions");
+    assert_eq!(
+        serde_json::json!([sessions[0]["addresses"], sessions[1]["addresses"]]),
+        serde_json::json!([["2001:db8:a::2", "2001:db8:100::/56"], ["2001:db8:a::3"]])
+    );
+}
