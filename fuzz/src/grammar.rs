@@ -96,6 +96,28 @@ const BINDING: Field = (
     Group(&[(avp::BINDING_INPUT_LIST, Group(&[V4], &[V4, V6, V4, V6]))], &[]),
 );
 
+/// The clock's start as a Time.
+const NOW: u32 = 4_008_988_800;
+const TIMES: Value = Number(&[NOW + 2, NOW + 10, NOW + 60, NOW - 1, 0, 1, u32::MAX]);
+const KEY: Field = (avp::MONITORING_KEY, Text(&["k", "l"]));
+const OCTETS: Value = Octets(&[&100_u64.to_be_bytes(), &[0; 8], &[0xff; 8]]);
+const MONITORING: Field = (
+    avp::USAGE_MONITORING_INFORMATION,
+    Group(
+        &[],
+        &[
+            KEY,
+            (
+                avp::GRANTED_SERVICE_UNIT,
+                Group(&[(avp::CC_TOTAL_OCTETS, OCTETS)], &[(avp::CC_INPUT_OCTETS, OCTETS)]),
+            ),
+            (avp::USAGE_MONITORING_LEVEL, Number(&[0, 1])),
+            (avp::USAGE_MONITORING_REPORT, Number(&[0])),
+            (avp::USAGE_MONITORING_SUPPORT, Number(&[0])),
+        ],
+    ),
+);
+
 const RULE: &[Field] = &[
     FLOW,
     QOS,
@@ -111,6 +133,9 @@ const RULE: &[Field] = &[
     (avp::METERING_METHOD, Number(&[0, 1, 2])),
     (avp::REPORTING_LEVEL, Number(&[0, 1])),
     (avp::RATING_GROUP, Number(&[1, 2])),
+    (avp::ONLINE, Number(&[0, 1])),
+    (avp::REDIRECT_INFORMATION, Group(&[(avp::REDIRECT_SUPPORT, Number(&[0, 1]))], &[])),
+    KEY,
 ];
 
 const INSTALL: Field = (
@@ -123,6 +148,8 @@ const INSTALL: Field = (
             (avp::CHARGING_RULE_DEFINITION, Group(&[NAME, BINDING], RULE)),
             (avp::CHARGING_RULE_DEFINITION, Group(&[NAME], RULE)),
             (avp::LOGICAL_ACCESS_ID, Text(&["line", "other"])),
+            (avp::RULE_ACTIVATION_TIME, TIMES),
+            (avp::RULE_DEACTIVATION_TIME, TIMES),
             NAME,
             BASE,
             BEARER,
@@ -146,6 +173,9 @@ const DECISION: &[Field] = &[
     IPV4,
     IPV6,
     (avp::AUTHORIZATION_LIFETIME, Number(&[20, 0, 1, 3600, u32::MAX - 1, u32::MAX])),
+    MONITORING,
+    (avp::SESSION_TIMEOUT, Number(&[30, 0, u32::MAX])),
+    (avp::REVALIDATION_TIME, TIMES),
     (avp::AUTH_GRACE_PERIOD, Number(&[2, u32::MAX])),
     (avp::DEFAULT_EPS_BEARER_QOS, Group(&[CLASS], &[])),
     (avp::BEARER_CONTROL_MODE, Number(&[0, 1, 2])),

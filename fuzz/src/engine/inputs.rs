@@ -1,5 +1,7 @@
 //! One input of a batch.
 
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use rwgate_diameter::{
@@ -7,12 +9,13 @@ use rwgate_diameter::{
 };
 use rwgate_policy::enforce::Direction;
 use rwgate_policy::{
-    AccessRequest, Application, BearerOperation, BearerReport, Name, Prefix, TerminationCause,
-    Token,
+    AccessRequest, Application, BearerOperation, BearerReport, Name, Phase, Prefix,
+    TerminationCause, Token,
 };
 
 use super::Gateway;
 use super::configuration::CONFIGURATIONS;
+use super::promises::Step;
 use crate::choices::Choices;
 use crate::grammar;
 
@@ -30,14 +33,15 @@ impl Gateway {
                 self.engine.tick(self.now, &mut self.kernel);
             }
             26 => {
-                self.engine
-                    .first_packet(now, choices.pick(&ADDRESSES).parse().expect("an address"));
+                let sender =
+                    SocketAddr::new(choices.pick(&ADDRESSES).parse().expect("an address"), 9);
+                self.engine.first_packet(now, 17, sender, sender);
             }
             27 => self.engine.link_changed(now, choices.pick(&["acc0", "acc1"]), choices.one_in(2)),
             28 => self.handle(Event::PeerUp(peer(choices).0)),
             29 => self.packet(choices),
             30 => {
-                if let Some(request) = self.last_request.clone() {
+                if let Some(request) = self.sent.iter().nth_back(choices.index(8)).cloned() {
                     self.request(peer(choices).0, request);
                 }
             }
@@ -48,7 +52,7 @@ impl Gateway {
         }
     }
 
-    fn handle(&mut self, event: Event<u64>) {
+    pub(super) fn handle(&mut self, event: Event<u64>) {
         self.signalling.handle(self.now, event, &mut self.engine, &mut self.kernel);
     }
 
@@ -67,7 +71,14 @@ impl Gateway {
 
     fn request(&mut self, peer: Arc<PeerInfo>, request: Message) {
         let reply = self.awaited();
-        self.handle(Event::Request { peer, request, reply });
+        let id = request.get(avp::SESSION_ID).map(|id| id.data().into()).unwrap_or_default();
+        let view = self.engine.session(&id, &self.kernel);
+        let is_held = view.is_some_and(|view| view.summary.state == Phase::Pending);
+        let (asked, before) =
+            (self.watch.asked(&request).among(&self.engine), self.kernel.as_staged());
+        self.handle(Event::Request { peer: Arc::clone(&peer), request: request.clone(), reply });
+        let step = (!is_held).then(|| Step { asked, before, after: self.kernel.as_staged() });
+        self.watch.note(reply, &peer, &request, step);
     }
 
     fn pushed(&mut self, choices: &mut Choices<'_>) {
@@ -78,7 +89,7 @@ impl Gateway {
         let request = request.finish();
         // The node answers the others itself.
         if request.validate().is_ok() {
-            self.last_request = Some(request.clone());
+            self.sent.push(request.clone());
             self.request(peer, request);
         }
     }
@@ -93,23 +104,38 @@ impl Gateway {
         let mut answer = Builder::answer(&request, &origin);
         match choices.index(16) {
             15 => return self.handle(Event::Failed { token, failure: Failure::Timeout }),
-            14 => answer.result(ResultCode::base(choices.pick(&[5002, 5003, 3004]))),
+            14 => answer.result(ResultCode::base(choices.pick(&[5002, 5003, 3004, 5012]))),
             _ => answer.result(ResultCode::SUCCESS),
         };
         stateless(&mut answer, choices);
         grammar::decision(&mut answer, choices);
         let answer = answer.finish();
-        self.handle(match answer.validate() {
-            Ok(()) => Event::Answer { token, peer, answer },
-            Err(fault) => Event::Failed { token, failure: Failure::Malformed(fault) },
-        });
+        let (asked, before) =
+            (self.watch.asked(&answer).among(&self.engine), self.kernel.as_staged());
+        let is_plain_update = answer.result() == Some(ResultCode::SUCCESS)
+            && request.get(avp::CC_REQUEST_TYPE).is_some_and(|kind| kind.u32() == Ok(2))
+            && request.get(avp::CHARGING_RULE_REPORT).or(request.get(avp::ERROR_MESSAGE)).is_none();
+        let late = self.engine.totals().counters.late_answers;
+        self.handle(Event::Answer { token, peer, answer });
+
+        // Unless the gateway has more to say, it has obeyed.
+        let id = request.get(avp::SESSION_ID).expect("a Session-Id").data().into();
+        let view =
+            self.engine.session(&id, &self.kernel).filter(|_| request.get(avp::CLASS).is_none());
+        if is_plain_update
+            && late == self.engine.totals().counters.late_answers
+            && view.is_some_and(|view| view.unanswered_requests == 0)
+        {
+            let step = Step { asked, before, after: self.kernel.as_staged() };
+            assert!(step.kept(&BTreeSet::new()), "an answer was not obeyed, in silence: {step:#?}");
+        }
     }
 
     fn controlled(&mut self, choices: &mut Choices<'_>) {
         let (token, (id, _)) = (Token(self.awaited()), self.session(choices));
         let Self { engine, kernel, now, .. } = self;
         match choices.index(6) {
-            5 => engine.close(*now, token, &id, TerminationCause::Logout, kernel),
+            5 => engine.close(*now, token, &id, None, TerminationCause::Logout, kernel),
             3 | 4 => engine.update(*now, token, &id, &access(choices), kernel),
             _ => engine.open(*now, token, &access(choices), kernel),
         }
@@ -182,6 +208,7 @@ fn access(choices: &mut Choices<'_>) -> AccessRequest {
     let access = &mut request.access;
     access.addresses.push(choices.pick(&ADDRESSES).parse().expect("an address"));
     access.addresses.extend(choices.maybe(&["2001:db8::/64".parse::<Prefix>().expect("a prefix")]));
+    access.addresses.extend(choices.maybe(&["10.9.0.0/29".parse::<Prefix>().expect("a prefix")]));
     access.user = choices.maybe(&["u".into(), "v".into()]);
     access.interface = choices.maybe(&["acc0".into(), "acc1".into()]);
     access.rat_type = choices.maybe(&[1, 6]);

@@ -8,7 +8,8 @@ use rwgate_policy::{Engine, KernelCounters, Phase};
 
 use super::Gateway;
 use super::configuration::CAPACITY;
-use super::kernel::{Kernel, enforced};
+use super::kernel::{Kernel, START, enforced};
+use super::promises::dormant_ports;
 
 /// Everything that an operator could see.
 pub(super) fn snapshot(engine: &Engine) -> (Vec<SessionView>, Totals) {
@@ -25,9 +26,10 @@ pub(super) fn check_maps(Gateway { engine, kernel, .. }: &Gateway) {
 }
 
 /// This costs more than a batch does. An input may end after any batch, so its end is enough.
-pub(super) fn check_state(Gateway { engine, kernel, store, now, .. }: &Gateway) {
+pub(super) fn check_state(Gateway { engine, kernel, store, .. }: &Gateway) {
     let seen = snapshot(engine);
-    let (stored, _) = store.open(engine.settings().clone(), *now, KernelCounters::Kept);
+    // At a later time it would also do what has come due.
+    let (stored, _) = store.open(engine.settings().clone(), START, KernelCounters::Kept);
     assert_eq!(enforced(&stored), kernel.rules, "the store gives the same maps");
     assert_eq!(snapshot(&stored), seen, "and the same sessions");
 
@@ -56,10 +58,11 @@ pub(super) fn check_state(Gateway { engine, kernel, store, now, .. }: &Gateway) 
             Binding::Single { core_gateway, .. } => vec![*core_gateway],
             Binding::Pair { access, core } => vec![access.gateway, core.gateway],
         })
+        .chain(dormant_ports(&sessions))
         .collect();
     assert_eq!(BTreeSet::from_iter(&ports).len(), ports.len(), "no port is given twice");
     let pool = engine.settings().napt.ports.range();
     assert!(ports.iter().all(|at| (pool.first..=pool.last).contains(&at.port())));
     let pairs: BTreeSet<_> = ports.iter().map(|port| (port.ip(), port.port() / 2)).collect();
-    assert_eq!(pairs.len(), totals.port_pairs_used, "no port leaks");
+    assert!(!all_shown || pairs.len() == totals.port_pairs_used, "no port leaks");
 }

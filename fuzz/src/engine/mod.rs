@@ -7,10 +7,13 @@ mod invariants;
 #[expect(dead_code, reason = "the policy tests use all of it")]
 #[path = "../../../agent/policy/tests/policy/kernel.rs"]
 mod kernel;
+#[path = "../../../agent/policy/tests/policy/promises.rs"]
+mod promises;
+mod watch;
 
 use std::collections::BTreeSet;
 
-use rwgate_diameter::{Message, avp};
+use rwgate_diameter::{Event, Failure, Fault, Message, avp};
 use rwgate_policy::enforce::Timestamp;
 use rwgate_policy::{Engine, KernelCounters};
 use rwgate_signalling::{Dispatch, Signalling};
@@ -19,6 +22,7 @@ use self::configuration::CONFIGURATIONS;
 pub(crate) use self::inputs::request;
 use self::invariants::{check_maps, check_state, snapshot};
 use self::kernel::{Kernel, START, Store, enforced, setup};
+use self::watch::Watch;
 use crate::choices::Choices;
 use crate::message::origin;
 
@@ -33,7 +37,8 @@ struct Gateway {
     unanswered: BTreeSet<u64>,
     /// The gateway's own requests, with their tokens.
     asked: Vec<(u64, Message)>,
-    last_request: Option<Message>,
+    sent: Vec<Message>,
+    watch: Watch,
 }
 
 pub fn check(input: &[u8]) {
@@ -47,7 +52,8 @@ pub fn check(input: &[u8]) {
         serial: 0,
         unanswered: BTreeSet::new(),
         asked: Vec::new(),
-        last_request: None,
+        sent: Vec::new(),
+        watch: Watch::default(),
     };
     gateway.kernel.capacity = choices.maybe(&[1, 3, 6]);
     while !choices.0.is_empty() {
@@ -82,8 +88,9 @@ impl Gateway {
         self.store.write(&self.engine);
         let removed = self.kernel.commit();
         let dispatches = self.signalling.commit(self.now, &mut self.engine);
+        self.watch.check(&dispatches);
         self.take(dispatches);
-        self.kernel.retire(&mut self.engine, &removed);
+        self.kernel.retire(&mut self.engine, &mut self.store, &removed);
     }
 
     fn restart(&mut self, choices: &mut Choices<'_>) {
@@ -91,6 +98,7 @@ impl Gateway {
         let settings = changed.unwrap_or(self.engine.settings()).clone();
         let counters = choices.pick(&[KernelCounters::Kept, KernelCounters::Reset]);
         self.now = self.now.after_millis(choices.pick(&[0, 3000, 100_000]));
+        let is_due = self.engine.next_timer().is_some_and(|due| due <= self.now.after_millis(1000));
         let restored;
         (self.engine, restored) = self.store.open(settings, self.now, counters);
         self.signalling = Signalling::new(origin("pe.example"), 77);
@@ -98,14 +106,18 @@ impl Gateway {
             self.kernel.counters.clear();
         }
         let rules = enforced(&self.engine);
-        assert!(changed.is_some() || rules == self.kernel.rules, "a restart changes no rule");
+        assert!(
+            changed.is_some() || is_due || rules == self.kernel.rules,
+            "a restart changes no rule"
+        );
         let gone = self.kernel.rules.keys().filter(|id| !rules.contains_key(id));
         assert!(gone.eq(BTreeSet::from_iter(&restored.removed)), "lost rules are retired");
         self.kernel.rules = rules;
         self.unanswered.clear();
         self.asked.clear();
         self.commit();
-        self.kernel.retire(&mut self.engine, &restored.removed);
+        self.kernel.retire(&mut self.engine, &mut self.store, &restored.removed);
+        assert_eq!(self.engine.retiring_rules(), [], "every usage record is finished");
     }
 
     fn take(&mut self, dispatches: Vec<Dispatch<u64>>) {
@@ -129,7 +141,7 @@ impl Gateway {
         }
     }
 
-    /// With time and a silent PD-PE, every caller hears back and every ended session is forgotten.
+    /// With time, and a PD-PE that only garbles, every caller hears back and every ended session is forgotten.
     fn run_down(&mut self) {
         for _ in 0..40 {
             if self.unanswered.is_empty() && self.engine.totals().closing == 0 {
@@ -137,6 +149,11 @@ impl Gateway {
             }
             self.now = self.now.after_millis(80_000);
             self.engine.tick(self.now, &mut self.kernel);
+            self.commit();
+            for (token, _) in std::mem::take(&mut self.asked) {
+                let failure = Failure::Malformed(Fault::missing(avp::RESULT_CODE));
+                self.handle(Event::Failed { token, failure });
+            }
             self.commit();
         }
         panic!("{:?} still wait, with {:?}", self.unanswered, self.engine.totals());
