@@ -3,6 +3,9 @@
 Each session gets a voice rule of QCI 1 for UDP port 5004. The words `hold`, `resume` and `release`
 on standard input send a RAR for the newest session. Each message that arrives is printed as a line
 of JSON, as python-diameter decoded it.
+
+A session with the APN `metered` gets its default bearer and a grant of 10 MB instead, and is
+throttled once it reports that much. The PCRF keeps nothing through a restart.
 """
 
 import json
@@ -20,6 +23,9 @@ GATEWAY = "pe.lab.example"
 REALM = "lab.example"
 ENABLED, DISABLED = 2, 3
 BIDIRECTIONAL = 3
+USAGE_REPORT = 33
+QUOTA = 10_000_000
+FULL_RATE, THROTTLED_RATE = 1_000_000_000, 2_000_000
 
 sessions: list[str] = []
 
@@ -53,13 +59,48 @@ def first_decision() -> Avp:
     return voice(tgpp(c.AVP_TGPP_FLOW_INFORMATION, flow), tgpp(c.AVP_TGPP_QOS_INFORMATION, qos))
 
 
+def limit(rate: int) -> Avp:
+    return tgpp(c.AVP_TGPP_QOS_INFORMATION, [tgpp(c.AVP_TGPP_APN_AGGREGATE_MAX_BITRATE_DL, rate)])
+
+
+def metered_decision() -> list[Avp]:
+    monitoring = [
+        tgpp(c.AVP_TGPP_MONITORING_KEY, b"month"),
+        Avp.new(c.AVP_GRANTED_SERVICE_UNIT, value=[Avp.new(c.AVP_CC_TOTAL_OCTETS, value=QUOTA)]),
+        tgpp(c.AVP_TGPP_USAGE_MONITORING_LEVEL, 0),
+    ]
+    return [
+        tgpp(c.AVP_TGPP_EVENT_TRIGGER, USAGE_REPORT),
+        tgpp(c.AVP_TGPP_DEFAULT_EPS_BEARER_QOS, [tgpp(c.AVP_TGPP_QOS_CLASS_IDENTIFIER, 9)]),
+        limit(FULL_RATE),
+        tgpp(c.AVP_TGPP_USAGE_MONITORING_INFORMATION, monitoring),
+    ]
+
+
+def used_octets(ccr: CreditControlRequest) -> int:
+    totals = ccr.find_avps(
+        (c.AVP_TGPP_USAGE_MONITORING_INFORMATION, c.VENDOR_TGPP),
+        (c.AVP_USED_SERVICE_UNIT, 0),
+        (c.AVP_CC_TOTAL_OCTETS, 0),
+    )
+    return sum(int(total.value) for total in totals)
+
+
 def answer_ccr(gx: SimpleThreadingApplication, ccr: CreditControlRequest) -> Message:
     cca = gx.generate_answer(ccr, result_code=c.E_RESULT_CODE_DIAMETER_SUCCESS)
     cca.cc_request_type = ccr.cc_request_type
     cca.cc_request_number = ccr.cc_request_number
+    apns = [avp.value for avp in ccr.find_avps((c.AVP_CALLED_STATION_ID, 0))]
     if ccr.cc_request_type == c.E_CC_REQUEST_TYPE_INITIAL_REQUEST:
         sessions.append(ccr.session_id)
-        cca.append_avp(first_decision())
+        for avp in metered_decision() if apns == ["metered"] else [first_decision()]:
+            cca.append_avp(avp)
+    elif ccr.session_id not in sessions:
+        cca.result_code = c.E_RESULT_CODE_DIAMETER_UNKNOWN_SESSION_ID
+    elif used := used_octets(ccr):
+        report("usage", octets=used)
+        if used >= QUOTA:
+            cca.append_avp(limit(THROTTLED_RATE))
     report(
         "request",
         type=ccr.cc_request_type,
@@ -70,7 +111,7 @@ def answer_ccr(gx: SimpleThreadingApplication, ccr: CreditControlRequest) -> Mes
         addresses=[
             str(IPv4Address(avp.payload)) for avp in ccr.find_avps((c.AVP_FRAMED_IP_ADDRESS, 0))
         ],
-        apns=[avp.value for avp in ccr.find_avps((c.AVP_CALLED_STATION_ID, 0))],
+        apns=apns,
     )
     return cca
 

@@ -1,10 +1,10 @@
 //! A PCRF on python-diameter.
 
-use std::{env, path::PathBuf};
+use std::{env, path::PathBuf, time::Instant};
 
 use rwgate_dataplane::layout::Verdict;
 use rwgate_diameter::ResultCode;
-use rwgate_lab::{Gateway, Ip, Mode, until};
+use rwgate_lab::{Gateway, Ip, Mode, streams, until};
 use serde_json::json;
 
 use crate::{
@@ -69,4 +69,54 @@ fn a_pcrf_grants_holds_and_releases_a_gx_session_beside_an_rw_one() {
         gateway.json("status")["sessions"] == json!({ "open": 1, "pending": 0, "closing": 0 })
     });
     rw.passes(EF);
+}
+
+#[test]
+fn a_pcrf_grants_10_mb_and_throttles_and_its_restart_leaves_the_subscriber_on_line() {
+    let mut gateway = Gateway::prepare(
+        Mode::TC_KERNEL,
+        "[diameter]
+        max_reconnect = '1s'
+        peer = [{ host = 'pcrf.lab.example', application = 'gx', connect = 'tcp://127.0.0.1:3870' }]",
+    );
+    let start = |gateway: &Gateway| {
+        let mut command = gateway.lab.gateway.command(python());
+        Scripted::start(command.arg(script("pcrf.py")).arg("3870"), &gateway.path("pcrf.log"))
+    };
+    let mut pcrf = start(&gateway);
+    gateway.launch();
+    wait_for_peers(&gateway);
+    let id = open(&gateway, "--address 198.18.0.2 --imsi 001010123456789 --apn metered");
+    let (lab, ip) = (&gateway.lab, Ip::V4);
+    let listener = streams::listen(&lab.core, ip.core(2, 80));
+    let [near, far] = streams::connect(&lab.subscriber, ip.access(2, 0), ip.core(2, 80), &listener);
+    let download = |octets: usize| {
+        let (data, start) = (streams::noise(octets), Instant::now());
+        streams::pour(&far, &near, &data);
+        start.elapsed()
+    };
+    let session = || gateway.json("session show 198.18.0.2");
+    let counted =
+        |name: &str| session()["rules"][0]["usage"]["traffic"]["downlink"][name].as_u64().unwrap();
+    let limit = || session()["max_bps"]["downlink"].as_u64().unwrap();
+
+    let full_speed = download(9_000_000);
+    assert_eq!((limit(), counted("rate_drops")), (1_000_000_000, 0));
+    download(1_000_000);
+    let used = pcrf.next("usage")["octets"].as_u64().unwrap();
+    assert!((10_000_000..11_000_000).contains(&used), "{used}");
+    until("it is throttled", || limit() == 2_000_000);
+    // No machine is too slow for this: at 2 Mbit/s it takes 4 s, less what the bucket holds.
+    let throttled = download(1_000_000);
+    println!("9 MB in {full_speed:?}, a report of {used} octets, and then 1 MB in {throttled:?}");
+    assert!(throttled.as_secs() >= 3 && counted("rate_drops") != 0);
+
+    drop(pcrf);
+    download(100_000);
+    let mut pcrf = start(&gateway);
+    assert_eq!(pcrf.next("request")["type"], 1);
+    until("the new decision is in force", || limit() == 1_000_000_000);
+    download(1_000_000);
+    assert_eq!(session()["id"], id);
+    assert!(gateway.agent().log().contains("the policy server has restarted"));
 }
