@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fs,
     net::SocketAddr,
     sync::atomic::{AtomicBool, Ordering},
     thread::{self, sleep},
@@ -21,6 +22,7 @@ const SESSIONS: u16 = 200;
 const WINDOW: usize = 16;
 /// However the run goes, the senders stop after this many rounds.
 const MOST_ROUNDS: u64 = 10_000_000;
+const PAYLOAD: &[u8] = b"\x80 a packet of the stream";
 
 #[derive(Debug, Default)]
 pub struct Report {
@@ -32,12 +34,16 @@ pub struct Report {
     pub forbidden_passed: u64,
     pub decisions_lost: usize,
     pub orphans: usize,
+    /// The payload of the permitted packets that arrived, and the sum of the usage records.
+    pub octets_passed: u64,
+    pub octets_recorded: u64,
 }
 
 impl Report {
     pub fn is_clean(&self) -> bool {
         (self.permitted_lost, self.forbidden_passed, self.decisions_lost, self.orphans)
             == (0, 0, 0, 0)
+            && self.octets_passed == self.octets_recorded
     }
 }
 
@@ -72,7 +78,7 @@ pub fn under_traffic<const N: usize>(
             let mut rounds = 0;
             while !stop.load(Ordering::Relaxed) && rounds < MOST_ROUNDS {
                 for stream in streams {
-                    stream.from.send(stream.to, b"\x80 a packet of the stream");
+                    stream.from.send(stream.to, PAYLOAD);
                 }
                 rounds += 1;
                 collect();
@@ -106,7 +112,7 @@ struct Churn {
 fn shielded(version: u32) -> String {
     rule(
         &format!("open{version}"),
-        "precedence = 2\nfilters = ['permit both 17 from any to any 6000-6001']",
+        "precedence = 2\nmetering = 'volume'\nfilters = ['permit both 17 from any to any 6000-6001']",
     ) + &rule(
         &format!("shut{version}"),
         "precedence = 1\nstatus = 'disabled'\nfilters = ['permit in 17 from any to any 6001']",
@@ -228,8 +234,12 @@ impl Churn {
 
 /// A quarter of the kills come while the agent is starting.
 pub fn run(mode: Mode, kills: u32, mut random: StdRng) -> Report {
-    let mut gateway =
-        Gateway::with(mode, &format!("{NAPT}[dataplane]\nmax_rules = 512\nmax_filters = 2048"));
+    let mut gateway = Gateway::with(
+        mode,
+        &format!(
+            "{NAPT}[dataplane]\nmax_rules = 512\nmax_filters = 2048\n[metering]\ninterval = '100ms'"
+        ),
+    );
     let plain = Ends::new(&gateway, Ip::V4, 5000);
     let shut = Ends::new(&gateway, Ip::V6, 5001);
     let call = Ends::across(&gateway, Ip::V4, Ip::V6, 7000);
@@ -241,10 +251,14 @@ pub fn run(mode: Mode, kills: u32, mut random: StdRng) -> Report {
         "bound",
         "0.0.0.0:0".parse().expect("it parses"),
         call.far.address,
-        "latch = 'latch'\nprecedence = 0",
+        "latch = 'latch'\nprecedence = 0\nmetering = 'both'",
     );
-    ports.carries(&call.near, &call.far);
-    drop((plain.up(), plain.down()));
+    let first = [
+        call.near.reaches(ports.access, &call.far),
+        call.far.reaches(ports.core, &call.near),
+        plain.up(),
+        plain.down(),
+    ];
     let server = gateway.take_server();
     let mut churn = Churn {
         server,
@@ -299,6 +313,8 @@ pub fn run(mode: Mode, kills: u32, mut random: StdRng) -> Report {
     });
     let (permitted, forbidden) = arrived.split_at(4);
     report.permitted_packets = 4 * sent;
+    report.octets_passed = permitted.iter().sum::<u64>() * PAYLOAD.len() as u64
+        + first.iter().map(|datagram| datagram.payload.len() as u64).sum::<u64>();
     report.forbidden_packets = 3 * sent;
     report.permitted_lost = permitted.iter().map(|&count| sent.saturating_sub(count)).sum();
     report.forbidden_passed = forbidden.iter().sum::<u64>()
@@ -311,5 +327,16 @@ pub fn run(mode: Mode, kills: u32, mut random: StdRng) -> Report {
     let start = Instant::now();
     while gateway.pinned.entries_in_use() != 0 && start.elapsed() < PATIENCE {}
     report.orphans += gateway.pinned.entries_in_use();
+    gateway.stop();
+    report.octets_recorded = recorded_octets(&gateway);
     report
+}
+
+fn recorded_octets(gateway: &Gateway) -> u64 {
+    let records = fs::read_to_string(gateway.path("state/usage.jsonl")).expect("there are records");
+    let octets = records.lines().flat_map(|line| {
+        let record: serde_json::Value = serde_json::from_str(line).expect("each line is whole");
+        ["uplink_octets", "downlink_octets"].map(|field| record[field].as_u64().expect("a number"))
+    });
+    octets.sum()
 }

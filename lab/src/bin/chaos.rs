@@ -14,7 +14,7 @@ fn main() -> ExitCode {
         let report = chaos::run(mode, kills, seeded());
         println!(
             "{:?}, {:?} forwarding: {} SIGKILLs\n  {} of {} permitted packets lost\n  {} of {} forbidden packets passed\n  \
-             {} of {} acknowledged decisions lost\n  {} orphaned map entries",
+             {} of {} acknowledged decisions lost\n  {} orphaned map entries\n  {} octets in usage records, of {} that passed",
             mode.attach,
             mode.forward,
             report.kills,
@@ -24,7 +24,9 @@ fn main() -> ExitCode {
             report.forbidden_packets,
             report.decisions_lost,
             report.decisions,
-            report.orphans
+            report.orphans,
+            report.octets_recorded,
+            report.octets_passed
         );
         clean &= report.is_clean();
     }

@@ -10,6 +10,7 @@ mod nftables;
 mod packets;
 mod program;
 mod race;
+mod requests;
 mod scale;
 mod sender;
 mod yardsticks;
@@ -35,6 +36,8 @@ enum Part {
     Churn,
     /// Decisions a second beside Erlang/OTP, and their latency
     Control,
+    /// The costliest requests that the limits allow, and those past them
+    Requests,
     /// The memory of an idle agent, and of a session
     Memory,
     /// A million sessions: memory, restart, reload and the growth of costs
@@ -106,6 +109,7 @@ fn main() {
             Part::Program => program::alone(&options),
             Part::Churn => control::churn(&options),
             Part::Control => control::decisions(&options),
+            Part::Requests => requests::all(&options),
             Part::Memory => memory::all(),
             Part::Scale => scale::all(&options),
         };
