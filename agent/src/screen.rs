@@ -20,12 +20,18 @@ impl AccessScreen {
     }
 }
 
+/// The route of such a connection is not in the table that is asked.
+fn accepts_from_vrfs() -> bool {
+    std::fs::read_to_string("/proc/sys/net/ipv4/tcp_l3mdev_accept").is_ok_and(|it| it.trim() != "0")
+}
+
 impl rwgate_diameter::Screen for AccessScreen {
     /// A connection works only if the replies reach the peer, so their route says where it is.
     fn objection(&self, remote: IpAddr, local: Option<IpAddr>) -> Option<String> {
         let is_trusted = |index| self.0.read().is_ok_and(|trusted| trusted.contains(&index));
         let place = match remote.to_canonical() {
             remote if remote.is_loopback() => return None,
+            _ if accepts_from_vrfs() => "it may be in any VRF".into(),
             IpAddr::V6(remote) if remote.is_unicast_link_local() => "it may be on any link".into(),
             remote => match routing::interface_towards(remote, local.map(|it| it.to_canonical())) {
                 Ok(index) if is_trusted(index) => return None,

@@ -17,6 +17,9 @@ use crate::store::{Append, Store};
 
 /// Moves the oldest of the waiting records.
 pub(crate) fn flush(store: &mut Store, path: &Path) -> Result<()> {
+    if let Some((last, octets)) = store.appended() {
+        return store.finish_append(last, octets).map_err(Error::msg);
+    }
     if let Some(append) = store.unfinished_append()? {
         let (lines, last) = store.usage_lines(Some(append.last))?;
         if complete(&append, &lines)? {

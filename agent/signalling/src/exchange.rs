@@ -127,9 +127,8 @@ impl<R> Signalling<R> {
         }
     }
 
-    fn context<'a>(&'a self, peer: &'a PeerInfo, engine: &Engine) -> Context<'a> {
-        let refuses_online = engine.settings().metering.refuse_online;
-        Context { peer, ignored: &self.ignored, refuses_online }
+    fn context<'a>(&'a self, peer: &'a PeerInfo, engine: &'a Engine) -> Context<'a> {
+        Context { peer, ignored: &self.ignored, settings: engine.settings() }
     }
 
     /// Commits the engine's batch.

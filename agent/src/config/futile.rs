@@ -1,11 +1,12 @@
 //! Values that can never do what they say. `rwgate check` fails for them, and the agent warns.
 
-use std::{os::unix::net::SocketAddr, path::Path};
+use std::{net::IpAddr, os::unix::net::SocketAddr, path::Path};
 
-use rwgate_diameter::Transport;
+use ipnetwork::IpNetwork;
+use rwgate_diameter::{Endpoint, Transport};
 use rwgate_policy::settings::names;
 
-use super::{Config, PeerSection};
+use super::{Config, DiameterSection, PeerSection};
 
 /// Why an entry of a list of interfaces can name none.
 pub(crate) fn name_fault(entry: &str) -> Option<String> {
@@ -60,6 +61,8 @@ impl Config {
             );
         }
 
+        found.extend(self.futile_endpoints());
+
         let control = &self.control;
         let is_unknown = |group: &String| matches!(nix::unistd::Group::from_name(group), Ok(None));
         let is_taken = |metrics: std::net::SocketAddr| {
@@ -95,10 +98,49 @@ impl Config {
                 "control.metrics: diameter.listen has that port",
             ),
             (is_below_a_file(&self.state.dir), "state.dir: it is not a folder"),
-            (usage.is_dir(), "metering.file: it is a folder"),
+            (
+                usage.is_dir() || usage.as_os_str().as_encoded_bytes().ends_with(b"/"),
+                "metering.file: it is a folder",
+            ),
+            (
+                usage.parent() == Some(&self.state.dir)
+                    && usage.file_prefix() == Some("sessions".as_ref()),
+                "metering.file: that name is the store's",
+            ),
             (!has_folder, "metering.file: its folder does not exist"),
         ];
         found.extend(faults.into_iter().filter(|fault| fault.0).map(|fault| fault.1.into()));
+        found
+    }
+
+    fn futile_endpoints(&self) -> Vec<String> {
+        let DiameterSection { listen, peer: peers, .. } = &self.diameter;
+        let is_unusable = |address: &&IpAddr| match address {
+            IpAddr::V4(address) => address.is_broadcast(),
+            IpAddr::V6(address) => address.is_unicast_link_local(),
+        };
+        let endpoints = listen.iter().chain(peers.iter().filter_map(|peer| peer.connect.as_ref()));
+        let unusable = endpoints.flat_map(Endpoint::addresses).filter(is_unusable);
+        let mut found: Vec<_> =
+            unusable.map(|it| format!("diameter: no connection can be made with {it}")).collect();
+        let is_served = |network: &IpNetwork| {
+            // An SCTP socket of IPv6 takes both families.
+            let takes = |at: &Endpoint| {
+                at.addresses().iter().any(|it| {
+                    it.is_ipv4() == network.is_ipv4()
+                        || (it.is_ipv6() && at.transport() == Transport::Sctp)
+                })
+            };
+            listen.iter().any(takes)
+        };
+        for peer in peers.iter().filter(|peer| peer.connect.is_none() && !peer.allow.is_empty()) {
+            if !peer.allow.iter().any(is_served) {
+                found.push(format!(
+                    "diameter.listen: no address is of a family that {} is allowed",
+                    peer.host
+                ));
+            }
+        }
         found
     }
 

@@ -174,6 +174,10 @@ impl Daemon {
         let former_programs = rwgate_dataplane::pinned_programs(&plane.pin_dir);
 
         let stack_watcher = StackWatcher::start()?;
+        if found == Found::Nothing && store.is_migrated() {
+            // If this fails, so does the write below.
+            drop(store.write(&engine.writes_of_reset(), &clock.reading()));
+        }
         enforce_all(&engine, &mut dataplane, &host, stack_watcher.stack())?;
         let guard = Guard::start(&plane, &config.state.dir, interfaces::enforced(&dataplane));
 

@@ -220,6 +220,10 @@ impl Store {
         std::mem::take(&mut self.folder.has_new_store)
     }
 
+    pub(crate) fn is_migrated(&self) -> bool {
+        self.format == FORMAT
+    }
+
     pub(crate) fn origin_state_id(&self) -> u32 {
         self.origin_state_id
     }

@@ -16,6 +16,8 @@ const CHUNK_OCTETS: usize = 4 << 20;
 pub(super) struct Outbox {
     octets: usize,
     lost: u64,
+    /// The last id and the octets of lines that are in the file, and that the store could not drop.
+    appended: Option<(i64, usize)>,
 }
 
 /// Where the lines up to `last` were about to be written.
@@ -30,7 +32,7 @@ pub(crate) struct Append {
 impl Outbox {
     pub(super) fn read(database: &Connection) -> rusqlite::Result<Self> {
         let sum = "SELECT coalesce(sum(length(lines)), 0) FROM usage";
-        Ok(Self { octets: database.query_one(sum, [], |row| row.get(0))?, lost: 0 })
+        Ok(Self { octets: database.query_one(sum, [], |row| row.get(0))?, ..Self::default() })
     }
 
     pub(super) fn with(
@@ -79,6 +81,10 @@ impl Store {
         Ok((lines, id))
     }
 
+    pub(crate) fn appended(&self) -> Option<(i64, usize)> {
+        self.outbox.appended
+    }
+
     pub(crate) fn unfinished_append(&self) -> rusqlite::Result<Option<Append>> {
         let read = |row: &rusqlite::Row| {
             let (path, inode, offset, last): (Vec<u8>, i64, _, _) = row.try_into()?;
@@ -100,10 +106,11 @@ impl Store {
 
     /// The lines up to `last`, which have this many `octets`, are in the file.
     pub(crate) fn finish_append(&mut self, last: i64, octets: usize) -> Result<(), String> {
+        self.outbox.appended = Some((last, octets));
         self.commit(|database, outbox| {
             database.execute("DELETE FROM append", [])?;
             database.execute("DELETE FROM usage WHERE id <= ?", [last])?;
-            Ok(Outbox { octets: outbox.octets.saturating_sub(octets), ..outbox })
+            Ok(Outbox { octets: outbox.octets.saturating_sub(octets), appended: None, ..outbox })
         })
     }
 }

@@ -127,11 +127,23 @@ impl<'a> Avp<'a> {
 #[derive(Debug, Clone)]
 pub struct Avps<'a> {
     rest: &'a [u8],
+    /// A bit is clear if no AVP among them has a code that ends so.
+    codes: u128,
+}
+
+fn code_bit(id: AvpId) -> u128 {
+    1 << (id.code % u128::BITS)
 }
 
 impl<'a> Avps<'a> {
     pub fn new(encoded: &'a [u8]) -> Self {
-        Self { rest: encoded }
+        Self { rest: encoded, codes: u128::MAX }
+    }
+
+    /// The same AVPs, after one pass that makes most searches for an absent one free.
+    #[must_use]
+    pub fn indexed(&self) -> Self {
+        Self { rest: self.rest, codes: self.clone().fold(0, |codes, avp| codes | code_bit(avp.id)) }
     }
 
     /// The first AVP with this id.
@@ -141,7 +153,8 @@ impl<'a> Avps<'a> {
 
     /// Every AVP with this id, in wire order.
     pub fn every(&self, id: AvpId) -> impl Iterator<Item = Avp<'a>> + use<'a> {
-        self.clone().filter(move |avp| avp.id == id)
+        let rest = if self.codes & code_bit(id) == 0 { &[] } else { self.rest };
+        Self::new(rest).filter(move |avp| avp.id == id)
     }
 
     /// An AVP that may occur once. A second one is 5009.

@@ -106,6 +106,12 @@ fn a_late_ip_down_leaves_the_next_user_of_its_address_on_line_with_the_networks_
         gateway.json("session show 198.18.0.2")["addresses"],
         serde_json::json!(["198.18.0.2", "198.18.9.0/29", "198.18.10.0/24", "2001:db8:100::/56"])
     );
+
+    // His second link has the same networks, and takes nothing from the first.
+    let mut second = Command::new(in_checkout("deploy/hooks/ppp-ip-up"));
+    second.env("PATH", &path).env("RWGATE_NETWORKS", gateway.path("networks"));
+    output(second.envs([("IFNAME", "acc0"), ("IPREMOTE", "198.18.0.3"), ("PEERNAME", "bob")]), "");
+    assert_eq!(gateway.json("status")["sessions"]["open"], 2);
     hook("ppp-ip-down", "bob", "2");
     gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
 }

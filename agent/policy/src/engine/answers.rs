@@ -1,7 +1,8 @@
 //! Takes a PD-PE's answers to the gateway's requests (clause 6.2.2).
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
+use std::collections::HashSet;
+use std::mem::discriminant;
 
 use super::Engine;
 use super::decide::{bound_rules, installs};
@@ -13,6 +14,9 @@ use crate::{
     Application, CcrId, ControlResult, CreditAnswer, CreditKind, Decision, Denial, Lifetime, Mode,
     Name, Phase, Refusal, RuleReport, Sender, TerminationCause, WallTime,
 };
+
+/// How often an end, a renewal or a usage report is sent to a PD-PE that cannot take it at present.
+const MOST_REFUSED_ATTEMPTS: u32 = 8;
 
 impl Engine {
     /// Takes the answer to a [`CreditRequest`](crate::CreditRequest), or the news that there will
@@ -36,16 +40,27 @@ impl Engine {
         let Some(session) =
             session.filter(|session| session.pending_ccrs.front().is_some_and(in_flight))
         else {
-            let is_silence = matches!(answer, CreditAnswer::Undelivered | CreditAnswer::Unanswered);
+            let is_silence = matches!(
+                answer,
+                CreditAnswer::Undelivered | CreditAnswer::Bounced | CreditAnswer::Unanswered
+            );
             self.counters.late_answers += u64::from(!is_silence);
             return;
         };
         let is_binding = is_binding(&session, &answer);
+        let is_of_owner = sender.is_some_and(|sender| session.is_held_by(sender));
+        let at_least_one = |copies: u32| copies.saturating_sub(1).max(1);
         let mut draft = self.draft(ccr_id.session, session, now);
         match answer {
-            CreditAnswer::Unanswered => self.try_again(draft, false),
-            CreditAnswer::Undelivered => self.try_again(draft, true),
-            _ if !is_binding => self.try_again(draft, true),
+            CreditAnswer::Unanswered => self.try_again(draft, |copies| copies),
+            CreditAnswer::Undelivered => self.try_again(draft, |copies| copies.saturating_sub(1)),
+            // The PD-PE has taken no copy. Under the same End-to-End id it would answer the same.
+            CreditAnswer::Refused(_, Denial::Temporary, _) if !is_binding && is_of_owner => {
+                self.try_again(draft, |_| 0);
+            }
+            // This attempt does not count, but the node may have sent it to the owner first.
+            CreditAnswer::Bounced => self.try_again(draft, at_least_one),
+            _ if !is_binding => self.try_again(draft, at_least_one),
             _ if draft.session.phase == Phase::Closing => {
                 draft.session.pending_ccrs.pop_front();
                 if draft.session.pending_ccrs.is_empty() {
@@ -64,10 +79,11 @@ impl Engine {
         }
     }
 
-    fn try_again(&mut self, mut draft: Draft, is_unreceived: bool) {
+    /// `outstanding` gives the new number of copies that a PD-PE may have taken.
+    fn try_again(&mut self, mut draft: Draft, outstanding: fn(u32) -> u32) {
         self.unanswered(&mut draft);
         if let Some(ccr) = draft.session.pending_ccrs.front_mut() {
-            ccr.outstanding = ccr.outstanding.saturating_sub(is_unreceived.into());
+            ccr.outstanding = outstanding(ccr.outstanding);
             ccr.due = draft.now.after_millis(self.back_off(ccr.attempts));
         }
         self.keep(draft);
@@ -179,7 +195,7 @@ impl Engine {
             draft.session.owner.peer_realm = sender.peer_realm.folded();
             self.note(&mut draft.session, sender, &Decision::default());
             // The requests behind the first were never sent, yet the PD-PE knows of the session.
-            if decision.releases || decision.fault.is_some() {
+            if decision.releases {
                 draft.session.pending_ccrs.clear();
                 draft.session.next_number = 1;
             }
@@ -189,14 +205,20 @@ impl Engine {
             return self.give_up(draft, "the PD-PE released the session", cause, enforcer);
         }
         if let Some(fault) = decision.fault.as_ref().filter(|_| initial) {
-            let reason = format!("the PD-PE's answer cannot be obeyed: {fault}");
-            return self.give_up(draft, &reason, Some(TerminationCause::BadAnswer), enforcer);
+            return self.disobey(draft, fault, enforcer);
         }
 
         self.complete(&draft, &ccr, sender, &mut decision);
         let bound_before =
             if initial { Vec::new() } else { bound_rules(&draft.session, &decision) };
         let taken = self.take_rules(&mut draft, &decision, initial, enforcer);
+        // A session that has lost its default bearer, or that has no rule to report, is of no use.
+        if let Err(refusal) = &taken
+            && initial
+            && (sender.application == Application::Gx || installs(&decision).next().is_none())
+        {
+            return self.disobey(draft, refusal, enforcer);
+        }
         let session = &mut draft.session;
         self.note(session, sender, &decision);
         session.stateless |= initial && decision.stateless && session.class.is_some();
@@ -229,9 +251,14 @@ impl Engine {
         news.bindings.retain(|bound| !bound_before.contains(bound));
         // A PCRF may repeat every rule in every answer. Asking only when there is news ends that
         // exchange, provided that the request holds all that the next answer is compared with.
-        let told: BTreeSet<_> = ccr.reports.iter().map(|report| &report.subject).collect();
-        let is_told = news.reports.iter().all(|report| told.contains(&report.subject))
-            && (news.error.is_none() || ccr.error.is_some());
+        let told: HashSet<_> = ccr
+            .reports
+            .iter()
+            .filter_map(|report| Some((&report.subject, discriminant(&report.failure?))))
+            .collect();
+        let is_told = news.reports.iter().all(|report| {
+            report.failure.is_some_and(|it| told.contains(&(&report.subject, discriminant(&it))))
+        }) && (news.error.is_none() || ccr.error.is_some());
         let message = summary(&failures);
         if let Some(message) = message.as_ref().filter(|_| !is_told) {
             tracing::warn!(session = %session.id, "a part of the PD-PE's answer is not obeyed: {message}");
@@ -246,6 +273,16 @@ impl Engine {
         for (token, request) in self.held.remove(&key).into_iter().flatten() {
             self.request(now, token, request, enforcer);
         }
+    }
+
+    /// Ends a session for the answer to its initial request.
+    fn disobey(&mut self, mut draft: Draft, fault: &Refusal, enforcer: &mut impl Enforcer) {
+        if draft.session.phase == Phase::Pending {
+            draft.session.pending_ccrs.clear();
+            draft.session.next_number = 1;
+        }
+        let reason = format!("the PD-PE's answer cannot be obeyed: {fault}");
+        self.give_up(draft, &reason, Some(TerminationCause::BadAnswer), enforcer);
     }
 
     /// Fills in what an answer implies, and takes out what would do harm.
@@ -263,6 +300,11 @@ impl Engine {
             && decision.revalidation.is_some_and(|it| it <= self.wall.date(draft.now))
         {
             decision.revalidation = Some(self.next_revalidation(draft.now));
+        }
+        // A PCRF that asks for a report in every answer has just had it.
+        for order in &mut decision.monitoring {
+            order.report &=
+                !ccr.usage.iter().any(|report| order.key.is_none() || report.key == order.key);
         }
         // Taking the Class of another stateless session would put that one out of reach.
         if session.stateless || (ccr.kind == CreditKind::Initial && decision.stateless) {
@@ -338,6 +380,11 @@ impl Engine {
 }
 
 impl Session {
+    fn is_held_by(&self, sender: &Sender) -> bool {
+        self.owner.includes(sender)
+            && self.owner.host.as_ref().is_some_and(|host| host.is_same_identity(&sender.host))
+    }
+
     /// Drops what a PD-PE asked for before it forgot the session. Usage is still reported, and counts
     /// towards a new grant under the same key.
     fn start_afresh(&mut self, decision: &Decision, now: Timestamp) {
@@ -363,12 +410,21 @@ fn is_binding(session: &Session, answer: &CreditAnswer) -> bool {
         CreditAnswer::Refused(sender, denial, _) => (sender, Some(*denial)),
         _ => return true,
     };
-    let Some(owner) = &session.owner.host else { return true };
+    if session.owner.host.is_none() {
+        return true;
+    }
     match denial {
         _ if !session.owner.includes(sender) => false,
-        Some(Denial::Temporary) => !session.is_asked_anew(),
+        Some(Denial::Temporary) => {
+            let is_worth_repeating = |ccr: &PendingCcr| {
+                ccr.attempts < MOST_REFUSED_ATTEMPTS
+                    && (ccr.renews || !ccr.usage.is_empty() || session.phase == Phase::Closing)
+            };
+            !session.is_asked_anew()
+                && !session.pending_ccrs.front().is_some_and(is_worth_repeating)
+        }
         Some(Denial::UnknownSession) => {
-            session.is_asked_anew() || session.stateless || owner.is_same_identity(&sender.host)
+            session.is_asked_anew() || session.stateless || session.is_held_by(sender)
         }
         _ => true,
     }

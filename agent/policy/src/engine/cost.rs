@@ -65,7 +65,7 @@ impl Engine {
     /// What can be told from the length of the decision's lists.
     pub(super) fn check_size(&self, session: &Session, decision: &Decision) -> Result<(), Refusal> {
         let limits = &self.settings().limits;
-        let most = limits.rules_per_session.saturating_mul(2).max(2048);
+        let most = limits.rules_per_message();
         if decision.install.len() > most {
             return Err(Refusal::over_limit(
                 "rules in one message",

@@ -6,7 +6,6 @@ use super::Engine;
 use super::draft::Draft;
 use crate::enforce::{Enforcer, GroupId};
 use crate::messages::access::{check_addresses, merge_addresses};
-use crate::messages::decision::overwrite;
 use crate::messages::qos::DIRECTIONS;
 use crate::rules::binding::bound_rule;
 use crate::session::{Bearer, History, Lease, PendingCcr, Session, Terms};
@@ -80,8 +79,10 @@ impl Engine {
         let mut shared = decision.qos.iter().chain(decision.bearers.iter().map(|(_, qos)| qos));
         shared.try_for_each(|qos| self.check_class(session.application, Some(qos)))?;
         let own = &session.terms.addresses;
+        // An IPv6 address is known to most PD-PEs by its link.
+        let is_link_of = |named: Prefix, own: Prefix| named.length() == 64 && named.covers(own);
         let is_foreign =
-            |named: &&Prefix| own.iter().all(|own| own.intersection(**named).is_none());
+            |&&named: &&Prefix| !own.iter().any(|&own| own.covers(named) || is_link_of(named, own));
         match decision.addresses.iter().find(is_foreign).filter(|_| session.is_pulled()) {
             Some(address) => {
                 let message = format!("{address} is not an address of the session");
@@ -132,7 +133,10 @@ impl Engine {
             }
         }
         for direction in DIRECTIONS {
-            overwrite(&mut terms.aggregate[direction], decision.aggregate[direction].as_ref());
+            // APN-AMBR takes the place of a maximum, so a later maximum must take its place.
+            let maximum = decision.qos.and_then(|qos| qos.rates[direction].maximum);
+            let earlier = terms.aggregate[direction].filter(|_| maximum.is_none());
+            terms.aggregate[direction] = decision.aggregate[direction].or(earlier);
         }
         terms.priority = decision.priority.unwrap_or(terms.priority);
         if let Some(groups) = &decision.multicast {

@@ -41,8 +41,13 @@ impl Engine {
         for &address in &access.addresses {
             for (held, key) in self.table.overlapping(address).filter(|&(_, key)| !is_own(key)) {
                 let Some(session) = self.table.get(key) else { continue };
-                let is_same =
-                    session.terms.addresses.iter().any(|it| access.addresses.contains(it));
+                // A network that is routed to two links does not make one the other's successor.
+                let mut own = access.addresses.iter().take(if request.link.is_some() {
+                    1
+                } else {
+                    usize::MAX
+                });
+                let is_same = own.any(|it| session.terms.addresses.contains(it));
                 if (!is_same && session.mode == Mode::Pull) || replaced.len() == MAX_REPLACED {
                     return Err(Self::taken(address.intersection(held).unwrap_or(held), &session));
                 }

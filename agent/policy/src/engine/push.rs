@@ -155,8 +155,16 @@ impl Engine {
         let namesakes = namesakes.filter(|(_, old)| {
             old.stateless == is_stateless && old.owner.includes(&request.sender)
         });
-        for key in namesakes.map(|(key, _)| key).collect::<Vec<_>>() {
+        let mut usage = Vec::new();
+        for (key, old) in namesakes.collect::<Vec<_>>() {
+            usage.extend(old.pending_ccrs.into_iter().flat_map(|ccr| ccr.usage));
             self.table.delete(key);
+        }
+        if !usage.is_empty()
+            && let Some(mut session) = self.table.get(key)
+        {
+            session.queue_usage(usage, now);
+            self.keep(self.draft(key, session, now));
         }
         Ok(accepted)
     }

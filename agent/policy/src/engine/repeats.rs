@@ -68,12 +68,22 @@ impl Engine {
         let history = &draft.session.history;
         let is_numbered = request.number.is_some();
         let latest = history.recent.last();
+        // A PD-PE that does not number its requests may well say the same again, as in a refresh.
+        let mut pairs = history.recent.windows(2);
+        let reuses_numbers =
+            pairs.any(|pair| pair[0].number.is_some() && pair[0].number == pair[1].number);
+        let may_repeat =
+            !reuses_numbers || id.is_retransmitted || request.procedure == Procedure::Initiate;
         let says_the_same = |applied: &&Applied| match applied.content {
-            0 => id.is_retransmitted && applied.number == request.number,
+            0 => {
+                id.is_retransmitted
+                    && applied.number == request.number
+                    && applied.message == Applied::of_format_1(&request.session_id)
+            }
             content => is_numbered && content == id.content,
         };
         let same = history.recent.iter().find(|applied| applied.message == id.message);
-        if let Some(applied) = same.or(latest.filter(says_the_same)) {
+        if let Some(applied) = same.or(latest.filter(|it| may_repeat && says_the_same(it))) {
             let failures = applied.failures.iter().map(|report| Refusal {
                 still_active: draft.session.holds(&report.subject),
                 ..Refusal::new(

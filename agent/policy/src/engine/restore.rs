@@ -3,13 +3,13 @@
 use super::draft::Draft;
 use super::reload::{inactive, report};
 use super::servers::ServersOfFormat1;
-use super::{Engine, Ids, Setup};
+use super::{Engine, Ids, Setup, Writes};
 use crate::collections::digests::Digests;
 use crate::collections::table::Loader;
 use crate::enforce::{Change, EnforceError, EnforcedRule, Enforcer, RuleId, Timestamp, Usage};
 use crate::rules::binding::legs;
 use crate::rules::compile::Joins;
-use crate::session::{FormatError, IndexRecord, Key, Rule, Session, decode};
+use crate::session::{FormatError, IndexRecord, Key, Rule, Session, decode, encode};
 use crate::settings::{Settings, SettingsError};
 use crate::{Cause, Name, Subject};
 
@@ -146,6 +146,12 @@ impl Engine {
         self.ids.counter_epoch = self.ids.counter_epoch.wrapping_add(1);
         self.epoch_unsaved = true;
         self.counting_since = now;
+    }
+
+    /// What must be stored of that reset before the new counters can be found by a later start.
+    pub fn writes_of_reset(&self) -> Writes<'_> {
+        let servers = (Key::Servers.stored(), Some(encode(&self.servers).into()));
+        Writes { records: vec![servers], usage: Vec::new(), meta: Some(encode(&self.ids)) }
     }
 
     /// Every rule of every session, as the kernel should have it.

@@ -31,7 +31,13 @@ impl Engine {
             draft.session.terms.bases.iter().chain(&draft.terms_before.bases).any(is_timed);
         let mut touched =
             draft.rules_before.keys().filter_map(|name| draft.session.rules.get(name));
-        if !has_timed_bases && touched.all(|rule| rule.schedule.is_empty() && !rule.dormant) {
+        // A base bears on the rules that have times of their own too.
+        let has_other_bases = draft.session.terms.bases != draft.terms_before.bases
+            && draft.session.rules.values().any(|rule| !rule.schedule.is_empty());
+        if !has_timed_bases
+            && !has_other_bases
+            && touched.all(|rule| rule.schedule.is_empty() && !rule.dormant)
+        {
             return;
         }
 

@@ -61,8 +61,10 @@ pub struct AccessRequest {
     /// Rules whose flows the subscriber has ended.
     pub released: Vec<Name>,
     /// Names the link or the lease that the session is for, so that only its own end closes it.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub link: Option<Name>,
     /// How much of a single IPv6 address is the subscriber. Default: `pull.ipv6_prefix_length`.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub ipv6_prefix_length: Option<u8>,
 }
 

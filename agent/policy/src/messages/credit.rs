@@ -104,6 +104,8 @@ pub enum CreditAnswer {
     Unreadable(String),
     /// The request is known not to have reached a PD-PE that could take it.
     Undelivered,
+    /// A relay or a busy PD-PE sent it back, perhaps after an attempt that did reach one.
+    Bounced,
     /// It may have reached one, but no answer came.
     Unanswered,
 }

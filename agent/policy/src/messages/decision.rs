@@ -135,7 +135,7 @@ pub enum Lifetime {
 }
 
 /// A rule or a rule base, by name.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Subject {
     Rule(Name),
     Base(Name),

@@ -1,8 +1,9 @@
 //! Gives a rule's endpoints their gateway ports.
 
-use std::collections::HashSet;
+use std::cell::OnceCell;
 use std::net::SocketAddr;
 
+use foldhash::HashSet;
 use rand::Rng;
 
 use crate::enforce::{Binding, Leg, MAX_BINDINGS_PER_RULE, Timestamp, is_known};
@@ -49,11 +50,12 @@ impl<R: Rng> Binder<'_, R> {
     ) -> Result<Vec<Binding>, Refusal> {
         check(input)?;
         let mut bindings: Vec<Binding> = Vec::new();
+        let ports_of_others = OnceCell::new();
         for (index, endpoints) in input.chunks(2).enumerate() {
             let earlier = rule.bindings.get(index);
             let kept = |side, endpoint| port_for(earlier?, side, endpoint);
             let partner = match earlier {
-                None => partner(session, rule, &bindings, endpoints),
+                None => partner(session, rule, &bindings, &ports_of_others, endpoints),
                 Some(earlier) => present_partner(session, rule, earlier, endpoints),
             };
             let mut leg = |side, endpoint: SocketAddr| {
@@ -160,13 +162,18 @@ fn partner<'a>(
     session: &'a Session,
     rule: &Rule,
     bound_so_far: &[Binding],
+    ports_of_others: &OnceCell<HashSet<SocketAddr>>,
     endpoints: &[SocketAddr],
 ) -> Option<&'a Binding> {
     let others = || session.rules.values().filter(|other| other.id != rule.id);
     let mut candidates = others().filter(|other| other.rtcp != rule.rtcp).peekable();
     candidates.peek()?;
-    let own = rule.bindings.iter().chain(bound_so_far).flat_map(legs).map(|(_, leg)| leg.gateway);
-    let in_use: HashSet<_> = others().flat_map(|other| other.gateway_ports()).chain(own).collect();
+    let is_in_use = |port: SocketAddr| {
+        let mut own = rule.bindings.iter().chain(bound_so_far).flat_map(legs);
+        let of_others = || others().flat_map(|other| other.gateway_ports()).collect();
+        ports_of_others.get_or_init(of_others).contains(&port)
+            || own.any(|(_, leg)| leg.gateway == port)
+    };
 
     let rank = |binding: &Binding| {
         if legs(binding).count() != endpoints.len() {
@@ -176,9 +183,7 @@ fn partner<'a>(
         let mut adjacent = 0;
         for ((_, leg), &endpoint) in legs(binding).zip(endpoints) {
             let wanted = other_of_pair(leg.gateway);
-            if leg.endpoint.is_ipv4() != endpoint.is_ipv4()
-                || (wanted.port() % 2 == 1) != rule.rtcp
-                || in_use.contains(&wanted)
+            if leg.endpoint.is_ipv4() != endpoint.is_ipv4() || (wanted.port() % 2 == 1) != rule.rtcp
             {
                 return None;
             }
@@ -190,7 +195,8 @@ fn partner<'a>(
                 adjacent += u8::from(next && media.ip() == control.ip());
             }
         }
-        (adjacent > 0 || compared == 0).then_some(std::cmp::Reverse(adjacent))
+        let is_single = || !legs(binding).any(|(_, leg)| is_in_use(other_of_pair(leg.gateway)));
+        ((adjacent > 0 || compared == 0) && is_single()).then_some(std::cmp::Reverse(adjacent))
     };
     candidates
         .flat_map(|other| other.bindings.iter().map(|binding| (other.id, binding)))

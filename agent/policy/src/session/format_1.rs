@@ -90,10 +90,20 @@ struct Rule {
     silent: bool,
 }
 
+impl Applied {
+    /// What stands for a request of which format 1 kept only the Session-Id and the number.
+    pub(crate) fn of_format_1(session_id: &Name) -> u64 {
+        let octets = session_id.as_bytes().iter();
+        octets.fold(0, |digest: u64, &octet| {
+            (digest ^ u64::from(octet)).wrapping_mul(0x100_0000_01b3)
+        })
+    }
+}
+
 impl From<Session> for super::Session {
     fn from(old: Session) -> Self {
-        let applied = old.answered.map(|(number, ..)| Applied {
-            message: 0,
+        let applied = old.answered.map(|(number, under, ..)| Applied {
+            message: Applied::of_format_1(under.as_ref().unwrap_or(&old.id)),
             content: 0,
             number: Some(number),
             failures: Vec::new(),

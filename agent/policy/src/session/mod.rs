@@ -143,7 +143,7 @@ pub(crate) struct History {
     pub spilled_at: Option<u64>,
 }
 
-/// Both digests are 0 for a request of which format 1 kept only the number.
+/// `content` is 0 for a request [of format 1](Self::of_format_1).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Applied {
     #[serde(with = "postcard::fixint::le")]

@@ -275,6 +275,13 @@ pub struct Limits {
     pub id_length: usize,
 }
 
+impl Limits {
+    /// A message may name a rule more than once.
+    pub fn rules_per_message(&self) -> usize {
+        self.rules_per_session.saturating_mul(2).max(2048)
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self {

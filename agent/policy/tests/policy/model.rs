@@ -229,7 +229,7 @@ impl World {
         let (ccr_id, application) = self.ccr_ids.remove(self.random.random_range(newest));
         let answer = match self.random.random_range(0..14) {
             0 => CreditAnswer::Undelivered,
-            1 => CreditAnswer::Unanswered,
+            1 => self.pick(&[CreditAnswer::Unanswered, CreditAnswer::Bounced]),
             2 | 3 => {
                 let denials =
                     [Denial::UnknownSession, Denial::Forbidden, Denial::Temporary, Denial::Other];

@@ -30,6 +30,7 @@ pub(super) fn removals(avps: &Avps<'_>) -> Vec<Subject> {
 
 impl Reader<'_> {
     pub(super) fn decision(self, avps: &Avps<'_>, start: Decision) -> Result<Decision, Fault> {
+        let avps = &avps.indexed();
         let ignored_before = self.context.ignored.count();
         self.vet(Place::Command, avps)?;
         self.online(avps)?;
@@ -74,7 +75,7 @@ impl Reader<'_> {
         if choice(avps, avp::ONLINE, &[false, true])? != Some(true) {
             return Ok(());
         }
-        if self.context.refuses_online {
+        if self.context.settings.metering.refuse_online {
             let message = "the gateway has no online charging, and metering.refuse_online is set";
             let fault = Fault::new(ResultCode::AVP_UNSUPPORTED, message);
             return Err(fault.with_avp(&avps.require(avp::ONLINE)?));
@@ -121,14 +122,20 @@ impl Reader<'_> {
     }
 
     fn installs(self, members: &Avps<'_>, installs: &mut Vec<Install>) -> Result<(), Fault> {
+        let members = &members.indexed();
         let start = installs.len();
+        // With one too many the engine refuses the decision, so the rest need not be read.
+        let room = (self.context.settings.limits.rules_per_message() + 1).saturating_sub(start);
+        if room == 0 {
+            return Ok(());
+        }
         let (placement, schedule, fault) = match self.install_terms(members) {
             Ok((placement, schedule)) => (placement, schedule, None),
             Err(fault) if self.lenient => (Placement::default(), Schedule::default(), Some(fault)),
             Err(fault) => return Err(fault),
         };
         let mut defined = BTreeSet::new();
-        for definition in members.every(avp::CHARGING_RULE_DEFINITION) {
+        for definition in members.every(avp::CHARGING_RULE_DEFINITION).take(room) {
             let mut placement = placement.clone();
             let what = self.rule(&definition.members(), &mut placement)?;
             installs.push(Install { what, placement, schedule });
@@ -138,10 +145,8 @@ impl Reader<'_> {
         let others = members.clone().filter(|member| {
             member.id() != avp::CHARGING_RULE_NAME || !defined.contains(member.data())
         });
-        installs.extend(others.filter_map(|member| subject(&member)).map(|subject| Install {
-            what: Installed::Predefined(subject),
-            placement: placement.clone(),
-            schedule,
+        installs.extend(others.filter_map(|member| subject(&member)).take(room).map(|subject| {
+            Install { what: Installed::Predefined(subject), placement: placement.clone(), schedule }
         }));
 
         // What cannot be obeyed was meant for every rule in the group.
@@ -158,10 +163,16 @@ impl Reader<'_> {
 
     fn install_terms(self, members: &Avps<'_>) -> Result<(Placement, Schedule), Fault> {
         self.vet(Place::Install, members)?;
+        // Each rule gets a copy. One octet too many is enough for the engine to refuse it.
+        let most = self.context.settings.limits.name_length.saturating_add(1);
+        let id = |id| {
+            let value = members.optional(id)?.map(|avp| avp.data());
+            Ok::<_, Fault>(value.map(|value| value.get(..most).unwrap_or(value).into()))
+        };
         let placement = Placement {
-            bearer: name(members, avp::BEARER_IDENTIFIER)?,
-            logical_access_id: name(members, avp::LOGICAL_ACCESS_ID)?,
-            physical_access_id: name(members, avp::PHYSICAL_ACCESS_ID)?,
+            bearer: id(avp::BEARER_IDENTIFIER)?,
+            logical_access_id: id(avp::LOGICAL_ACCESS_ID)?,
+            physical_access_id: id(avp::PHYSICAL_ACCESS_ID)?,
         };
         let schedule = Schedule {
             activation: time(members, avp::RULE_ACTIVATION_TIME)?,

@@ -13,6 +13,7 @@ use rwgate_diameter::limits::MAX_MESSAGE_SIZE;
 use rwgate_diameter::{
     Avp, AvpId, Avps, Fault, Fingerprint, Flags, Message, PeerInfo, ResultCode, avp, command,
 };
+use rwgate_policy::settings::Settings;
 use rwgate_policy::{
     Application, Cause, CreditAnswer, CreditKind, Decision, Denial, Name, Procedure, Refusal,
     Request, RequestId, Sender, WallTime,
@@ -30,7 +31,7 @@ const MAX_ECHO: usize = MAX_MESSAGE_SIZE * 3 / 8;
 pub(crate) struct Context<'a> {
     pub peer: &'a PeerInfo,
     pub ignored: &'a Ignored,
-    pub refuses_online: bool,
+    pub settings: &'a Settings,
 }
 
 /// How a decision is to be read.
@@ -138,7 +139,7 @@ pub(crate) fn answer(context: Context<'_>, message: &Message, kind: CreditKind) 
         && matches!(result, ResultCode::COMMAND_UNSUPPORTED | ResultCode::APPLICATION_UNSUPPORTED);
     // These come from relays, and from servers that are too busy to decide.
     if result.is_protocol_error() && !is_never_taken {
-        return CreditAnswer::Undelivered;
+        return CreditAnswer::Bounced;
     }
     let sender = match sender(context.peer, message) {
         Ok(sender) => sender,

@@ -30,5 +30,9 @@ fn grant(unit: &Avp<'_>) -> Result<Grant, Fault> {
     if grant == Grant::default() {
         return Err(Fault::invalid_value(unit, "must grant total, input or output octets"));
     }
-    Ok(grant)
+    // A server may fill the members that it does not use with 0.
+    let [total, uplink, downlink] =
+        [grant.total, grant.uplink, grant.downlink].map(|it| it.filter(|&octets| octets != 0));
+    let others = Grant { total, uplink, downlink };
+    Ok(if others == Grant::default() { grant } else { others })
 }

@@ -214,7 +214,9 @@ mod tests {
             relay: false,
             origin_state_id: 0,
         };
-        let context = Context { peer: &peer, ignored: &Ignored::default(), refuses_online: true };
+        let mut settings = rwgate_policy::settings::Settings::default();
+        settings.metering.refuse_online = true;
+        let context = Context { peer: &peer, ignored: &Ignored::default(), settings: &settings };
         let reader =
             Reader { context, application: Application::Rw, lenient: false, is_answer: true };
         let decision = reader.grant(&message.avps());

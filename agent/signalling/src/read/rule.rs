@@ -19,6 +19,7 @@ impl Reader<'_> {
         members: &Avps<'_>,
         placement: &mut Placement,
     ) -> Result<Installed, Fault> {
+        let members = &members.indexed();
         let name: Option<Name> = members.get(avp::CHARGING_RULE_NAME).map(|avp| avp.data().into());
         let mut read = || {
             let of_value = |fault| (Cause::UnreadableValue, fault);
@@ -103,7 +104,7 @@ impl Reader<'_> {
             multicast: addresses::multicast(members)?,
         };
         if let Some(information) = members.optional(avp::QOS_INFORMATION)? {
-            let information = information.members();
+            let information = information.members().indexed();
             definition.qos = Some(qos::of_rule(&information)?);
             definition.priority = definition.priority.or(qos::priority(&information)?);
             placement.bearer =

@@ -53,7 +53,13 @@ pub(super) fn fault(request: &Message, refusal: &Refusal) -> (Fault, bool) {
             return (invalid(in_rule(avp::FLOW_DESCRIPTION).next()), true);
         }
         Cause::OtherSubscriber => {
-            invalid(request.get(avp::FRAMED_IP_ADDRESS).or(request.get(avp::FRAMED_IPV6_PREFIX)))
+            let named = [
+                avp::FRAMED_ROUTE,
+                avp::FRAMED_IPV6_ROUTE,
+                avp::FRAMED_IP_ADDRESS,
+                avp::FRAMED_IPV6_PREFIX,
+            ];
+            invalid(named.into_iter().find_map(|id| request.get(id)))
         }
         Cause::UnknownClass => {
             let shared = [avp::QOS_INFORMATION, avp::DEFAULT_EPS_BEARER_QOS];

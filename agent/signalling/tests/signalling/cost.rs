@@ -84,3 +84,11 @@ fn a_small_request_on_a_large_session_compiles_only_its_own_rule_or_is_refused()
     assert!(gateway.kernel.last.is_empty());
     assert_eq!((gateway.asr("s", "").code(), gateway.kernel.rules.len()), ("2001".into(), 0));
 }
+
+#[test]
+fn a_long_id_for_thousands_of_rules_is_refused() {
+    let names = "Charging-Rule-Name=p ".repeat(24_000);
+    let install =
+        format!("Charging-Rule-Install{{Bearer-Identifier={} {names}}}", "x".repeat(600_000));
+    assert_eq!(Gateway::new("").push("s", &install).code(), "13019/4041");
+}

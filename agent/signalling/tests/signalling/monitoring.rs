@@ -109,3 +109,28 @@ fn a_report_that_may_have_arrived_is_repeated_as_it_was_and_later_usage_follows_
     let sent = [gateway.grant(""), gateway.grant("")].map(|ccr| (ccr.place(), ccr.all(USAGE)));
     assert_eq!(sent, [("2/1".into(), first.all(USAGE)), ("3/2".into(), used("all", 0, 300, 0))]);
 }
+
+#[test]
+fn a_report_that_meets_a_passing_failure_is_repeated_as_a_copy_unless_its_own_server_refused_it() {
+    for (result, is_copy) in [(3002, true), (5012, false)] {
+        let mut gateway = gateway("");
+        let grant = grant("all", 0, "CC-Total-Octets=1000 CC-Input-Octets=0");
+        gateway.pull(&(everything("r", "") + &grant));
+        pass(&mut gateway, "r", Uplink, 500);
+        pass(&mut gateway, "r", Uplink, 500);
+        let first = gateway.ccr();
+        gateway.cca(&first, &format!("Result-Code={result}"));
+        gateway.wait(1000);
+        let again = gateway.ccr();
+        assert_eq!(again.all(USAGE), used("all", 0, 1000, 0));
+        assert_eq!(again.message.header().end_to_end == first.message.header().end_to_end, is_copy);
+    }
+}
+
+#[test]
+fn a_pcrf_that_asks_for_a_report_in_every_answer_gets_one() {
+    let mut gateway = gateway("");
+    let order = format!("{USAGE}{{Monitoring-Key=k Usage-Monitoring-Report=0}}");
+    gateway.pull(&order);
+    assert_eq!((gateway.grant(&order).all(USAGE), gateway.requests.len()), (used("k", 1, 0, 0), 0));
+}

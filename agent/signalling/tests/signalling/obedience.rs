@@ -25,7 +25,7 @@ fn disobeyable_rules() -> Vec<String> {
     in_rule.map(|it| rule("r", it)).into_iter().chain(in_install.map(install)).collect()
 }
 
-const DISOBEYABLE: [&str; 8] = [
+const DISOBEYABLE: [&str; 9] = [
     "Flow-Status=3",
     "Filter-Id=walled-garden",
     "NAS-Filter-Rule='deny in ip from any to any'",
@@ -34,6 +34,7 @@ const DISOBEYABLE: [&str; 8] = [
     "Default-EPS-Bearer-QoS{QoS-Class-Identifier=0}",
     "Usage-Monitoring-Information{Granted-Service-Unit{CC-Time=60}}",
     "Framed-IP-Address=198.18.0.99",
+    "Framed-Route=198.18.0.0/29",
 ];
 
 #[test]
@@ -69,8 +70,8 @@ fn what_cannot_be_obeyed_of_a_whole_answer_opens_no_gate_and_is_reported() {
         let mut gateway = gx::gateway("");
         gateway.open("access.addresses = ['198.18.0.2']");
         gateway.grant(avps);
-        let news = gateway.ccr().all("Termination-Cause Error-Message");
-        assert!(gateway.kernel.rules.is_empty() && !news.is_empty(), "{avps}");
+        assert_eq!(gateway.ccr().all("Termination-Cause"), "Termination-Cause=3", "{avps}");
+        assert!(gateway.kernel.rules.is_empty() && !gateway.outcome().is_success());
 
         let mut gateway = gx::gateway("");
         let id = gateway.pull(&(everything("kept", "") + &everything("old", "")));
@@ -164,4 +165,21 @@ fn the_default_bearer_stays_beside_dedicated_rules_unless_one_has_its_class() {
         gateway.pull(&(dedicated + "Default-EPS-Bearer-QoS{QoS-Class-Identifier=5}"));
         assert_eq!(gateway.names(), expected);
     }
+}
+
+#[test]
+fn a_later_maximum_takes_the_place_of_apn_ambr() {
+    let mut gateway = gx::gateway("");
+    let id =
+        gateway.pull(&(everything("r", "") + "QoS-Information{APN-Aggregate-Max-Bitrate-DL=9000}"));
+    gateway.change(&id, "QoS-Information{Max-Requested-Bandwidth-DL=1000}");
+    assert_eq!(gateway.kernel.rule("r").session.ceiling.downlink.unwrap().rate.0, 1000);
+}
+
+#[test]
+fn a_rule_that_fails_anew_for_another_cause_is_reported_again() {
+    let mut gateway = gx::gateway("");
+    gateway.pull(&define("r", ""));
+    gateway.grant(&rule("r", "QoS-Information{QoS-Class-Identifier=200}"));
+    assert_eq!(gateway.ccr().all("Charging-Rule-Report"), report("r", 1, Some(11)));
 }

@@ -82,3 +82,14 @@ fn a_repeat_after_a_restart_reports_the_rules_that_failed_the_first_time() {
     assert!(first.contains("Charging-Rule-Name=bad"));
     assert_eq!(gateway.exchange(request).all(verdict), first);
 }
+
+#[test]
+fn a_server_that_gives_every_request_the_same_number_can_refresh_a_lifetime() {
+    let mut gateway = Gateway::new("");
+    gateway.start("s", &(rule("r", "") + "Authorization-Lifetime=60"));
+    for _ in 0..8 {
+        gateway.wait(45_000);
+        assert_eq!(gateway.pir("s", 2, 0, "Authorization-Lifetime=60").code(), "2001");
+    }
+    assert_eq!(gateway.kernel.rule("r").expires, Some(gateway.now.after_millis(60_000)));
+}

@@ -82,3 +82,13 @@ fn a_corrected_wall_clock_moves_dates_and_usage_records_but_ends_no_lifetime() {
     let record = &gateway.records[0];
     assert_eq!([record.from_ms.0 + 1000, record.until_ms.0], [gateway.now.0 + TWO_HOURS; 2]);
 }
+
+#[test]
+fn a_base_without_times_holds_a_waiting_rule_in_force_for_as_long_as_it_is_active() {
+    let mut gateway = gateway(STATIC);
+    let id = gateway.pull(&timed(&gateway, "Charging-Rule-Name=r", 100, 200));
+    for (group, expected) in [("Install", true), ("Remove", false)] {
+        gateway.change(&id, &format!("Charging-Rule-{group}{{Charging-Rule-Base-Name=base}}"));
+        assert_eq!(is_in_force(&gateway), expected);
+    }
+}
