@@ -48,14 +48,19 @@ impl fmt::Display for Samples {
     }
 }
 
-/// Runs every contestant once to warm up, and then all in turn for each round.
+/// Runs every contestant once to warm up, and then all in turn for each round. Every other round goes
+/// backwards, since what one leaves to be done slows the next.
 pub(crate) fn interleave<const N: usize>(
     rounds: u32,
     mut contestants: [&mut dyn FnMut() -> f64; N],
 ) -> [Samples; N] {
     let mut samples = [(); N].map(|()| Samples::default());
     for round in 0..=rounds {
-        for (samples, contestant) in samples.iter_mut().zip(&mut contestants) {
+        let mut turns: Vec<_> = samples.iter_mut().zip(&mut contestants).collect();
+        if round % 2 == 1 {
+            turns.reverse();
+        }
+        for (samples, contestant) in turns {
             samples.0.extend(Some(contestant()).filter(|_| round != 0));
         }
     }

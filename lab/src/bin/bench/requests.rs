@@ -12,7 +12,7 @@ use std::{
 use rwgate_diameter::{Builder, Origin, application, avp};
 use rwgate_lab::{
     Gateway, Mode, NAPT, output,
-    steps::{EVERYTHING, install, modify, step},
+    steps::{EVERYTHING, install, modify},
     until,
 };
 use rwgate_pdpe::Client;
@@ -147,7 +147,7 @@ impl Bench {
     }
 
     fn rar(&self, write: impl FnOnce(&mut Builder)) -> rwgate_diameter::Message {
-        let step = step("rar", "", &format!("subscriber = '{SUBSCRIBER}'"));
+        let step = format!("send = 'rar'\nsubscriber = '{SUBSCRIBER}'");
         let mut request = self.server.build(step).expect("the session is known");
         write(&mut request);
         request.finish()
