@@ -1,5 +1,7 @@
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
 
 use crate::{Builder, Fingerprint, Header, Message, avp};
 
@@ -27,7 +29,7 @@ impl AnswerCache {
     pub const LIFETIME: Duration = Duration::from_mins(4);
 
     pub fn new(capacity: usize) -> Self {
-        Self { capacity, answers: HashMap::new(), by_age: VecDeque::new(), octets: 0 }
+        Self { capacity, answers: HashMap::default(), by_age: VecDeque::new(), octets: 0 }
     }
 
     /// The first answer again, addressed to this copy of the request.

@@ -1,9 +1,9 @@
 //! Pairs requests with their answers, in both directions.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use rwgate_diameter::{
     AnswerCache, Event, Failure, Fingerprint, Message, Origin, PeerInfo, application, avp, command,
 };
@@ -63,12 +63,12 @@ impl<R> Signalling<R> {
         Self {
             writer: Writer { origin, state_id: origin_state_id },
             serial: 0,
-            undecided: HashMap::new(),
-            undecided_ids: HashMap::new(),
+            undecided: HashMap::default(),
+            undecided_ids: HashMap::default(),
             ready: Vec::new(),
             answered: AnswerCache::default(),
             clock_origin: Instant::now(),
-            sent: HashMap::new(),
+            sent: HashMap::default(),
             noted_peer: None,
             ignored: Ignored::default(),
         }

@@ -11,7 +11,7 @@ use rwgate_dataplane::{
 use rwgate_diameter::Node;
 use rwgate_policy::{
     Engine, KernelCounters, RestoreError, Restored,
-    enforce::{Enforcer, RuleId, Usage},
+    enforce::{Enforcer, RuleId},
 };
 use rwgate_signalling::Signalling;
 use tokio::{
@@ -233,12 +233,7 @@ impl Daemon {
         for note in restored.notes {
             tracing::warn!("{note}");
         }
-        // Migrated maps give their counters at once, and a rule is retired only the first time.
-        daemon.collect();
-        for rule in uncounted {
-            daemon.engine.rule_retired(rule, &Usage::default());
-        }
-        daemon.end_batch();
+        daemon.retire_after_start(uncounted);
         // Loading the programs took tens of megabytes.
         heap::trim();
         daemon.announce(found);

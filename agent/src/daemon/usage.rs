@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use rwgate_policy::enforce::Timestamp;
+use rwgate_policy::enforce::{RuleId, Timestamp, Usage};
 
 use super::Daemon;
 use crate::usage_file;
@@ -19,6 +19,16 @@ impl Daemon {
                 self.engine.rule_retired(rule, &usage);
             }
         }
+    }
+
+    /// `uncounted` are the removed rules that the adopted maps do not have.
+    pub(super) fn retire_after_start(&mut self, uncounted: Vec<RuleId>) {
+        // Migrated maps give their counters at once, and a rule is retired only the first time.
+        self.collect();
+        for rule in uncounted {
+            self.engine.rule_retired(rule, &Usage::default());
+        }
+        self.end_batch();
     }
 
     pub(super) fn flush_due(&self) -> Option<Timestamp> {

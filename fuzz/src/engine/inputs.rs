@@ -42,7 +42,7 @@ impl Gateway {
             29 => self.packet(choices),
             30 => {
                 if let Some(request) = self.sent.iter().nth_back(choices.index(8)).cloned() {
-                    self.request(peer(choices).0, request);
+                    self.request(&peer(choices).0, &request);
                 }
             }
             _ => {
@@ -69,16 +69,16 @@ impl Gateway {
         choices.pick(&ids)
     }
 
-    fn request(&mut self, peer: Arc<PeerInfo>, request: Message) {
+    fn request(&mut self, peer: &Arc<PeerInfo>, request: &Message) {
         let reply = self.awaited();
         let id = request.get(avp::SESSION_ID).map(|id| id.data().into()).unwrap_or_default();
         let view = self.engine.session(&id, &self.kernel);
         let is_held = view.is_some_and(|view| view.summary.state == Phase::Pending);
         let (asked, before) =
-            (self.watch.asked(&request).among(&self.engine), self.kernel.as_staged());
-        self.handle(Event::Request { peer: Arc::clone(&peer), request: request.clone(), reply });
+            (self.watch.asked(request).among(&self.engine), self.kernel.as_staged());
+        self.handle(Event::Request { peer: Arc::clone(peer), request: request.clone(), reply });
         let step = (!is_held).then(|| Step { asked, before, after: self.kernel.as_staged() });
-        self.watch.note(reply, &peer, &request, step);
+        self.watch.note(reply, peer, request, step);
     }
 
     fn pushed(&mut self, choices: &mut Choices<'_>) {
@@ -90,7 +90,7 @@ impl Gateway {
         // The node answers the others itself.
         if request.validate().is_ok() {
             self.sent.push(request.clone());
-            self.request(peer, request);
+            self.request(&peer, &request);
         }
     }
 

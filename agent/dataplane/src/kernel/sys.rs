@@ -4,7 +4,7 @@ use std::{
     ffi::CString,
     io,
     os::{
-        fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
+        fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd},
         unix::ffi::OsStrExt,
     },
     path::Path,
@@ -18,6 +18,7 @@ const OBJ_GET: u32 = 7;
 const OBJ_GET_INFO_BY_FD: u32 = 15;
 const PROG_QUERY: u32 = 16;
 const MAP_LOOKUP_AND_DELETE_ELEM: u32 = 21;
+const MAP_UPDATE_BATCH: u32 = 26;
 const LINK_CREATE: u32 = 28;
 const LINK_UPDATE: u32 = 29;
 const LINK_DETACH: u32 = 34;
@@ -50,6 +51,23 @@ unsafe fn bpf_fd<T>(command: u32, attributes: &T) -> io::Result<OwnedFd> {
 
 fn number(fd: BorrowedFd) -> u32 {
     fd.as_raw_fd().cast_unsigned()
+}
+
+/// Sets many entries of a map in one call, in order.
+pub(crate) fn insert_all<K: aya::Pod, V: aya::Pod>(
+    map: &aya::maps::HashMap<aya::maps::MapData, K, V>,
+    keys: &[K],
+    values: &[V],
+) -> io::Result<()> {
+    #[repr(C)]
+    struct Attributes([u64; 2], u64, u64, u32, u32, [u64; 2]);
+    let count = u32::try_from(keys.len().min(values.len())).map_err(io::Error::other)?;
+    let map = number(aya::maps::IterableMap::map(map).fd().as_fd());
+    let mut attributes =
+        Attributes([0; 2], keys.as_ptr() as u64, values.as_ptr() as u64, count, map, [0; 2]);
+    // SAFETY: both slices hold `count` entries, of the sizes that aya has checked against the map's.
+    // The kernel writes back only the count.
+    unsafe { bpf(MAP_UPDATE_BATCH, &raw mut attributes) }.map(drop)
 }
 
 pub(crate) fn pin(object: BorrowedFd, path: &Path) -> io::Result<()> {

@@ -6,6 +6,7 @@ use rwgate_layout::{Label, Lane, NEVER, Settings};
 use rwgate_policy::enforce::RuleId;
 
 use super::{Garbage, Installed, Tables};
+use crate::kernel::sys;
 use crate::tables::{
     compile::DIRECTIONS,
     rescale::{Rescale, lane_offset},
@@ -70,18 +71,14 @@ impl Tables {
         let mut garbage = Garbage::default();
         let mut added = Vec::new();
         let mut rescales = Vec::new();
+        let (mut slots, mut labels) = (Vec::new(), Vec::new());
         for step in self.journal.drain(..) {
             match step {
                 JournalEntry::Killed { index, .. } => garbage.filters.push(index),
-                JournalEntry::Removed { counters } => {
-                    // The operator's filters have no label.
-                    drop(self.maps.rules.remove(&counters));
-                    garbage.counters.push(counters);
-                }
+                JournalEntry::Removed { counters } => garbage.counters.push(counters),
                 JournalEntry::Label(slot, label) => {
-                    if let Err(error) = self.maps.rules.insert(slot, *label, 0) {
-                        tracing::warn!(%error, "a rule is enforced, but bpftool will not list it");
-                    }
+                    slots.push(slot);
+                    labels.push(*label);
                 }
                 JournalEntry::Expiry(slot, deadline) => {
                     for direction in DIRECTIONS {
@@ -93,6 +90,15 @@ impl Tables {
                 JournalEntry::Added(index) => added.push(index),
                 JournalEntry::Replaced { .. } | JournalEntry::NewCounters(_) => {}
             }
+        }
+        if !slots.is_empty()
+            && let Err(error) = sys::insert_all(&self.maps.rules, &slots, &labels)
+        {
+            tracing::warn!(%error, "a rule is enforced, but bpftool will not list it");
+        }
+        for slot in &garbage.counters {
+            // The operator's filters have no label.
+            drop(self.maps.rules.remove(slot));
         }
         rescales.extend(self.resources.last_rates.commit(&self.maps, &garbage.filters, &added));
         let (before, afterwards): (Vec<_>, _) =

@@ -73,7 +73,7 @@ impl Engine {
                 self.granted(draft, &sender, *decision, enforcer);
             }
             CreditAnswer::Refused(_, denial, reason) => {
-                self.refused(draft, denial, reason, enforcer)
+                self.refused(draft, denial, reason, enforcer);
             }
             CreditAnswer::Unreadable(reason) => self.unreadable(draft, reason, enforcer),
         }

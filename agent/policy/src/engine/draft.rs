@@ -69,7 +69,7 @@ impl Draft {
             let untouched =
                 self.session.rules.iter().filter(|(name, _)| !self.rules_before.contains_key(name));
             let rules = untouched.map(|(_, rule)| rule).chain(self.rules_before.values().flatten());
-            Joins::among(self.session.is_pulled(), &self.terms_before, rules.map(|rule| &**rule))
+            Joins::among(self.session.is_pulled(), &self.terms_before, &rules.map(|rule| &**rule))
         })
     }
 

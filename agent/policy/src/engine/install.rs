@@ -119,8 +119,8 @@ impl Engine {
         schedule: Schedule,
     ) -> Result<(), Refusal> {
         self.activate(draft, name, Source::Predefined, placement)?;
-        let is_timed = |rule: &&Box<Rule>| rule.is_configured() || !schedule.is_empty();
-        if let Some(rule) = draft.session.rules.get(name).filter(is_timed)
+        if let Some(rule) = draft.session.rules.get(name)
+            && (rule.is_configured() || !schedule.is_empty())
             && rule.schedule != schedule
         {
             draft.put_rule(name, Box::new(Rule { schedule, ..(**rule).clone() }));

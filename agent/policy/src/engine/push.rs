@@ -150,6 +150,10 @@ impl Engine {
         let is_stateless = session.stateless;
         let accepted = self.modify(self.draft(key, session, now), request, enforcer)?;
 
+        if self.table.census.closing == 0 {
+            return Ok(accepted);
+        }
+
         // The news that an earlier session of this name has ended would now end the new one.
         let namesakes = self.table.find(Lookup::Ended(name.as_bytes()));
         let namesakes = namesakes.filter(|(_, old)| {

@@ -78,8 +78,8 @@ impl Engine {
         let mut release = self.servers_mut().releases.remove(index);
         let mut pause = SWEEP_PAUSE_MILLIS;
         let mut scanned = 0;
-        let mut released = 0;
-        while scanned < SCAN_STEP && released < RELEASE_STEP && !self.has_done_enough() {
+        let mut handled = 0;
+        while scanned < SCAN_STEP && handled < RELEASE_STEP && !self.has_done_enough() {
             let Some((key, session)) = self.table.after(release.done).next() else { return };
             scanned += 1 + session.bulk() / 16;
             if release.covers(&session) && !session.is_asked_anew() {
@@ -94,7 +94,7 @@ impl Engine {
                         break;
                     }
                 }
-                released += 1;
+                handled += 1;
             }
             release.done = key;
         }

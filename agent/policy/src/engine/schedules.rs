@@ -70,7 +70,7 @@ impl Engine {
                 draft.remove_rule(&name);
             } else if (source, schedule, dormant) != (old.source, old.schedule, old.dormant) {
                 let since = if dormant == old.dormant { old.since } else { draft.now };
-                let rule = Rule { source, schedule, dormant, since, ..(**old).clone() };
+                let rule = Rule { source, since, schedule, dormant, ..(**old).clone() };
                 draft.put_rule(&name, Box::new(rule));
             }
         }

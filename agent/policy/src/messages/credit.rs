@@ -42,6 +42,7 @@ pub enum TerminationCause {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(clippy::struct_excessive_bools, reason = "each is a flag of the message")]
 pub struct CreditRequest {
     pub ccr_id: CcrId,
     pub application: Application,

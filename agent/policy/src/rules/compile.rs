@@ -33,13 +33,17 @@ pub(crate) struct Joins {
 
 impl Joins {
     pub(crate) fn of(session: &Session) -> Self {
-        Self::among(session.is_pulled(), &session.terms, session.rules.values().map(|rule| &**rule))
+        Self::among(
+            session.is_pulled(),
+            &session.terms,
+            &session.rules.values().map(|rule| &**rule),
+        )
     }
 
     pub(crate) fn among<'a>(
         is_pulled: bool,
         terms: &Terms,
-        rules: impl Iterator<Item = &'a Rule> + Clone,
+        rules: &(impl Iterator<Item = &'a Rule> + Clone),
     ) -> Self {
         let rules = || rules.clone().filter(|rule| !rule.dormant);
         let groups = terms.multicast.iter().chain(rules().flat_map(|rule| &rule.multicast));

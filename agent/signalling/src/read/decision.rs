@@ -51,7 +51,7 @@ impl Reader<'_> {
         for avp in avps.clone() {
             match avp.id() {
                 avp::CHARGING_RULE_INSTALL => {
-                    self.installs(&avp.members(), &mut decision.install)?
+                    self.installs(&avp.members(), &mut decision.install)?;
                 }
                 avp::QOS_INFORMATION => shared_qos(&avp.members(), &mut decision)?,
                 avp::USAGE_MONITORING_INFORMATION => {

@@ -197,7 +197,9 @@ mod tests {
                 avp::GRANTED_SERVICE_UNIT => &[avp::CC_TOTAL_OCTETS],
                 _ => &[],
             };
-            needed.iter().for_each(|&id| sample(out, id));
+            for &id in needed {
+                sample(out, id);
+            }
             write(out, rest, extra);
         });
     }

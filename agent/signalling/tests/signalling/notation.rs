@@ -30,7 +30,7 @@ pub(crate) fn write<'a>(out: &mut Builder, mut text: &'a str) -> &'a str {
         // AVPs that no dictionary has, with the M bit and without.
         match name {
             "Mandatory" | "Optional" => {
-                _ = out.flagged(AvpId::new(99_999, 1), name == "Mandatory", value)
+                out.flagged(AvpId::new(99_999, 1), name == "Mandatory", value);
             }
             _ => write_value(out, id(name), value),
         }

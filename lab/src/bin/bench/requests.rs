@@ -106,7 +106,7 @@ impl Kind {
             Self::OneGate => rules(out, 0..1, change),
             Self::SessionRate => {
                 out.group(avp::QOS_INFORMATION, |out| {
-                    _ = out.u32(avp::MAX_REQUESTED_BANDWIDTH_UL, 9000)
+                    out.u32(avp::MAX_REQUESTED_BANDWIDTH_UL, 9000);
                 });
             }
             Self::Synchronization => _ = out.u32(avp::EVENT_TRIGGER, 10),
