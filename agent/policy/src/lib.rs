@@ -7,7 +7,7 @@
 //!
 //!    | From | Inputs |
 //!    |---|---|
-//!    | A PD-PE | [`request`](Engine::request), [`answer`](Engine::answer), [`peer_state`](Engine::peer_state), [`peer_up`](Engine::peer_up) |
+//!    | A PD-PE | [`request`](Engine::request), [`answer`](Engine::answer), [`peer_state`](Engine::peer_state), [`peer_up`](Engine::peer_up), [`probe_peer`](Engine::probe_peer) |
 //!    | The control socket | [`open`](Engine::open), [`update`](Engine::update), [`close`](Engine::close) |
 //!    | The kernel | [`first_packet`](Engine::first_packet), [`link_changed`](Engine::link_changed), [`rule_retired`](Engine::rule_retired) |
 //!    | The clock | [`tick`](Engine::tick), when [`next_timer`](Engine::next_timer) says, and [`set_wall_offset`](Engine::set_wall_offset) |

@@ -120,7 +120,12 @@ impl<R> Signalling<R> {
                 };
                 engine.answer(now, ccr_id, answer, enforcer);
             }
-            Event::PeerUp(_) => engine.peer_up(now),
+            Event::PeerUp(peer) => {
+                engine.peer_up(now);
+                if peer.origin_state_id == 0 {
+                    engine.probe_peer(now, &peer.realm.as_str().into(), &peer.host.as_str().into());
+                }
+            }
             // Policy stays while a peer is down. The engine finds restarts by itself, since it
             // remembers state ids through our own restarts and the node does not.
             Event::PeerDown { .. } | Event::Restarted(_) => {}

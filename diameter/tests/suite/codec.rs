@@ -209,7 +209,7 @@ fn optional_unknown_avps_and_the_ignored_families_pass() {
     let message = pir(|b| {
         b.flagged(AvpId::new(99, 1), false, "x")
             .flagged(AvpId::new(vendor::ITU_T, 1003), true, "x")
-            .flagged(avp::USAGE_MONITORING_INFORMATION, true, "x")
+            .flagged(avp::TUNNEL_INFORMATION, true, "x")
     });
     assert_eq!(message.validate(), Ok(()));
 }

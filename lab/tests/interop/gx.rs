@@ -114,9 +114,10 @@ fn a_pcrf_grants_10_mb_and_throttles_and_its_restart_leaves_the_subscriber_on_li
     drop(pcrf);
     download(100_000);
     let mut pcrf = start(&gateway);
-    assert_eq!(pcrf.next("request")["type"], 1);
+    // It names no Origin-State-Id, so it is asked first whether it still knows the session.
+    assert_eq!([(); 2].map(|()| pcrf.next("request")["type"].clone()), [2, 1]);
     until("the new decision is in force", || limit() == 1_000_000_000);
     download(1_000_000);
     assert_eq!(session()["id"], id);
-    assert!(gateway.agent().log().contains("the policy server has restarted"));
+    assert!(gateway.agent().log().contains("has forgotten the session"));
 }

@@ -49,6 +49,11 @@ impl Engine {
         };
         let is_binding = is_binding(&session, &answer);
         let is_of_owner = sender.is_some_and(|sender| session.is_held_by(sender));
+        if is_binding && is_of_owner {
+            let is_forgotten =
+                matches!(answer, CreditAnswer::Refused(_, Denial::UnknownSession, _));
+            self.note_probed(now, ccr_id.session, is_forgotten);
+        }
         let at_least_one = |copies: u32| copies.saturating_sub(1).max(1);
         let mut draft = self.draft(ccr_id.session, session, now);
         match answer {

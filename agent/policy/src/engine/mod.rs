@@ -14,6 +14,7 @@ mod links;
 mod monitoring;
 mod opening;
 mod pace;
+mod probes;
 mod push;
 mod refresh;
 mod reload;
@@ -115,6 +116,7 @@ pub struct Engine {
     anew: Pace,
     /// A peer has come up: when to go on sending what waited for one, and after which session.
     resending: Option<(Timestamp, u64)>,
+    probes: Vec<probes::Probe>,
     triggers: Triggers,
     links: Links,
     /// Requests that overtook their session's first answer.
@@ -173,6 +175,7 @@ impl Engine {
             servers_unsaved: false,
             anew: Pace::default(),
             resending: None,
+            probes: Vec::new(),
             triggers: Triggers::default(),
             links: Links::default(),
             held: BTreeMap::new(),
@@ -251,6 +254,7 @@ impl Engine {
     /// so their requests are sent again. Timers are as they were, but wait for a second.
     #[must_use = "the outputs hold the batch's refusals"]
     pub fn rollback(&mut self, now: Timestamp, reason: &str) -> Vec<Output> {
+        self.probes.iter_mut().for_each(|probe| probe.repeat(now));
         let batch = std::mem::take(&mut self.batch);
         self.undo_to(Savepoint::default());
         self.digests.rollback();

@@ -53,7 +53,7 @@ impl Engine {
                 "the policy server has restarted; its pulled sessions are asked for anew, and pushed \
                  ones end unless it claims them within {grace}"
             );
-            self.servers_mut().note_restart(&name, now, now.after(grace.0));
+            self.servers_mut().note_restart(&name, now, Some(now.after(grace.0)));
             self.counters.peer_restarts += 1;
         }
         self.servers_mut().set(name, Server { changed: now.0, ..server });
@@ -66,7 +66,7 @@ impl Engine {
         }
     }
 
-    fn servers_mut(&mut self) -> &mut Servers {
+    pub(super) fn servers_mut(&mut self) -> &mut Servers {
         self.batch.servers_before.get_or_insert_with(|| self.servers.clone());
         &mut self.servers
     }

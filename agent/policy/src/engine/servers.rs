@@ -33,6 +33,13 @@ impl ServerName {
         Self::new(&sender.peer_realm, &sender.host, &sender.realm)
     }
 
+    pub(super) fn owns(&self, session: &Session) -> bool {
+        let owner = &session.owner;
+        owner.peer_realm == self.peer_realm
+            && owner.host.as_ref() == Some(&self.host)
+            && self.realm.as_ref().is_none_or(|realm| realm == owner.realm())
+    }
+
     fn in_any_realm(&self) -> Self {
         Self { realm: None, ..self.clone() }
     }
@@ -72,14 +79,11 @@ pub(super) struct Release {
 impl Release {
     /// A stateless PD-PE had nothing to lose.
     pub(super) fn covers(&self, session: &Session) -> bool {
-        let owner = &session.owner;
         !session.stateless
             && session.phase == Phase::Open
             && (session.is_pulled() || !self.only_pulled)
-            && owner.generation < self.generation
-            && owner.peer_realm == self.server.peer_realm
-            && owner.host.as_ref() == Some(&self.server.host)
-            && self.server.realm.as_ref().is_none_or(|realm| realm == owner.realm())
+            && session.owner.generation < self.generation
+            && self.server.owns(session)
     }
 }
 
@@ -107,20 +111,27 @@ impl Servers {
         sender.state_id.or_else(of_peer).unwrap_or(0)
     }
 
+    /// Pushed sessions end only if there is a `grace_ends`.
     pub(super) fn note_restart(
         &mut self,
         server: &ServerName,
         now: Timestamp,
-        grace_ends: Timestamp,
+        grace_ends: Option<Timestamp>,
     ) {
         self.generation += 1;
         if self.releases.len() >= MANY_RELEASES {
             // The new entries cover all that this PD-PE's earlier ones did.
-            self.releases.retain(|old| old.server != *server);
+            let is_covered = |old: &Release| old.only_pulled || grace_ends.is_some();
+            self.releases.retain(|old| old.server != *server || !is_covered(old));
         }
         let generation = self.generation;
-        self.releases.extend([(true, now), (false, grace_ends)].map(|(only_pulled, due)| {
-            Release { server: server.clone(), generation, only_pulled, due, done: 0 }
+        let passes = [(true, now)].into_iter().chain(grace_ends.map(|due| (false, due)));
+        self.releases.extend(passes.map(|(only_pulled, due)| Release {
+            server: server.clone(),
+            generation,
+            only_pulled,
+            due,
+            done: 0,
         }));
     }
 

@@ -24,7 +24,8 @@ impl Engine {
         let refresh = self.refresh.as_ref().map(|refresh| refresh.due);
         let date = self.table.next_date().map(|(date, _)| self.wall.own_time(date));
         let resending = self.resending.map(|(due, _)| due);
-        let all = [session, date, links, refresh, resending, self.servers.next_release()];
+        let probe = self.probes.iter().filter_map(|probe| probe.due).min();
+        let all = [session, date, links, refresh, resending, probe, self.servers.next_release()];
         all.into_iter().flatten().min().map(|due| due.max(self.timers_resume))
     }
 
@@ -51,6 +52,7 @@ impl Engine {
             }
         }
         self.resend_some(now);
+        self.probe_some(now);
         self.refresh_some(now, enforcer);
         self.sweep_links(now);
         self.sweep_releases(now, enforcer);

@@ -120,6 +120,36 @@ fn the_sessions_of_a_restarted_pcrf_are_asked_for_anew_at_a_bounded_rate_and_enf
 }
 
 #[test]
+fn a_pcrf_that_names_no_state_id_is_asked_whether_it_knows_its_sessions() {
+    // How many of the oldest it has lost, how many are asked about, and how many are asked for anew.
+    for (lost, updates, initials) in [(0, 1, 0), (2, 3, 2), (10, 3, 10)] {
+        let mut gateway = gx::gateway("");
+        for host in 1..=10 {
+            gateway.open(&format!("access.addresses = ['198.18.0.{host}']"));
+            gateway.grant(&everything("old", ""));
+        }
+        gateway.connect(0);
+        let mut asked = [0, 0];
+        for _ in 0..1000 {
+            gateway.wait(100);
+            for ccr in std::mem::take(&mut gateway.requests) {
+                let is_initial = ccr.place() == "1/0";
+                asked[usize::from(is_initial)] += 1;
+                let answer = match is_initial {
+                    true => format!("Result-Code=2001 {}", everything("new", "")),
+                    false if asked[0] <= lost => "Result-Code=5002".into(),
+                    false => "Result-Code=2001".into(),
+                };
+                gateway.cca(&ccr, &answer);
+            }
+        }
+        let renewed = gateway.names().iter().filter(|name| **name == "new").count();
+        assert_eq!((asked, renewed), ([updates, initials], initials), "{lost} lost");
+        assert_eq!(gateway.kernel.rules.len(), 10);
+    }
+}
+
+#[test]
 fn a_session_that_its_server_has_forgotten_is_asked_for_anew_and_ends_if_that_is_refused() {
     let mut gateway = gx::gateway("");
     let id = gateway.pull(&everything("r", ""));
