@@ -116,15 +116,18 @@ impl Gateway {
             && request.get(avp::CC_REQUEST_TYPE).is_some_and(|kind| kind.u32() == Ok(2))
             && request.get(avp::CHARGING_RULE_REPORT).or(request.get(avp::ERROR_MESSAGE)).is_none();
         let late = self.engine.totals().counters.late_answers;
+        let id = request.get(avp::SESSION_ID).expect("a Session-Id").data().into();
+        let unanswered = |it: &Self| Some(it.engine.session(&id, &it.kernel)?.unanswered_requests);
+        // If not, the request is that of an ended session, whose Session-Id is in use again.
+        let is_awaited = unanswered(self).is_some_and(|count| count != 0);
         self.handle(Event::Answer { token, peer, answer });
 
         // Unless the gateway has more to say, it has obeyed.
-        let id = request.get(avp::SESSION_ID).expect("a Session-Id").data().into();
-        let view =
-            self.engine.session(&id, &self.kernel).filter(|_| request.get(avp::CLASS).is_none());
         if is_plain_update
+            && is_awaited
+            && request.get(avp::CLASS).is_none()
             && late == self.engine.totals().counters.late_answers
-            && view.is_some_and(|view| view.unanswered_requests == 0)
+            && unanswered(self) == Some(0)
         {
             let step = Step { asked, before, after: self.kernel.as_staged() };
             assert!(step.kept(&BTreeSet::new()), "an answer was not obeyed, in silence: {step:#?}");
