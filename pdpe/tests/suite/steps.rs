@@ -184,7 +184,8 @@ fn a_mistake_in_a_scenario_names_its_line_and_its_cause() {
     for (mistake, line, cause) in [
         ("sned = 'pir'", 4, "unknown field `sned`"),
         ("send = 'pri'", 4, "expected one of `pir`"),
-        ("send = 'pir'\nqos.max = '64 kB'", 5, "not a rate"),
+        ("send = 'pir'\nqos.max = '64 kB'", 5, "is ambiguous"),
+        ("send = 'pir'\nqos.max = 'fast'", 5, "not a rate"),
         ("send = 'pir'\nqos.max = '10 Gbit/s'", 5, "at most 4.29 Gbit/s"),
         ("send = 'pir'\nqos.dscp = 64", 5, "0 to 63"),
         ("send = 'pir'\nexpect = 'fine'", 5, "not a result"),
