@@ -107,7 +107,7 @@ impl fmt::Debug for Identity {
 }
 
 /// The Origin-Host and Origin-Realm of a node.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Origin {
     pub host: Identity,
     pub realm: Identity,

@@ -214,8 +214,14 @@ impl Dataplane {
     }
 
     /// What a rule's binding has latched to, in place of the signalled endpoint `access`.
-    pub fn latched(&self, rule: RuleId, binding: usize, access: SocketAddr) -> Option<SocketAddr> {
-        self.tables.latched(rule, binding, access)
+    pub fn latched(
+        &self,
+        rule: RuleId,
+        binding: usize,
+        access: SocketAddr,
+        round: u32,
+    ) -> Option<SocketAddr> {
+        self.tables.latched(rule, binding, access, round)
     }
 
     /// Packets and octets by verdict, over all CPUs.

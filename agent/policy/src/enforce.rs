@@ -232,7 +232,8 @@ pub struct EnforcedRule {
     pub mark: Option<MaskedTos>,
     /// At most [`MAX_BINDINGS_PER_RULE`]. The data plane derives the filters of gateway ports.
     pub bindings: Vec<Binding>,
-    /// `None`: no latching. LATCH gives `Some(1)`, and each RELATCH adds one.
+    /// `None`: no latching. LATCH gives `Some(1)`, and each RELATCH adds one, or
+    /// [`FRESH_LATCH`] if the latched endpoint is to be forgotten.
     pub latch_round: Option<u32>,
     pub firewall: Firewall,
     /// Whether payload octets are counted.
@@ -299,6 +300,9 @@ pub trait Enforcer {
 
     fn usage(&self, rule: RuleId) -> Option<Usage>;
 }
+
+/// The step of [`EnforcedRule::latch_round`] that gives a rule new, empty latches.
+pub const FRESH_LATCH: u32 = 1 << 16;
 
 /// Whether an endpoint of a binding can be sent to.
 pub fn is_known(endpoint: SocketAddr) -> bool {

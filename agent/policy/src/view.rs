@@ -88,6 +88,9 @@ pub struct RuleView {
     pub bearer_lost: bool,
     pub bindings: Vec<BindingView>,
     pub latching: bool,
+    /// Tells the data plane which of the rule's latches is the present one.
+    #[serde(skip)]
+    pub latch_round: u32,
     pub firewall: FirewallMode,
     pub metering: Option<MeteringMethod>,
     pub path: Option<Path>,

@@ -7,12 +7,13 @@ use foldhash::HashMap;
 use rwgate_diameter::{
     AnswerCache, Event, Failure, Fingerprint, Message, Origin, PeerInfo, application, avp, command,
 };
-use rwgate_policy::enforce::{Enforcer, Timestamp};
+use rwgate_policy::enforce::{Enforcer, Timestamp, Usage};
 use rwgate_policy::{
     Accepted, Cause, CcrId, ControlOutcome, CreditAnswer, CreditKind, Engine, Name, Output,
-    Refusal, Token, UsageRecord,
+    Procedure, Refusal, Token, UsageRecord,
 };
 
+use crate::counters;
 use crate::read::{self, Context, Ignored};
 use crate::write::Writer;
 
@@ -47,6 +48,8 @@ pub struct Signalling<R> {
     /// Each request that the engine has, followed by the copies that came before its answer.
     undecided: HashMap<Token, (Fingerprint, Vec<(R, Message)>)>,
     undecided_ids: HashMap<Fingerprint, Token>,
+    /// The counters that such a request has asked for, as they were before it.
+    counted: HashMap<Token, Vec<(Name, Usage)>>,
     /// Answers that did not need the engine.
     ready: Vec<Dispatch<R>>,
     answered: AnswerCache,
@@ -65,6 +68,7 @@ impl<R> Signalling<R> {
             serial: 0,
             undecided: HashMap::default(),
             undecided_ids: HashMap::default(),
+            counted: HashMap::default(),
             ready: Vec::new(),
             answered: AnswerCache::default(),
             clock_origin: Instant::now(),
@@ -177,8 +181,21 @@ impl<R> Signalling<R> {
         }
         match read::request(self.context(peer, engine), &message, fingerprint) {
             Ok(request) => {
+                let counted = counters::are_asked_for(&message)
+                    .then(|| engine.counters_for(&request, enforcer))
+                    .flatten();
+                // A RAR that only asks is no decision, so nothing is stored and no CCR follows.
+                if let Some(rules) = &counted
+                    && request.procedure == Procedure::Reauthorize
+                    && request.decision.is_empty()
+                {
+                    let answer = self.writer.accepted(&message, &Accepted::default());
+                    let answer = counters::append(&answer, rules, now);
+                    return self.ready.push(Dispatch::Answer(reply, answer));
+                }
                 self.serial += 1;
                 let token = Token(self.serial);
+                self.counted.extend(counted.map(|rules| (token, rules)));
                 self.undecided.insert(token, (key, vec![(reply, message)]));
                 self.undecided_ids.insert(key, token);
                 engine.request(now, token, request, enforcer);
@@ -225,9 +242,16 @@ impl<R> Signalling<R> {
         let undecided = |refusal: &Refusal| matches!(refusal.cause, Cause::Store | Cause::Pending);
         let Some((key, copies)) = self.undecided.remove(&token) else { return };
         self.undecided_ids.remove(&key);
+        let counted = self.counted.remove(&token);
         for (index, (reply, request)) in copies.into_iter().enumerate() {
             let answer = match verdict {
-                Ok(accepted) => self.writer.accepted(&request, accepted),
+                Ok(accepted) => {
+                    let answer = self.writer.accepted(&request, accepted);
+                    match &counted {
+                        Some(rules) => counters::append(&answer, rules, now),
+                        None => answer,
+                    }
+                }
                 Err(refusal) => self.writer.refused(&request, refusal),
             };
             if index == 0 {

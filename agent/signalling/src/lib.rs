@@ -11,6 +11,7 @@
 //! A request that the node will not send goes back in as an `Event::Failed` of the next batch.
 
 mod codes;
+mod counters;
 mod exchange;
 mod read;
 mod write;

@@ -190,7 +190,9 @@ impl Config {
             return Err("diameter.peer: at least one peer is needed".into());
         }
         for (key, names) in [("access", &plane.access), ("core", &plane.core)] {
-            if names.is_empty() {
+            // A media relay on one NIC joins subscribers by its bindings, and has no core side.
+            let is_relay = key == "core" && !self.napt.access.is_empty();
+            if names.is_empty() && !is_relay {
                 return Err(format!("dataplane.{key}: at least one interface is needed"));
             }
             if names.iter().any(|name| name.trim_end_matches('*').is_empty()) {

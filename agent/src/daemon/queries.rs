@@ -196,7 +196,8 @@ impl Daemon {
 
     fn latches_of<'a>(&'a self, rule: &'a RuleView) -> impl Iterator<Item = types::Latch> + 'a {
         rule.bindings.iter().enumerate().filter_map(|(index, binding)| {
-            let endpoint = self.dataplane.latched(rule.id, index, binding.access)?;
+            let endpoint =
+                self.dataplane.latched(rule.id, index, binding.access, rule.latch_round)?;
             Some(types::Latch {
                 rule: rule.name.clone(),
                 core_gateway: binding.core_gateway,

@@ -60,6 +60,7 @@ pub mod vendor {
 pub mod application {
     pub const BASE: u32 = 0;
     pub const GQ: u32 = 16_777_222;
+    pub const RX: u32 = 16_777_236;
     pub const GX: u32 = 16_777_238;
     pub const RW: u32 = 16_777_256;
     /// Advertised by a relay, which carries every application.

@@ -75,7 +75,7 @@ fn advertise(mut out: Builder, config: &Config, local: &[IpAddr], applications: 
     }
     for &id in applications {
         match id {
-            application::RW | application::GX | application::GQ => {
+            application::RW | application::GX | application::GQ | application::RX => {
                 let owner = if id == application::RW { vendor::ITU_T } else { vendor::TGPP };
                 out.group(avp::VENDOR_SPECIFIC_APPLICATION_ID, |group| {
                     group.u32(avp::VENDOR_ID, owner).u32(avp::AUTH_APPLICATION_ID, id);

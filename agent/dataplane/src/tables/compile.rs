@@ -20,6 +20,8 @@ use crate::{Config, tables::resources::latch_owner};
 pub(crate) const MAX_FILTERS_PER_RULE: usize = 4096;
 pub(crate) const DIRECTIONS: [Direction; 2] = [Direction::Uplink, Direction::Downlink];
 const ALL_PORTS: [PortRange; 1] = [PortRange { first: 0, last: u16::MAX }];
+/// `1-65535` after a source says that its address is meant as written, also under a latch.
+const ANY_PORT_OF_HOST: [PortRange; 1] = [PortRange { first: 1, last: u16::MAX }];
 
 /// In `filters`, `action_set` and `translation` count from 1 into the lists here.
 #[derive(Default)]
@@ -224,7 +226,7 @@ impl Way {
         let own = exactly(signalled);
         if latching {
             // A NAT hides the signalled address and port, so the latch replaces both.
-            let is_replaced = filter.network == own.network;
+            let is_replaced = filter.network == own.network && filter.ports != ANY_PORT_OF_HOST;
             let keeps_ports = !is_replaced && filter.ports != own.ports;
             return Some(FlowEnd {
                 network: filter.network.filter(|_| !is_replaced),
@@ -313,7 +315,8 @@ impl Compiled {
             Binding::Single { access, .. } => access,
             Binding::Pair { access, .. } => access.endpoint,
         };
-        self.translations.push((translation, latch_owner(rule.id, index, access)));
+        let owner = latch_owner(rule.id, index, access, rule.latch_round.unwrap_or(0));
+        self.translations.push((translation, owner));
         template.translation = u32::try_from(self.translations.len()).unwrap_or(0);
         template.latching = rule.latch_round.is_some() && direction == Direction::Uplink;
 

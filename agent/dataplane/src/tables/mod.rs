@@ -131,8 +131,10 @@ impl Tables {
         rule: RuleId,
         binding: usize,
         access: SocketAddr,
+        round: u32,
     ) -> Option<SocketAddr> {
-        let latch = self.maps.latches.get(self.latch_slot(latch_owner(rule, binding, access))?);
+        let owner = latch_owner(rule, binding, access, round);
+        let latch = self.maps.latches.get(self.latch_slot(owner)?);
         latch.endpoint(latch.state).map(|endpoint| endpoint.to_socket())
     }
 

@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use rwgate_layout::{
     self as layout, ActionSet, Counters, Filter, Group, Latch, MAX_PATHS, Translation,
 };
-use rwgate_policy::enforce::{EnforcedRule, GroupId, Path, RuleId};
+use rwgate_policy::enforce::{EnforcedRule, FRESH_LATCH, GroupId, Path, RuleId};
 
 use crate::{
     Error, Host,
@@ -37,9 +37,15 @@ fn take_with_room<T: aya::Pod + Default>(
     })
 }
 
-/// A binding whose access side changes family needs a new latch.
-pub(crate) fn latch_owner(RuleId(rule): RuleId, binding: usize, access: SocketAddr) -> u64 {
-    rule << 8 | (binding as u64) << 1 | u64::from(access.is_ipv6())
+/// A binding needs a new latch when its access side changes family, or its `round` starts afresh.
+pub(crate) fn latch_owner(
+    RuleId(rule): RuleId,
+    binding: usize,
+    access: SocketAddr,
+    round: u32,
+) -> u64 {
+    let fresh_starts = u64::from(round / FRESH_LATCH % 16);
+    rule << 8 | fresh_starts << 4 | (binding as u64) << 1 | u64::from(access.is_ipv6())
 }
 
 pub(crate) fn rule_of_latch(owner: u64) -> RuleId {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::draft::Draft;
+use crate::enforce::FRESH_LATCH;
 use crate::messages::decision::overwrite;
-use crate::rules::binding::{Binder, crosses_families};
+use crate::rules::binding::{Binder, crosses_families, share_no_source};
 use crate::rules::subscriber_end;
 use crate::session::{ActiveBase, Rule};
 use crate::settings::PredefinedRule;
@@ -92,7 +93,8 @@ impl Engine {
         if let Some(input) = &definition.binding {
             let mut binder =
                 Binder { ports: &mut self.ports, random: &mut self.random, now: draft.now };
-            rule.bindings = binder.bind(&draft.session, &rule, input)?;
+            rule.bindings =
+                binder.bind(&draft.session, &rule, input, definition.media_rule.as_ref())?;
         }
         // What a modification leaves as it is has been checked before.
         if filters.is_empty() && definition.binding.is_none() {
@@ -263,6 +265,8 @@ impl Engine {
 
 /// What a definition leaves out keeps its value (clause 7.3.3.39).
 fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
+    let relatch_step =
+        if share_no_source(&rule.filters, &definition.filters) { FRESH_LATCH } else { 1 };
     if !definition.filters.is_empty() {
         rule.filters = Arc::new(match draft.session.application {
             Application::Rw => definition.filters.clone(),
@@ -288,7 +292,7 @@ fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
     overwrite(&mut rule.monitoring_key, definition.monitoring_key.as_ref());
     rule.latch_round = match (definition.latching, rule.latch_round) {
         (Some(_), None) => Some(1),
-        (Some(Latching::Relatch), Some(round)) => Some(round.saturating_add(1)),
+        (Some(Latching::Relatch), Some(round)) => Some(round.wrapping_add(relatch_step)),
         (Some(Latching::Latch) | None, round) => round,
     };
 }

@@ -4,16 +4,18 @@ use super::Engine;
 use super::decide::{bound_rules, installs, removed_by};
 use super::draft::Draft;
 use crate::collections::table::Lookup;
-use crate::enforce::{Enforcer, Timestamp};
-use crate::session::{PendingCcr, Session, Synchronization};
+use crate::enforce::{Enforcer, Timestamp, Usage};
+use crate::session::{PendingCcr, Rule, Session, Synchronization};
 use crate::{
-    Accepted, Access, Application, BoundRule, Cause, ControlResult, CreditKind, Mode, Output,
-    Phase, Procedure, Refusal, Request, Subject, TerminationCause, Token,
+    Accepted, Access, Application, BoundRule, Cause, ControlResult, CreditKind, Mode, Name, Output,
+    Phase, Procedure, Refusal, Request, Source, Subject, TerminationCause, Token,
 };
 
 /// The most requests that wait for one session's first answer, and the most such sessions.
 const MAX_HELD_PER_SESSION: usize = 8;
 const MAX_HOLDING_SESSIONS: usize = 1024;
+/// The most rules whose counters one answer gives, so that it stays small enough to be sent.
+const MAX_COUNTED_RULES: usize = 256;
 
 impl Engine {
     /// Decides on a PD-PE's request. Its [`Output::Answer`] comes with this batch or, if the
@@ -49,6 +51,19 @@ impl Engine {
         };
         let verdict = verdict.map_err(|refusal| self.attribute(refusal, &request));
         self.batch.outputs.insert(place, Output::Answer(token, verdict));
+    }
+
+    /// What each rule of the request's session has seen. It changes nothing.
+    pub fn counters_for(
+        &self,
+        request: &Request,
+        enforcer: &impl Enforcer,
+    ) -> Option<Vec<(Name, Usage)>> {
+        let (_, session) = self.session_of(request).ok()??;
+        let rules = session.rules.iter().filter(|(_, rule)| rule.source == Source::Dynamic);
+        let rules = rules.take(MAX_COUNTED_RULES);
+        let usage = |rule: &Rule| enforcer.usage(rule.id).unwrap_or_default();
+        Some(rules.map(|(name, rule)| (name.clone(), usage(rule))).collect())
     }
 
     /// Completes a refusal for its report. A lack that no one rule caused is put on the first.

@@ -185,6 +185,7 @@ fn view(name: &Name, rule: &Rule, enforced: EnforcedRule, usage: Option<Usage>) 
         bearer_lost: rule.link_lost || rule.silent,
         bindings: rule.bindings.iter().map(binding).collect(),
         latching: enforced.latch_round.is_some(),
+        latch_round: enforced.latch_round.unwrap_or(0),
         firewall: rule.firewall,
         metering: rule.charging.metering,
         path: enforced.path,

@@ -113,6 +113,12 @@ pub struct Decision {
 }
 
 impl Decision {
+    /// Whether it says nothing but which session is meant.
+    pub fn is_empty(&self) -> bool {
+        let Self { stateless, class, more_classes, ignored, .. } = self.clone();
+        *self == Self { stateless, class, more_classes, ignored, ..Self::default() }
+    }
+
     pub(crate) fn has_operation(&self) -> bool {
         !(self.remove.is_empty() && self.install.is_empty() && self.bearers.is_empty())
             || self.qos.is_some()
@@ -235,6 +241,8 @@ pub struct Definition {
     pub priority: Option<u8>,
     /// The endpoints to bind, in wire order.
     pub binding: Option<Vec<SocketAddr>>,
+    /// Of an RTCP rule: the rule that the request has just defined for the same media component.
+    pub media_rule: Option<Name>,
     pub latching: Option<Latching>,
     pub firewall: Option<FirewallMode>,
     pub charging: Charging,

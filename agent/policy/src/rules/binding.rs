@@ -6,7 +6,8 @@ use std::net::SocketAddr;
 use foldhash::HashSet;
 use rand::Rng;
 
-use crate::enforce::{Binding, Leg, MAX_BINDINGS_PER_RULE, Timestamp, is_known};
+use crate::enforce::{Binding, Leg, MAX_BINDINGS_PER_RULE, PortRange, Timestamp, is_known};
+use crate::filter::{Address, Filter, FilterDirection};
 use crate::rules::ports::{Ports, Side};
 use crate::session::{Rule, Session};
 use crate::{BoundRule, Cause, Name, Refusal};
@@ -34,6 +35,22 @@ pub(crate) fn crosses_families(binding: &Binding) -> bool {
         if access.endpoint.is_ipv4() != core.endpoint.is_ipv4())
 }
 
+/// Whether both lists name the hosts that may send uplink, and no host is in both. A latch that was
+/// taken under the one then leads to a host that the other does not permit.
+pub(crate) fn share_no_source(old: &[Filter], new: &[Filter]) -> bool {
+    let hosts = |filters: &[Filter]| {
+        let uplink = filters.iter().filter(|filter| filter.direction != FilterDirection::Out);
+        let hosts = uplink.map(|filter| match (filter.source.address, &filter.source.ports[..]) {
+            (Address::Prefix(host), [PortRange { first: 1, last: u16::MAX }]) => Some(host),
+            _ => None,
+        });
+        hosts.collect::<Option<Vec<_>>>().filter(|hosts| !hosts.is_empty())
+    };
+    hosts(old).zip(hosts(new)).is_some_and(|(old, new)| {
+        old.iter().all(|&old| new.iter().all(|new| new.intersection(old).is_none()))
+    })
+}
+
 pub(crate) struct Binder<'a, R> {
     pub ports: &'a mut Ports,
     pub random: &'a mut R,
@@ -42,11 +59,13 @@ pub(crate) struct Binder<'a, R> {
 
 impl<R: Rng> Binder<'_, R> {
     /// The bindings of `rule` for a new input list. A port stays where its side and family do.
+    /// RTCP goes beside its `media_rule`, wherever its own endpoints are.
     pub(crate) fn bind(
         &mut self,
         session: &Session,
         rule: &Rule,
         input: &[SocketAddr],
+        media_rule: Option<&Name>,
     ) -> Result<Vec<Binding>, Refusal> {
         check(input)?;
         let mut bindings: Vec<Binding> = Vec::new();
@@ -55,7 +74,8 @@ impl<R: Rng> Binder<'_, R> {
             let earlier = rule.bindings.get(index);
             let kept = |side, endpoint| port_for(earlier?, side, endpoint);
             let partner = match earlier {
-                None => partner(session, rule, &bindings, &ports_of_others, endpoints),
+                None => named_partner(session, media_rule, index)
+                    .or_else(|| partner(session, rule, &bindings, &ports_of_others, endpoints)),
                 Some(earlier) => present_partner(session, rule, earlier, endpoints),
             };
             let mut leg = |side, endpoint: SocketAddr| {
@@ -128,6 +148,19 @@ fn port_for(binding: &Binding, side: Side, endpoint: SocketAddr) -> Option<Socke
     legs(binding)
         .find(|(on, leg)| *on == side && leg.gateway.is_ipv4() == endpoint.is_ipv4())
         .map(|(_, leg)| leg.gateway)
+}
+
+/// The binding at the same place of the media rule, if the ports beside its own are free.
+fn named_partner<'a>(
+    session: &'a Session,
+    media_rule: Option<&Name>,
+    index: usize,
+) -> Option<&'a Binding> {
+    let binding = session.rules.get(media_rule?)?.bindings.get(index)?;
+    let is_beside = |port| legs(binding).any(|(_, leg)| other_of_pair(leg.gateway) == port);
+    let is_taken = session.rules.values().flat_map(|rule| rule.gateway_ports()).any(is_beside);
+    let is_even = legs(binding).all(|(_, leg)| leg.gateway.port().is_multiple_of(2));
+    (is_even && !is_taken).then_some(binding)
 }
 
 /// The binding that shares its pairs with `earlier`, so that a leg which is new in a modification

@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use rwgate_diameter::{Avp, Avps, Fault, ResultCode, avp};
 use rwgate_policy::{
-    Application, Cause, Decision, Event, Install, Installed, Lifetime, Placement, Qos, Schedule,
-    Subject,
+    Application, Cause, Decision, Definition, Event, Install, Installed, Lifetime, Name, Placement,
+    Qos, Schedule, Subject,
 };
 
 use super::places::Place;
@@ -135,9 +135,13 @@ impl Reader<'_> {
             Err(fault) => return Err(fault),
         };
         let mut defined = BTreeSet::new();
+        let mut last_media = None;
         for definition in members.every(avp::CHARGING_RULE_DEFINITION).take(room) {
             let mut placement = placement.clone();
-            let what = self.rule(&definition.members(), &mut placement)?;
+            let mut what = self.rule(&definition.members(), &mut placement)?;
+            if let Installed::Definition(rule) = &mut what {
+                link_to_media(rule, &definition.members(), &mut last_media);
+            }
             installs.push(Install { what, placement, schedule });
             defined.extend(definition.members().get(avp::CHARGING_RULE_NAME).map(|avp| avp.data()));
         }
@@ -179,6 +183,22 @@ impl Reader<'_> {
             deactivation: time(members, avp::RULE_DEACTIVATION_TIME)?,
         };
         Ok((placement, schedule))
+    }
+}
+
+/// Tells a bound RTCP rule which rule has its media: the one before it, if Flows puts both in one
+/// media component.
+fn link_to_media(rule: &mut Definition, members: &Avps<'_>, last_media: &mut Option<(u32, Name)>) {
+    if rule.binding.is_none() {
+        return;
+    }
+    let flows = members.get(avp::FLOWS);
+    let component = flows.and_then(|it| it.members().get(avp::MEDIA_COMPONENT_NUMBER)?.u32().ok());
+    if rule.rtcp == Some(true) {
+        let media = last_media.take().filter(|(number, _)| Some(*number) == component);
+        rule.media_rule = media.map(|(_, name)| name);
+    } else {
+        *last_media = component.map(|number| (number, rule.name.clone()));
     }
 }
 

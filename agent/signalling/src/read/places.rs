@@ -4,6 +4,7 @@
 use rwgate_diameter::{AvpId, Avps, Fault, ResultCode, avp};
 
 use super::{Reader, ignored};
+use crate::counters::ASKING_TYPES;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Place {
@@ -123,7 +124,10 @@ impl Reader<'_> {
         let mut avps = avps.clone();
         for avp in avps.by_ref() {
             let id = avp.id();
-            if place == Place::Command && ENVELOPE.contains(&id) {
+            let asks_for_counters = id == avp::ACCOUNTING_RECORD_TYPE
+                && !self.is_answer
+                && avp.u32().is_ok_and(|kind| ASKING_TYPES.contains(&kind));
+            if place == Place::Command && (ENVELOPE.contains(&id) || asks_for_counters) {
                 continue;
             }
             if place.reads().contains(&id) {

@@ -83,6 +83,7 @@ impl Reader<'_> {
             may_downgrade: choice(members, avp::QOS_DOWNGRADABLE, &[false, true])?,
             priority: qos::priority(members)?,
             binding: binding(members)?,
+            media_rule: None,
             latching: choice(
                 members,
                 avp::LATCHING_INDICATION,
