@@ -19,10 +19,14 @@
 //! ```
 
 mod client;
+mod counters;
 mod error;
 pub mod gq;
 pub mod load;
+#[doc(hidden)]
+pub mod ng;
 mod received;
+mod rx;
 pub mod script;
 pub mod sdp;
 pub mod server;

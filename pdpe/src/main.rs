@@ -15,8 +15,10 @@ use tracing_subscriber::EnvFilter;
 #[derive(Parser)]
 #[command(name = "rwgate-pdpe", version)]
 enum Command {
-    /// Turn application functions' Gq and Gq' requests into gateways' rules
-    Serve(cli::Serve),
+    /// Turn SIP proxies' Gq, Rx and ng requests into gateways' rules
+    Serve(Box<cli::Serve>),
+    /// List the calls of a running server
+    Calls(cli::Calls),
     /// Print the rules for an SDP offer and answer, or ask a server for them
     Call(cli::Call),
     /// Play a scenario, answer CCRs, and print what the gateway says
@@ -40,6 +42,7 @@ fn main() -> ExitCode {
         .init();
     let outcome = match command {
         Command::Serve(serve) => serve.run(),
+        Command::Calls(calls) => calls.run(),
         Command::Call(call) => call.run(),
         Command::Play(play) => play.run(),
         Command::Load(load) => load.run(),

@@ -9,7 +9,6 @@ use anyhow::{Context, Result};
 use axum::body::Bytes;
 use http_body_util::{BodyExt, Full};
 use hyper::{Method, Request, Response, StatusCode, body::Incoming};
-use hyper_util::rt::TokioIo;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::{net::UnixStream, runtime::Runtime};
 
@@ -50,9 +49,7 @@ impl Client {
                 self.socket.display()
             ))
         })?;
-        let (mut sender, connection) =
-            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await.map_err(lost)?;
-        tokio::spawn(connection);
+        let mut sender = rwgate_http::connect(stream).await.map_err(lost)?;
         let request = Request::builder().method(method).uri(route).header("host", "rwgate");
         sender.send_request(request.body(Full::new(Bytes::from(body)))?).await.map_err(lost)
     }

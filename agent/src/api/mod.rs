@@ -7,61 +7,21 @@ pub(crate) mod types;
 
 use std::{
     fs,
-    net::SocketAddr,
-    os::unix::fs::{FileTypeExt, PermissionsExt},
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
-    sync::Arc,
-    time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
-use axum::Router;
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    service::TowerToHyperService,
-};
-use socket2::{Domain, Socket, Type};
-use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::{TcpListener, UnixListener},
-    sync::Semaphore,
-};
+use anyhow::{Context, Result};
+use rwgate_http::{listen, remove_stale, serve_tcp, serve_unix};
+use tokio::net::{TcpListener, UnixListener};
 
 use crate::{config::ControlSection, daemon::Handle};
-
-/// On each listener. Further connections wait in the kernel's backlog.
-const MAX_CONNECTIONS: usize = 256;
-const BACKLOG: i32 = 128;
-/// An idle connection is closed after this long.
-const HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct Listeners {
     control: Option<UnixListener>,
     metrics: Option<TcpListener>,
     socket: PathBuf,
     made_folder: Option<PathBuf>,
-}
-
-/// An agent that was killed leaves its socket behind.
-fn remove_stale(socket: &Path) -> Result<()> {
-    let Ok(found) = fs::symlink_metadata(socket) else { return Ok(()) };
-    ensure!(found.file_type().is_socket(), "it exists and is not a socket");
-    ensure!(
-        std::os::unix::net::UnixStream::connect(socket).is_err(),
-        "another rwgate is listening there"
-    );
-    Ok(fs::remove_file(socket)?)
-}
-
-/// The address need not be the host's yet.
-fn listen(address: SocketAddr) -> std::io::Result<TcpListener> {
-    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
-    socket.set_reuse_address(true)?;
-    // The kernel applies this option to IPv6 too.
-    socket.set_freebind_v4(true)?;
-    socket.bind(&address.into())?;
-    socket.listen(BACKLOG)?;
-    TcpListener::from_std(socket.into())
 }
 
 impl Listeners {
@@ -87,7 +47,7 @@ impl Listeners {
         group: Option<u32>,
         metrics: Option<TcpListener>,
     ) -> Result<Self> {
-        remove_stale(socket)?;
+        remove_stale(socket, "rwgate")?;
         let made_folder = socket.parent().filter(|folder| !folder.exists()).map(PathBuf::from);
         if let Some(folder) = &made_folder {
             fs::create_dir_all(folder)?;
@@ -107,19 +67,11 @@ impl Listeners {
     }
 
     pub(crate) fn serve(&mut self, daemon: &Handle) {
-        if let Some(listener) = self.control.take().map(Arc::new) {
-            let accept = move || {
-                let listener = listener.clone();
-                async move { Ok(listener.accept().await?.0) }
-            };
-            tokio::spawn(serve(accept, routes::control(daemon.clone())));
+        if let Some(listener) = self.control.take() {
+            serve_unix(listener, routes::control(daemon.clone()));
         }
-        if let Some(listener) = self.metrics.take().map(Arc::new) {
-            let accept = move || {
-                let listener = listener.clone();
-                async move { Ok(listener.accept().await?.0) }
-            };
-            tokio::spawn(serve(accept, routes::monitoring().with_state(daemon.clone())));
+        if let Some(listener) = self.metrics.take() {
+            serve_tcp(listener, routes::monitoring().with_state(daemon.clone()));
         }
     }
 }
@@ -128,34 +80,5 @@ impl Drop for Listeners {
     fn drop(&mut self) {
         drop(fs::remove_file(&self.socket));
         drop(self.made_folder.as_ref().map(fs::remove_dir));
-    }
-}
-
-/// `axum::serve` has neither a limit on connections nor a timeout.
-async fn serve<S, F>(accept: impl Fn() -> F, routes: Router)
-where
-    S: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    F: Future<Output = std::io::Result<S>>,
-{
-    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(place) = places.clone().acquire_owned().await {
-        let stream = match accept().await {
-            Ok(stream) => TokioIo::new(stream),
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept an HTTP connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-                continue;
-            }
-        };
-        let service = TowerToHyperService::new(routes.clone());
-        tokio::spawn(async move {
-            let mut http = hyper::server::conn::http1::Builder::new();
-            http.timer(TokioTimer::new())
-                .header_read_timeout(HEADER_TIMEOUT)
-                .max_buf_size(64 << 10);
-            // A client that breaks off concerns no one else.
-            drop(http.serve_connection(stream, service).await);
-            drop(place);
-        });
     }
 }

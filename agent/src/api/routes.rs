@@ -86,7 +86,7 @@ async fn status(State(daemon): State<Handle>) -> Answer<Json<types::Status>> {
 
 async fn scrape(State(daemon): State<Handle>) -> Answer<impl IntoResponse> {
     let (status, timings) = daemon.ask(|daemon| (daemon.status(), daemon.timings())).await?;
-    Ok(([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(&status?, timings)?))
+    Ok(([(CONTENT_TYPE, rwgate_http::metrics::CONTENT_TYPE)], metrics::render(&status?, timings)))
 }
 
 async fn health(State(daemon): State<Handle>) -> (StatusCode, &'static str) {

@@ -1,6 +1,6 @@
 //! `rwgate-pdpe serve` on the gateway's loopback, with the real agent connected to it.
 
-use std::fs;
+use std::{fs, process::Command};
 
 use rwgate_lab::{Gateway, Mode, NAPT, Process, binary, output, until};
 use serde_json::Value;
@@ -17,11 +17,17 @@ pub(crate) struct Chain {
     pub(crate) gateway: Gateway,
 }
 
-pub(crate) fn serve(gateway: &Gateway) -> Process {
+/// `options` are words without spaces. It runs in the lab's folder.
+pub(crate) fn command(gateway: &Gateway, options: &str) -> Command {
     let mut serve = gateway.lab.gateway.command(binary("rwgate-pdpe"));
     serve.args(["serve", "--host", "pd.lab.example", "--realm", "lab.example"]);
     serve.args(["--rw", "tcp://127.0.0.1:3869", "--af", &format!("tcp://127.0.0.1:{AF_PORT}")]);
-    let mut server = Process::spawn(serve.env_remove("RUST_LOG"), &gateway.path("server.log"));
+    serve.args(options.split_whitespace()).current_dir(gateway.path("")).env_remove("RUST_LOG");
+    serve
+}
+
+pub(crate) fn serve(gateway: &Gateway, options: &str) -> Process {
+    let mut server = Process::spawn(&mut command(gateway, options), &gateway.path("server.log"));
     server.wait_for("listening for application functions");
     server
 }
@@ -29,11 +35,23 @@ pub(crate) fn serve(gateway: &Gateway) -> Process {
 impl Chain {
     /// `settings` adds to the agent's configuration.
     pub(crate) fn start(settings: &str) -> Self {
-        let mut gateway = Gateway::prepare(Mode::TC_KERNEL, &format!("{PEER}{NAPT}{settings}"));
-        let mut server = serve(&gateway);
+        Self::with(Mode::TC_KERNEL, &format!("{NAPT}{settings}"), "")
+    }
+
+    pub(crate) fn with(mode: Mode, settings: &str, options: &str) -> Self {
+        let mut gateway = Gateway::prepare(mode, &format!("{PEER}{settings}"));
+        let mut server = serve(&gateway, options);
         gateway.launch();
         server.wait_for("up peer=pe.lab.example");
         Self { server, gateway }
+    }
+
+    /// Kills the server, and starts another.
+    pub(crate) fn restart(&mut self, options: &str) {
+        self.server.child.kill().unwrap();
+        self.server.wait();
+        self.server = serve(&self.gateway, options);
+        self.server.wait_for("up peer=pe.lab.example");
     }
 
     /// `rwgate-pdpe call` with these bodies, against the server. It must succeed.

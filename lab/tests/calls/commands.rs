@@ -109,7 +109,7 @@ fn gates_outlast_the_server_until_a_new_one_shows_that_it_has_forgotten_them() {
     let second = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs();
     let stopped = second();
     until("Origin-State-Id, which counts seconds, can rise", || second() > stopped);
-    chain.server = serve(&chain.gateway);
+    chain.server = serve(&chain.gateway, "");
     chain.wait_until_empty();
     chain.gateway.drops(Verdict::Unmatched, &near, far.address);
 }

@@ -4,4 +4,7 @@ mod application;
 mod chain;
 mod commands;
 mod erlang;
+mod ng;
+mod phones;
 mod sipp;
+mod state;

@@ -1,3 +1,4 @@
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -6,6 +7,7 @@ use rwgate_diameter::{Endpoint, Identity, Origin, application};
 use rwgate_pdpe::gq::{self, Request};
 use rwgate_pdpe::script::{Latch, Lifetime, Status};
 use rwgate_pdpe::sdp::{Description, Exchange};
+use rwgate_pdpe::server::{Purpose, tell_apart};
 use rwgate_pdpe::{Client, Options, Policy};
 
 use super::output::{print_answer, print_json};
@@ -114,12 +116,33 @@ impl Call {
         // On Gq', DISABLED with a change only reserves the change. Sent again, it holds the media.
         let holds = answer.is_some()
             && request.components.iter().any(|it| it.status == Some(Status::Disabled));
-        self.sending.send(&request, offer.origin(), holds, self.json)
+        let ends: Vec<_> =
+            [&offer].into_iter().chain(&answer).filter_map(Description::first_end).collect();
+        let purpose = match (self.sending.end, self.update) {
+            (true, _) => Purpose::End,
+            (false, true) => Purpose::Change,
+            (false, false) => Purpose::Start,
+        };
+        let name = DefaultName { origin: offer.origin(), purpose, ends };
+        self.sending.send(&request, &name, holds, self.json)
     }
 }
 
+/// What names a call that has no `--session`.
+struct DefaultName<'a> {
+    origin: &'a str,
+    purpose: Purpose,
+    ends: Vec<SocketAddr>,
+}
+
 impl Sending {
-    fn send(self, request: &Request, name: &str, twice: bool, json: bool) -> anyhow::Result<()> {
+    fn send(
+        self,
+        request: &Request,
+        name: &DefaultName<'_>,
+        twice: bool,
+        json: bool,
+    ) -> anyhow::Result<()> {
         let origin = Origin { host: self.origin_host, realm: self.origin_realm };
         let options = Options {
             origin: origin.clone(),
@@ -134,13 +157,16 @@ impl Sending {
         let realm = client.wait_for_peer()?.realm.clone();
         let session = match &self.session {
             Some(name) => client.session_id(name),
-            None => format!("{};{name}", origin.host),
+            None => format!("{};{}", origin.host, name.origin),
         };
-        let message = if self.end {
+        let mut message = if self.end {
             gq::termination(&session, &origin, &realm)
         } else {
             request.write(&session, &origin, &realm)
         };
+        if self.session.is_none() {
+            message = tell_apart(&message, name.purpose, &name.ends);
+        }
         let mut answer = client.send_raw(message.clone())?;
         if twice && !self.end && answer.is_success() {
             answer = client.send_raw(message.clone())?;

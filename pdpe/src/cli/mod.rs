@@ -1,6 +1,7 @@
 //! One file for each subcommand, and what they share.
 
 mod call;
+mod calls;
 mod connection;
 mod load;
 mod output;
@@ -10,6 +11,7 @@ mod serve;
 mod tls;
 
 pub(crate) use call::Call;
+pub(crate) use calls::Calls;
 pub(crate) use load::Load;
 pub(crate) use play::Play;
 pub(crate) use serve::Serve;

@@ -1,20 +1,23 @@
 //! Rates and classes: TS 29.208, table 7.1.1.1.
 
 use super::service::{Service, directions};
-use super::{Class, Component, Flow, Grant, Grants, MediaType, UpDown};
+use super::{Class, Component, Flow, Grant, Grants, Hints, MediaType, UpDown};
 use crate::script::Status;
 
 /// What the table leaves to the operator, in bits a second. G.711 at 10 ms a packet fits over IPv6.
 const DEFAULT_RATE: u32 = 128_000;
 const DEFAULT_VIDEO_RATE: u32 = 2_000_000;
 
+/// The rate of a flow that asks for none, unless the operator has set one.
+pub(crate) fn default_rate(media_type: Option<MediaType>) -> u32 {
+    if media_type == Some(MediaType::Video) { DEFAULT_VIDEO_RATE } else { DEFAULT_RATE }
+}
+
 /// A grant for each flow, as yet without bindings.
-pub(super) fn authorize(service: &Service, default_rate: Option<u32>) -> Grants {
+pub(super) fn authorize(service: &Service, operators_rate: Option<u32>) -> Grants {
     let grant = |component: &Component, flow: &Flow| {
-        let is_video = component.media_type == Some(MediaType::Video);
-        let default_rate =
-            default_rate.unwrap_or(if is_video { DEFAULT_VIDEO_RATE } else { DEFAULT_RATE });
-        let rate = rate(component, flow, default_rate);
+        let usual = operators_rate.unwrap_or_else(|| default_rate(component.media_type));
+        let rate = rate(component, flow, usual);
         Grant {
             filters: flow.filters.clone(),
             status: flow.status.or(component.status).unwrap_or(Status::Enabled),
@@ -29,23 +32,26 @@ pub(super) fn authorize(service: &Service, default_rate: Option<u32>) -> Grants 
     service.flows().map(|(id, component, flow)| (id, grant(component, flow))).collect()
 }
 
-fn rate(component: &Component, flow: &Flow, default_rate: u32) -> UpDown<u32> {
-    if !flow.is_rtcp() {
-        let requested = flow.bandwidth.with(component.bandwidth, Option::or);
-        return requested.with(directions(flow), |rate, described| {
-            if described { rate.unwrap_or(default_rate) } else { 0 }
-        });
+fn rate(component: &Component, flow: &Flow, usual: u32) -> UpDown<u32> {
+    let least = Hints::of(component).least;
+    let granted = |asked: UpDown<Option<u32>>| {
+        asked.with(least, |asked, least| asked.unwrap_or(usual).max(least))
+    };
+    if flow.is_rtcp() {
+        return flow
+            .bandwidth
+            .with(granted(component.bandwidth), |own, media| rtcp_rate(component, own, media));
     }
-    // A bandwidth in the RTCP flow's own sub-component is that flow's, not the media's (Gq, 6.5.20).
-    flow.bandwidth.with(component.bandwidth, |own, media| {
-        match (component.rtcp_senders, component.rtcp_receivers) {
-            (Some(senders), Some(receivers)) => senders.saturating_add(receivers),
-            (senders, receivers) => {
-                let share = own.unwrap_or(media.unwrap_or(default_rate) / 20);
-                share.max(senders.or(receivers).unwrap_or(0))
-            }
-        }
-    })
+    let rate = granted(flow.bandwidth.with(component.bandwidth, Option::or));
+    rate.with(directions(flow), |rate, described| if described { rate } else { 0 })
+}
+
+/// A bandwidth in the RTCP flow's `own` sub-component is that flow's, not the media's (Gq, 6.5.20).
+pub(crate) fn rtcp_rate(component: &Component, own: Option<u32>, media: u32) -> u32 {
+    match (component.rtcp_senders, component.rtcp_receivers) {
+        (Some(senders), Some(receivers)) => senders.saturating_add(receivers),
+        (senders, receivers) => own.unwrap_or(media / 20).max(senders.or(receivers).unwrap_or(0)),
+    }
 }
 
 fn class(media_type: Option<MediaType>, streaming: bool) -> Class {

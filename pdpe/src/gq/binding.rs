@@ -6,8 +6,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use rwgate_diameter::{Fault, ResultCode};
 
+use super::bundle::Carriers;
 use super::service::Service;
-use super::{Grants, Request};
+use super::{FlowFilter, FlowId, Grant, Grants, Request};
 use crate::Binding;
 
 /// The ends of each media component.
@@ -38,7 +39,8 @@ pub(super) fn share_out(
     Ok(numbers.into_iter().zip(list.chunks(width).map(<[_]>::to_vec)).collect())
 }
 
-/// Gives a component's ends to its media flow, and the ports after them to its RTCP flow.
+/// Gives a component's ends to its media flow. Its RTCP flow gets those that its filters name, or
+/// else the ports after the media's.
 pub(super) fn bind(grants: &mut Grants, ends: &Ends) -> Result<(), Fault> {
     for (&number, ends) in ends {
         let flows = grants.iter_mut().filter(|(id, _)| id.component == number);
@@ -50,17 +52,34 @@ pub(super) fn bind(grants: &mut Grants, ends: &Ends) -> Result<(), Fault> {
                  a pair of addresses can bind"
             )));
         }
-        if let Some(grant) = media.pop() {
-            grant.binding = Some(ends.clone());
-        }
+        let media = media.pop();
         if let Some(grant) = rtcp.pop() {
-            let next = ends.iter().map(|&end| next_port(end)).collect::<Option<_>>();
-            grant.binding = Some(next.ok_or_else(|| {
+            let next = ends.iter().zip([false, true]).map(|(&end, is_core)| {
+                // A filter may name the gateway's port in place of the end. Its RTCP twin then
+                // tells nothing about the end either.
+                let named = media.as_deref().and_then(|it| receiver(it, is_core));
+                let names_end = named == Some(end);
+                // One-way media has no filter towards its sender.
+                let is_silent = named.is_none()
+                    && receiver(grant, is_core).is_some_and(|it| it.ip() == end.ip());
+                receiver(grant, is_core)
+                    .filter(|_| names_end || is_silent)
+                    .or_else(|| next_port(end))
+            });
+            grant.binding = Some(next.collect::<Option<_>>().ok_or_else(|| {
                 failure(format!("media component {number} leaves no port for RTCP after 65535"))
             })?);
         }
+        if let Some(grant) = media {
+            grant.binding = Some(ends.clone());
+        }
     }
     Ok(())
+}
+
+/// Where the flow's filters say that one end receives it.
+fn receiver(grant: &Grant, is_core: bool) -> Option<SocketAddr> {
+    grant.filters.iter().find(|it| it.is_uplink() == is_core).and_then(FlowFilter::destination)
 }
 
 fn next_port(end: SocketAddr) -> Option<SocketAddr> {
@@ -73,8 +92,26 @@ fn next_port(end: SocketAddr) -> Option<SocketAddr> {
 pub(super) fn gather(
     shares: &[(u32, Vec<SocketAddr>)],
     grants: &Grants,
+    carriers: &Carriers,
     answered: &[Binding],
 ) -> Result<Vec<SocketAddr>, Fault> {
+    let outputs = outputs(grants, answered)?;
+    let mut list = Vec::new();
+    for (number, ends) in shares {
+        let number = carriers.get(number).unwrap_or(number);
+        match outputs.iter().find(|(id, _)| id.component == *number && !grants[id].rtcp) {
+            Some((_, ports)) => list.extend(ports),
+            None => list.extend(ends.iter().map(|end| unknown_end(end.ip()))),
+        }
+    }
+    Ok(list)
+}
+
+/// The gateway's ports for each bound flow.
+pub(crate) fn outputs(
+    grants: &Grants,
+    answered: &[Binding],
+) -> Result<BTreeMap<FlowId, Vec<SocketAddr>>, Fault> {
     let bound: Vec<_> = grants.iter().filter(|(_, grant)| grant.binding.is_some()).collect();
     let complete = bound.len() == answered.len()
         && bound.iter().zip(answered).all(|((_, grant), binding)| {
@@ -83,15 +120,7 @@ pub(super) fn gather(
     if !complete {
         return Err(failure("the gateway's answer lacks a binding that was asked for".to_owned()));
     }
-    let mut list = Vec::new();
-    for (number, ends) in shares {
-        let mut outputs = bound.iter().zip(answered);
-        match outputs.find(|((id, grant), _)| id.component == *number && !grant.rtcp) {
-            Some((_, binding)) => list.extend(&binding.output),
-            None => list.extend(ends.iter().map(|end| unknown_end(end.ip()))),
-        }
-    }
-    Ok(list)
+    Ok(bound.iter().zip(answered).map(|((id, _), it)| (**id, it.output.clone())).collect())
 }
 
 /// An end that is not yet known, in the family of `like`.

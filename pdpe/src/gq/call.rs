@@ -5,13 +5,15 @@ use std::fmt::Write as _;
 use std::net::{IpAddr, SocketAddr};
 
 use rwgate_diameter::{Fault, ResultCode};
+use serde::{Deserialize, Serialize};
 
 use super::authorize::authorize;
 use super::binding::{self, Ends};
+use super::bundle::{self, Carriers};
 use super::service::Service;
 use super::{
-    Action, Component, FlowFilter, FlowId, Grant, Grants, MAX_COMPONENTS, MAX_FILTERS, MAX_FLOWS,
-    Request, invalid, over_limit,
+    Action, Class, Component, FlowFilter, FlowId, Grant, Grants, MAX_COMPONENTS, MAX_FILTERS,
+    MAX_FLOWS, Request, invalid, over_limit,
 };
 use crate::script::{Event, Latch, Lifetime, Status};
 use crate::{Binding, Rule, Step};
@@ -20,11 +22,12 @@ use crate::{Binding, Rule, Step};
 const GATEWAY_GRACE: Lifetime = Lifetime(10);
 
 /// A value: a request makes a new one, which takes the old one's place once the gateway agrees.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[expect(clippy::struct_excessive_bools, reason = "each is set by another AVP, in any combination")]
 pub struct Call {
     started: bool,
     gq_prime: bool,
+    rx: bool,
     service: Service,
     grants: Grants,
     /// The grants serve several early dialogues.
@@ -32,6 +35,7 @@ pub struct Call {
     /// Components whose committed grants stay in force while a change to them is reserved.
     reserving: BTreeSet<u32>,
     ends: Ends,
+    carriers: Carriers,
     latching: bool,
     actions: BTreeSet<Action>,
     charging_id: Option<Vec<u8>>,
@@ -41,7 +45,29 @@ pub struct Call {
     lifetime: Option<u32>,
 }
 
+/// What a description that stands alone is granted, as yet without bindings.
+pub(crate) fn grants_of(
+    components: &[Component],
+    default_rate: Option<u32>,
+) -> Result<Grants, Fault> {
+    let mut service = Service::default();
+    service.merge(components)?;
+    let mut grants = authorize(&service, default_rate);
+    bundle::merge(&mut grants, &service);
+    Ok(grants)
+}
+
 impl Call {
+    /// A call whose requests will come over Rx.
+    pub(crate) fn on_rx() -> Self {
+        Self { rx: true, ..Self::default() }
+    }
+
+    /// A call that the SIP proxy has described whole, as it does over ng.
+    pub(crate) fn of_grants(grants: Grants) -> Self {
+        Self { started: true, grants, ..Self::default() }
+    }
+
     /// The call after `request`. `default_rate` is for flows that ask for no bandwidth.
     pub fn apply(&self, request: &Request, default_rate: Option<u32>) -> Result<Self, Fault> {
         let mut next = self.clone();
@@ -65,6 +91,7 @@ impl Call {
 
         next.grants = authorize(&next.service, default_rate);
         binding::bind(&mut next.grants, &next.ends)?;
+        next.carriers = bundle::merge(&mut next.grants, &next.service);
         if next.forked {
             next.keep_dialogues(self);
         } else {
@@ -103,7 +130,21 @@ impl Call {
 
     /// Seconds. Absent for a hard-state reservation.
     pub(crate) fn lifetime(&self) -> Option<u32> {
+        self.asked_lifetime().filter(|_| !self.rx)
+    }
+
+    /// On Rx it ends no call, since proxies send it and never refresh it.
+    pub(crate) fn asked_lifetime(&self) -> Option<u32> {
         self.lifetime.filter(|&seconds| seconds != u32::MAX)
+    }
+
+    /// Whether it has flows, and all are the subscriber's signalling.
+    pub(crate) fn is_only_signalling(&self) -> bool {
+        !self.grants.is_empty() && self.grants.values().all(|grant| grant.class == Class::C)
+    }
+
+    pub(crate) fn address(&self) -> Option<IpAddr> {
+        self.address
     }
 
     /// Gq' ignores the first two actions of Gq (7.3.23).
@@ -142,7 +183,7 @@ impl Call {
             remove: gone.map(FlowId::to_string).collect(),
             events: triggers.map(|(_, event)| event).collect(),
             priority: self.priority,
-            lifetime: self.lifetime.map(Lifetime),
+            lifetime: self.lifetime.filter(|_| !self.rx).map(Lifetime),
             grace: self.lifetime().map(|_| GATEWAY_GRACE),
             ..Step::default()
         }
@@ -154,7 +195,8 @@ impl Call {
         request: &Request,
         answered: &[Binding],
     ) -> Result<Vec<SocketAddr>, Fault> {
-        binding::gather(&binding::share_out(request, &self.service)?, &self.grants, answered)
+        let shares = binding::share_out(request, &self.service)?;
+        binding::gather(&shares, &self.grants, &self.carriers, answered)
     }
 
     /// What holds for the session as a whole. Gq' forbids changing most of it (5.1.2).
@@ -253,7 +295,10 @@ impl Call {
         if request.latch.is_some() && self.ends.is_empty() && !self.grants.is_empty() {
             return Err(invalid("Latching-Indication needs Binding-Information"));
         }
-        let is_bound = |number| self.grants.keys().any(|id| id.component == number);
+        let is_bound = |number| {
+            self.carriers.contains_key(&number)
+                || self.grants.keys().any(|id| id.component == number)
+        };
         let mut described = request.components.iter().filter(|it| !removes(it));
         if let Some(bare) = described.find(|it| request.binding.is_some() && !is_bound(it.number)) {
             return Err(invalid(format!("media component {} has no flow to bind", bare.number)));
@@ -265,7 +310,7 @@ impl Call {
             if grant.filters.len() > MAX_FILTERS {
                 return Err(over_limit(MAX_FILTERS, "filters fit in a flow of a forked call"));
             }
-            if !self.gq_prime {
+            if !self.gq_prime && !self.rx {
                 grant.filters.iter().try_for_each(FlowFilter::check_for_gq)?;
             }
         }

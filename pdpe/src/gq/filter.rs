@@ -1,11 +1,12 @@
 //! Flow-Description: checked with the gateway's own grammar, and passed on as it was written
 //! (Rw, 6.1.1.1.5 a).
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use rwgate_diameter::{Fault, ResultCode};
 use rwgate_policy::filter::{Address, Dialect, Filter, FilterDirection, FilterEnd, FilterError};
 use rwgate_text::escape;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{MAX_TEXT, invalid};
 
@@ -35,7 +36,20 @@ impl FlowFilter {
         &self.text
     }
 
-    pub(super) fn is_uplink(&self) -> bool {
+    pub(crate) fn parsed(&self) -> &Filter {
+        &self.parsed
+    }
+
+    /// The one address and port that it leads to, if it names them.
+    pub(super) fn destination(&self) -> Option<SocketAddr> {
+        let FilterEnd { address: Address::Prefix(host), ports } = &self.parsed.destination else {
+            return None;
+        };
+        let [range] = ports[..] else { return None };
+        (host.is_host() && range.first == range.last).then(|| (host.first(), range.first).into())
+    }
+
+    pub(crate) fn is_uplink(&self) -> bool {
         self.parsed.direction == FilterDirection::In
     }
 
@@ -73,6 +87,18 @@ impl FlowFilter {
             return Err(restricted(&self.text, "Gq needs the destination port"));
         }
         Ok(())
+    }
+}
+
+impl Serialize for FlowFilter {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&self.text)
+    }
+}
+
+impl<'de> Deserialize<'de> for FlowFilter {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::parse(&String::deserialize(deserializer)?).map_err(serde::de::Error::custom)
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{FlowFilter, FlowId, UpDown};
 use crate::Rule;
@@ -11,11 +11,11 @@ use crate::script::{BindingEnd, Bitrate, Flows, Limits, Qos, Status, Usage};
 
 /// The first match decides at the gateway. So a filter without a destination port goes behind the
 /// complete ones, where it cannot take the packets of another call.
-const COMPLETE_PRECEDENCE: u32 = 100;
+pub(crate) const COMPLETE_PRECEDENCE: u32 = 100;
 const WILDCARD_PRECEDENCE: u32 = 200;
 
 /// Maximum Authorized QoS Class, best first. Each discriminant is Rw's QoS-Class-Identifier.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Class {
     A = 1,
     B = 2,
@@ -26,7 +26,7 @@ pub enum Class {
 
 pub type Grants = BTreeMap<FlowId, Grant>;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Grant {
     pub filters: Vec<FlowFilter>,
     /// The gateway keeps an RTCP flow open whatever this says.

@@ -3,10 +3,12 @@
 
 mod authorize;
 mod binding;
+mod bundle;
 mod call;
 mod filter;
 mod grant;
-mod read;
+mod hints;
+pub(crate) mod read;
 mod request;
 pub(crate) mod results;
 mod service;
@@ -15,10 +17,14 @@ mod write;
 
 use rwgate_diameter::{Fault, ResultCode};
 
-pub(crate) use binding::unknown_end;
+pub(crate) use authorize::{default_rate, rtcp_rate};
+pub(crate) use binding::{outputs, unknown_end};
 pub use call::Call;
+pub(crate) use call::grants_of;
 pub use filter::FlowFilter;
+pub(crate) use grant::COMPLETE_PRECEDENCE;
 pub use grant::{Class, Grant, Grants, Total, totals};
+pub(crate) use hints::Hints;
 pub use request::{Action, Component, Flow, FlowId, MediaType, Request, UpDown};
 pub use write::{af_request, termination};
 
@@ -31,7 +37,7 @@ pub const MAX_FILTERS: usize = 16;
 /// Octets in a Flow-Description, a User-Name or an AF-Charging-Identifier.
 pub const MAX_TEXT: usize = 256;
 
-fn invalid(reason: impl Into<String>) -> Fault {
+pub(crate) fn invalid(reason: impl Into<String>) -> Fault {
     Fault::new(ResultCode::INVALID_SERVICE_INFORMATION, reason)
 }
 

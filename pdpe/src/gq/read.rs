@@ -5,13 +5,14 @@ use std::net::{IpAddr, SocketAddr};
 use rwgate_diameter::{Avp, AvpId, Avps, Fault, Message, avp, vendor};
 
 use super::{
-    Action, Component, Flow, FlowFilter, MAX_COMPONENTS, MAX_FLOWS, MAX_TEXT, MediaType, Request,
-    UpDown, invalid, over_limit,
+    Action, Component, Flow, FlowFilter, Hints, MAX_COMPONENTS, MAX_FLOWS, MAX_TEXT, MediaType,
+    Request, UpDown, invalid, over_limit,
 };
 use crate::received::transport_address;
 use crate::script::{Flows, Latch, Status, Usage};
+use crate::sdp::Fragments;
 
-const STATUSES: [Status; 5] =
+pub(crate) const STATUSES: [Status; 5] =
     [Status::Uplink, Status::Downlink, Status::Enabled, Status::Disabled, Status::Removed];
 
 const ACTIONS: [Action; 7] = [
@@ -34,7 +35,7 @@ impl Request {
         };
         let mut request = Self {
             gq_prime: false,
-            components: components(&avps)?,
+            components: components(&avps, flow)?,
             groupings: groupings(&avps)?,
             forked: choice(&avps, avp::SIP_FORKING_INDICATION, &[false, true])?.unwrap_or(false),
             actions: ACTIONS.into_iter().filter(asked).collect(),
@@ -56,13 +57,16 @@ impl Request {
     }
 }
 
-fn components(avps: &Avps<'_>) -> Result<Vec<Component>, Fault> {
+/// Reads a Media-Sub-Component.
+pub(crate) type FlowReader = fn(&Avps<'_>) -> Result<Flow, Fault>;
+
+pub(crate) fn components(avps: &Avps<'_>, flow: FlowReader) -> Result<Vec<Component>, Fault> {
     let mut components = Vec::<Component>::new();
     for description in avps.every(avp::MEDIA_COMPONENT_DESCRIPTION) {
         if components.len() == MAX_COMPONENTS {
             return Err(over_limit(MAX_COMPONENTS, "media components fit in a session"));
         }
-        let component = component(&description.members())?;
+        let component = component(&description.members(), flow)?;
         if components.iter().any(|other| other.number == component.number) {
             let reason = format!("media component {} is described twice", component.number);
             return Err(invalid(reason).with_avp(&description));
@@ -72,7 +76,7 @@ fn components(avps: &Avps<'_>) -> Result<Vec<Component>, Fault> {
     Ok(components)
 }
 
-fn component(members: &Avps<'_>) -> Result<Component, Fault> {
+fn component(members: &Avps<'_>, flow: FlowReader) -> Result<Component, Fault> {
     let media_type = |value| {
         let named = MediaType::NAMED.iter().find(|(kind, _)| *kind as u32 == value);
         named.map_or(MediaType::Other, |(kind, _)| *kind)
@@ -97,7 +101,28 @@ fn component(members: &Avps<'_>) -> Result<Component, Fault> {
             return Err(invalid(reason).with_avp(&sub));
         }
     }
+    component.contexts.extend(hints(members, &component).map(|hints| hints.to_string()));
     Ok(component)
+}
+
+/// Our own, or else what Codec-Data gives.
+fn hints(members: &Avps<'_>, component: &Component) -> Option<Hints> {
+    let mut contexts = members.every(avp::MEDIA_AUTHORIZATION_CONTEXT_ID);
+    contexts.find_map(|context| Hints::parse(context.text().ok()?)).or_else(|| {
+        members.get(avp::CODEC_DATA)?;
+        Some(Hints { least: fragments(members, component).least(), ..Hints::default() })
+    })
+}
+
+pub(crate) fn fragments(members: &Avps<'_>, component: &Component) -> Fragments {
+    // An offer and its answer are all that a description can have.
+    let data = members.every(avp::CODEC_DATA).take(2).map(|it| it.data());
+    Fragments::read(data, is_ipv6(component))
+}
+
+pub(crate) fn is_ipv6(component: &Component) -> bool {
+    let mut filters = component.flows.values().flat_map(|flow| &flow.filters);
+    filters.any(|filter| filter.as_str().contains(':'))
 }
 
 fn flow(members: &Avps<'_>) -> Result<Flow, Fault> {
@@ -159,14 +184,14 @@ fn binding(avps: &Avps<'_>) -> Result<Option<Vec<SocketAddr>>, Fault> {
     ends.map(read).collect::<Result<_, _>>().map(Some)
 }
 
-fn bandwidth(avps: &Avps<'_>) -> Result<UpDown<Option<u32>>, Fault> {
+pub(crate) fn bandwidth(avps: &Avps<'_>) -> Result<UpDown<Option<u32>>, Fault> {
     Ok(UpDown::new(
         number(avps, avp::MAX_REQUESTED_BANDWIDTH_UL)?,
         number(avps, avp::MAX_REQUESTED_BANDWIDTH_DL)?,
     ))
 }
 
-fn priority(avps: &Avps<'_>) -> Result<Option<u32>, Fault> {
+pub(crate) fn priority(avps: &Avps<'_>) -> Result<Option<u32>, Fault> {
     choice(avps, avp::RESERVATION_PRIORITY, &[0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15])
 }
 
@@ -178,7 +203,7 @@ fn lifetime(avps: &Avps<'_>) -> Result<Option<u32>, Fault> {
     }
 }
 
-fn short<'a>(avps: &Avps<'a>, id: AvpId) -> Result<Option<Avp<'a>>, Fault> {
+pub(crate) fn short<'a>(avps: &Avps<'a>, id: AvpId) -> Result<Option<Avp<'a>>, Fault> {
     match avps.optional(id)? {
         Some(long) if long.data().len() > MAX_TEXT => {
             Err(Fault::invalid_value(&long, format_args!("may have at most {MAX_TEXT} octets")))
@@ -187,12 +212,16 @@ fn short<'a>(avps: &Avps<'a>, id: AvpId) -> Result<Option<Avp<'a>>, Fault> {
     }
 }
 
-fn number(avps: &Avps<'_>, id: AvpId) -> Result<Option<u32>, Fault> {
+pub(crate) fn number(avps: &Avps<'_>, id: AvpId) -> Result<Option<u32>, Fault> {
     avps.optional(id)?.map(|avp| avp.u32()).transpose()
 }
 
 /// An enumerated AVP whose values count from 0.
-fn choice<T: Copy>(avps: &Avps<'_>, id: AvpId, values: &[T]) -> Result<Option<T>, Fault> {
+pub(crate) fn choice<T: Copy>(
+    avps: &Avps<'_>,
+    id: AvpId,
+    values: &[T],
+) -> Result<Option<T>, Fault> {
     let Some(avp) = avps.optional(id)? else { return Ok(None) };
     let unknown =
         || Fault::invalid_value(&avp, format_args!("must be from 0 to {}", values.len() - 1));

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display, Formatter};
 use std::net::{IpAddr, SocketAddr};
 
-use serde::Serialize;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::FlowFilter;
 use crate::script::{Flows, Latch, Status, Usage};
 
 /// A value for each direction.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct UpDown<T> {
     pub uplink: T,
     pub downlink: T,
@@ -19,6 +19,10 @@ pub struct UpDown<T> {
 impl<T> UpDown<T> {
     pub const fn new(uplink: T, downlink: T) -> Self {
         Self { uplink, downlink }
+    }
+
+    pub(crate) fn map<V>(self, change: impl Fn(T) -> V) -> UpDown<V> {
+        UpDown::new(change(self.uplink), change(self.downlink))
     }
 
     pub fn with<U, V>(self, other: UpDown<U>, combine: impl Fn(T, U) -> V) -> UpDown<V> {
@@ -58,6 +62,19 @@ impl FlowId {
     }
 }
 
+impl Serialize for FlowId {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+impl<'de> Deserialize<'de> for FlowId {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let name = String::deserialize(deserializer)?;
+        Self::from_rule_name(&name).ok_or_else(|| serde::de::Error::custom("not a flow's name"))
+    }
+}
+
 impl Display for FlowId {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", self.component, self.flow)
@@ -65,7 +82,7 @@ impl Display for FlowId {
 }
 
 /// Media-Type. Each discriminant is the value on the wire.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[repr(u32)]
 pub enum MediaType {
     Audio = 0,
@@ -92,7 +109,7 @@ impl MediaType {
 }
 
 /// Specific-Action. Each discriminant is the value on the wire.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Action {
     ServiceInformation = 0,
     ChargingCorrelation = 1,
@@ -104,7 +121,7 @@ pub enum Action {
 }
 
 /// Media-Sub-Component.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Flow {
     pub filters: Vec<FlowFilter>,
     pub status: Option<Status>,
@@ -114,13 +131,13 @@ pub struct Flow {
 }
 
 impl Flow {
-    pub(super) fn is_rtcp(&self) -> bool {
+    pub(crate) fn is_rtcp(&self) -> bool {
         self.usage == Some(Usage::Rtcp)
     }
 }
 
 /// Media-Component-Description.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Component {
     pub number: u32,
     pub flows: BTreeMap<u32, Flow>,
@@ -131,7 +148,8 @@ pub struct Component {
     pub rtcp_senders: Option<u32>,
     pub rtcp_receivers: Option<u32>,
     pub priority: Option<u32>,
-    /// Media-Authorization-Context-Id. It is written for other servers, and never read.
+    /// Media-Authorization-Context-Id. Of these the server reads only its own, which
+    /// tells what else the SDP has said.
     pub contexts: Vec<String>,
 }
 

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 
 use rwgate_diameter::Fault;
+use serde::{Deserialize, Serialize};
 
-use super::{Component, Flow, FlowId, MediaType, UpDown, invalid};
+use super::{Component, Flow, FlowId, Hints, MediaType, UpDown, invalid};
 use crate::script::{Flows, Status};
 
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Service {
     /// Nothing in here is REMOVED.
     pub(super) components: BTreeMap<u32, Component>,
@@ -80,6 +81,12 @@ pub(super) fn directions(flow: &Flow) -> UpDown<bool> {
 }
 
 fn merge_component(component: &mut Component, update: &Component) {
+    if Hints::of(update).is_whole {
+        *component = Component { priority: component.priority, ..Component::default() };
+    }
+    if !update.contexts.is_empty() {
+        component.contexts.clone_from(&update.contexts);
+    }
     component.number = update.number;
     component.media_type = update.media_type.or(component.media_type);
     component.status = update.status.or(component.status);

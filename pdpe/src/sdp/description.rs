@@ -1,74 +1,59 @@
 //! The part of an SDP body that decides gates and rates, checked.
 
-use std::net::IpAddr;
+use std::borrow::Cow;
+use std::net::SocketAddr;
 use std::str::FromStr;
 
 use rwgate_text::escape;
-use sdp_types::{AddrType, Attribute, Bandwidth, Connection, Media, Session};
+use sdp_types::Session;
+use serde::{Deserialize, Serialize};
 
 use super::SdpError;
-use crate::gq::{MAX_FLOWS, MediaType};
+use super::stream::{Figures, Stream, values};
 
 /// The largest body, in octets. No SIP message over UDP is larger.
 const MAX_SIZE: usize = 64 << 10;
-
-const TCP: u8 = 6;
-const UDP: u8 = 17;
-const SCTP: u8 = 132;
+/// Octets of a field of the `o=` line that are kept.
+const MAX_ORIGIN_FIELD: usize = 256;
 
 /// One SDP body.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Description {
-    pub(super) streams: Vec<Stream>,
+    pub(crate) streams: Vec<Stream>,
+    /// Those at the session's level, which are for all streams together.
+    pub(super) figures: Figures,
     /// For each `a=group:SRF`, the numbers of its `m=` lines.
     pub(super) reservation_groups: Vec<Vec<u32>>,
+    /// For each `a=group:BUNDLE`, the places of its streams. The first has the bundle's port.
+    pub(super) bundles: Vec<Vec<usize>>,
     origin: String,
-}
-
-/// An `m=` section, with what it inherits from the session.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Stream {
-    pub(super) media_type: MediaType,
-    /// A rejected stream need not have one.
-    pub(super) address: Option<IpAddr>,
-    pub(super) port: u16,
-    pub(super) port_count: u16,
-    pub(super) protocol: u8,
-    pub(super) carriage: Carriage,
-    pub(super) sends: bool,
-    pub(super) receives: bool,
-    /// `b=AS`, `b=RS` and `b=RR`, all in bits a second.
-    pub(super) bandwidth: Option<u32>,
-    pub(super) rtcp_senders: Option<u32>,
-    pub(super) rtcp_receivers: Option<u32>,
-    /// The values of `a=bc_service_package`.
-    pub(super) packages: Vec<String>,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Carriage {
-    /// RTP over UDP, with the port and address of any `a=rtcp` (RFC 3605).
-    Rtp(Option<(u16, Option<IpAddr>)>),
-    /// The end that opens a TCP connection, from a port that SDP does not tell (RFC 4145).
-    Connecting,
-    Plain,
-}
-
-impl Stream {
-    /// An address of all zeros names no host, and asks not to be sent to (RFC 3264, 8.4).
-    pub(super) fn host(&self) -> Option<IpAddr> {
-        self.address.filter(|address| !address.is_unspecified())
-    }
-
-    pub(super) fn is_multicast(&self) -> bool {
-        self.address.is_some_and(|address| address.is_multicast())
-    }
+    version: String,
 }
 
 impl Description {
     /// The fields of the `o=` line that stay the same through a call, with `;` between them.
     pub fn origin(&self) -> &str {
         &self.origin
+    }
+
+    /// Where its first stream is received. That tells apart calls whose `o=` lines are the same.
+    #[doc(hidden)]
+    pub fn first_end(&self) -> Option<SocketAddr> {
+        let stream = self.streams.iter().find(|stream| stream.port != 0)?;
+        Some((stream.address?, stream.port).into())
+    }
+
+    /// The same body without the streams that `is_wanted` refuses, as if it rejected them.
+    pub(crate) fn only(mut self, is_wanted: impl Fn(&Stream) -> bool) -> Self {
+        for stream in &mut self.streams {
+            stream.packages.clear();
+            if !is_wanted(stream) {
+                stream.port = 0;
+                stream.bundle_only = false;
+            }
+        }
+        self.reservation_groups.clear();
+        self
     }
 }
 
@@ -79,148 +64,138 @@ impl FromStr for Description {
         if text.len() > MAX_SIZE {
             return Err(SdpError(format!("SDP may be at most {} KiB", MAX_SIZE >> 10)));
         }
-        // Bodies are pasted from traces and scenarios, with their indentation.
-        let lines: Vec<_> = text.lines().map(str::trim).collect();
-        // The parser passes over an unknown letter, which would lose a mistyped `M=` or `B=`.
-        let is_unknown = |line: &&str| line.starts_with(|it| !"vosiuepcbtrzkam".contains(it));
-        if let Some((index, line)) = lines.iter().copied().enumerate().find(|it| is_unknown(&it.1))
-        {
-            return Err(SdpError(format!("line {}: `{:.60}` is not SDP", index + 1, escape(line))));
+        let mut tidied = String::with_capacity(text.len());
+        let mut origin = None;
+        for (line, number) in lines(text).map(content).zip(1..) {
+            // The parser passes over an unknown letter, which would lose a mistyped `M=` or `B=`.
+            if !matches!(line.as_bytes(), [] | [b'a'..=b'z', b'=', ..]) {
+                return Err(SdpError(format!("line {number}: `{:.60}` is not SDP", escape(line))));
+            }
+            origin = origin.or(line.strip_prefix("o="));
+            tidied.push_str(&tidy(line));
+            tidied.push('\n');
         }
-        let session = Session::parse(lines.join("\n").as_bytes())
+        let session = Session::parse(tidied.as_bytes())
             .map_err(|error| SdpError(format!("not SDP: {:.200}", escape(&error.to_string()))))?;
         if session.medias.is_empty() {
             return Err(SdpError("there is no m= line".to_owned()));
         }
         let streams = session.medias.iter().zip(1..).map(|(media, number): (_, u32)| {
-            stream(&session, media).map_err(|why| SdpError(format!("m= line {number}: {why}")))
+            Stream::read(&session, media)
+                .map_err(|why| SdpError(format!("m= line {number}: {why}")))
         });
+        let streams: Vec<_> = streams.collect::<Result<_, _>>()?;
+        // The fields are counted from the end, since a user's name may be missing or have spaces.
+        let field = |back: usize, absent| {
+            let field = origin.and_then(|line: &str| line.split_whitespace().nth_back(back));
+            format!("{:.MAX_ORIGIN_FIELD$}", field.unwrap_or(absent))
+        };
         Ok(Self {
-            streams: streams.collect::<Result<_, _>>()?,
-            reservation_groups: reservation_groups(&session)?,
-            origin: format!("{};{}", session.origin.sess_id, session.origin.unicast_address),
+            figures: Figures::read(&session.bandwidths, &session.attributes).map_err(SdpError)?,
+            reservation_groups: reservation_groups(&session, &streams)?,
+            bundles: bundles(&session, &streams),
+            streams,
+            origin: format!("{};{}", field(4, "0"), field(0, "0.0.0.0")),
+            version: field(3, "0"),
         })
     }
 }
 
-fn stream(session: &Session, media: &Media) -> Result<Stream, String> {
-    let named = MediaType::NAMED.iter().find(|(_, name)| media.media.eq_ignore_ascii_case(name));
-    let mut stream = Stream {
-        media_type: named.map_or(MediaType::Other, |(kind, _)| *kind),
-        address: None,
-        port: media.port,
-        port_count: media.num_ports.unwrap_or(1),
-        protocol: UDP,
-        carriage: Carriage::Plain,
-        sends: false,
-        receives: false,
-        bandwidth: None,
-        rtcp_senders: None,
-        rtcp_receivers: None,
-        packages: Vec::new(),
-    };
-    if media.port == 0 {
-        return Ok(stream);
-    }
-    if media.connections.len() > 1 {
-        return Err("more than one c= line is not supported".to_owned());
-    }
-    let connection = media.connections.first().or(session.connection.as_ref());
-    stream.address = Some(address(connection.ok_or("there is no c= line for it")?)?);
-    if !(1..=MAX_FLOWS / 2).contains(&stream.port_count.into()) {
-        return Err(format!("the number of ports must be from 1 to {}", MAX_FLOWS / 2));
-    }
-    (stream.protocol, stream.carriage) = transport(session, media)?;
-    let levels = [&media.attributes, &session.attributes];
-    (stream.sends, stream.receives) =
-        levels.iter().find_map(|level| direction(level)).unwrap_or((true, true));
-    let packages = levels.map(|level| values(level, "bc_service_package").map(str::to_owned));
-    let mut packages = packages.into_iter().map(Vec::from_iter);
-    stream.packages = packages.find(|level| !level.is_empty()).unwrap_or_default();
-    let modifier = |name, unit| bandwidth([&media.bandwidths, &session.bandwidths], name, unit);
-    stream.bandwidth = modifier("AS", 1000)?;
-    stream.rtcp_senders = modifier("RS", 1)?;
-    stream.rtcp_receivers = modifier("RR", 1)?;
-    Ok(stream)
-}
-
-fn address(connection: &Connection) -> Result<IpAddr, String> {
-    let text = &connection.connection_address;
-    let mut parts = text.split('/');
-    let address: IpAddr = parts.next().unwrap_or_default().parse().map_err(|_| {
-        format!("c= has `{:.60}`, which is no IP address; names are not looked up", escape(text))
-    })?;
-    if connection.addrtype != if address.is_ipv4() { AddrType::Ip4 } else { AddrType::Ip6 } {
-        return Err(format!("c= has the wrong address type for {address}"));
-    }
-    // An IPv4 group is followed by its TTL, and then like an IPv6 one by a count.
-    let ttls = usize::from(address.is_ipv4() && address.is_multicast());
-    if parts.nth(ttls).is_some_and(|count| count != "1") {
-        return Err("a range of addresses in c= is not supported".to_owned());
-    }
-    Ok(address)
-}
-
-fn transport(session: &Session, media: &Media) -> Result<(u8, Carriage), String> {
-    let name = media.proto.to_ascii_uppercase();
-    let layers: Vec<_> = name.split('/').collect();
-    match layers.first().copied().unwrap_or_default() {
-        "TCP" => {
-            let levels = [&media.attributes, &session.attributes];
-            let setup = levels.into_iter().find_map(|level| values(level, "setup").next());
-            let connects = setup == Some("active") || media.port == 9;
-            Ok((TCP, if connects { Carriage::Connecting } else { Carriage::Plain }))
-        }
-        "SCTP" => Ok((SCTP, Carriage::Plain)),
-        "RTP" | "UDP" if layers.contains(&"RTP") => {
-            let rtcp = values(&media.attributes, "rtcp").next().map(rtcp).transpose()?;
-            Ok((UDP, Carriage::Rtp(rtcp)))
-        }
-        "UDP" | "UDPTL" | "DTLS" => Ok((UDP, Carriage::Plain)),
-        _ => Err(format!("the transport `{:.40}` is not known", escape(&media.proto))),
-    }
-}
-
-fn rtcp(value: &str) -> Result<(u16, Option<IpAddr>), String> {
-    let read = match value.split_whitespace().collect::<Vec<_>>()[..] {
-        [port] => port.parse().ok().map(|port| (port, None)),
-        [port, _, _, address] => port.parse().ok().zip(address.parse().ok().map(Some)),
-        _ => None,
-    };
-    read.ok_or_else(|| format!("a=rtcp has `{:.60}` in place of a port", escape(value)))
-}
-
-/// Whether it sends, and whether it receives.
-fn direction(attributes: &[Attribute]) -> Option<(bool, bool)> {
-    attributes.iter().find_map(|it| match it.attribute.trim().to_ascii_lowercase().as_str() {
-        "sendrecv" => Some((true, true)),
-        "sendonly" => Some((true, false)),
-        "recvonly" => Some((false, true)),
-        "inactive" => Some((false, false)),
-        _ => None,
+/// Each line with its ending, which is CRLF, LF or a lone CR.
+fn lines(text: &str) -> impl Iterator<Item = &str> {
+    let mut start = 0;
+    raw_lines(text.as_bytes()).map(move |line| {
+        start += line.len();
+        &text[start - line.len()..start]
     })
 }
 
-fn bandwidth(levels: [&Vec<Bandwidth>; 2], name: &str, unit: u64) -> Result<Option<u32>, String> {
-    let found = levels.into_iter().flatten().find(|it| it.bwtype.trim().eq_ignore_ascii_case(name));
-    let bits = found.map(|it| u32::try_from(it.bandwidth.saturating_mul(unit)));
-    bits.transpose().map_err(|_| format!("b={name} is over 4.29 Gbit/s, the most that Gq can say"))
+pub(super) fn raw_lines(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let end = rest.iter().position(|octet| b"\r\n".contains(octet));
+        let length = match end.map(|end| (end, &rest[end..])) {
+            Some((end, [b'\r', b'\n', ..])) => end + 2,
+            Some((end, _)) => end + 1,
+            None => rest.len(),
+        };
+        rest.split_off(..length).filter(|line| !line.is_empty())
+    })
 }
 
-fn values<'a>(attributes: &'a [Attribute], name: &'a str) -> impl Iterator<Item = &'a str> {
-    let named = attributes.iter().filter(move |it| it.attribute.eq_ignore_ascii_case(name));
-    named.filter_map(|it| it.value.as_deref()).map(str::trim)
+/// Bodies are pasted from traces with their indentation, and C programs leave a NUL at the end.
+pub(super) fn content(line: &str) -> &str {
+    line.trim_matches(|it: char| it.is_whitespace() || it == '\0')
 }
 
-fn reservation_groups(session: &Session) -> Result<Vec<Vec<u32>>, SdpError> {
+/// The line as the parser wants it. One that bears on no packet is left empty, so that no slip in
+/// it can refuse a call, and the lines keep their numbers.
+fn tidy(line: &str) -> Cow<'_, str> {
+    let Some((kind, value)) = line.split_at_checked(2) else { return "".into() };
+    match kind {
+        "a=" if !value.starts_with(':') && !value.is_empty() => line.into(),
+        "v=" | "m=" | "c=" => {
+            let mut words: Vec<Cow<'_, str>> = value.split_whitespace().map(Cow::from).collect();
+            match kind {
+                "c=" => words.iter_mut().take(2).for_each(|it| it.to_mut().make_ascii_uppercase()),
+                // A rejected stream often has no format.
+                "m=" if words.len() == 3 => words.push("-".into()),
+                _ => {}
+            }
+            format!("{kind}{}", words.join(" ")).into()
+        }
+        "b=" => {
+            let (name, figure) = value.split_once(':').unwrap_or((value, ""));
+            let name = name.trim().to_ascii_uppercase();
+            if !["AS", "TIAS", "RS", "RR"].contains(&&*name) {
+                return "".into();
+            }
+            let (whole, decimals) = figure.trim().split_once('.').unwrap_or((figure.trim(), ""));
+            match whole.parse::<u64>() {
+                Ok(whole) if decimals.bytes().all(|it| it.is_ascii_digit()) => {
+                    let is_more = decimals.bytes().any(|it| it != b'0');
+                    format!("b={name}:{}", whole.saturating_add(is_more.into())).into()
+                }
+                _ => line.into(),
+            }
+        }
+        _ => "".into(),
+    }
+}
+
+/// The tags of each group with these semantics.
+fn groups<'a>(
+    session: &'a Session,
+    semantics: &'a str,
+) -> impl Iterator<Item = impl Iterator<Item = &'a str>> {
+    values(&session.attributes, "group").filter_map(|group| {
+        let mut words = group.split_whitespace();
+        words.next()?.eq_ignore_ascii_case(semantics).then_some(words)
+    })
+}
+
+fn place_of(tag: &str, streams: &[Stream]) -> Option<usize> {
+    streams.iter().position(|stream| stream.mid.as_deref() == Some(tag))
+}
+
+fn reservation_groups(session: &Session, streams: &[Stream]) -> Result<Vec<Vec<u32>>, SdpError> {
     let number = |tag: &str| {
-        let mut numbered = (1..).zip(&session.medias);
-        let found =
-            numbered.find(|(_, media)| values(&media.attributes, "mid").any(|it| it == tag));
-        found.map(|(number, _)| number).ok_or_else(|| {
+        let place = place_of(tag, streams).and_then(|place| u32::try_from(place + 1).ok());
+        place.ok_or_else(|| {
             SdpError(format!("a=group:SRF names `{:.40}`, which no a=mid has", escape(tag)))
         })
     };
-    let groups = values(&session.attributes, "group").filter_map(|it| it.strip_prefix("SRF "));
-    groups.map(|tags| tags.split_whitespace().map(number).collect()).collect()
+    groups(session, "SRF").map(|tags| tags.map(number).collect()).collect()
+}
+
+/// Answers often keep a stream in the group that they reject or leave out. A stream is in one
+/// bundle at most.
+fn bundles(session: &Session, streams: &[Stream]) -> Vec<Vec<usize>> {
+    let mut is_free: Vec<_> = streams.iter().map(|stream| !stream.is_rejected()).collect();
+    let bundles = groups(session, "BUNDLE").map(|tags| {
+        let places = tags.filter_map(|tag| place_of(tag, streams));
+        let mut places: Vec<_> = places.filter(|&it| std::mem::take(&mut is_free[it])).collect();
+        places.sort_by_key(|&place| streams[place].bundle_only);
+        places
+    });
+    bundles.filter(|places| places.len() > 1 && !streams[places[0]].bundle_only).collect()
 }

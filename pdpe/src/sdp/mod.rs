@@ -1,15 +1,23 @@
 //! From an SDP offer and answer to service information: TS 29.208 clause 7.1.0, and TS 183 017
 //! annexes B and C.
 
+mod agreement;
+mod codec;
 mod description;
+mod fragment;
 mod multicast;
+mod rate;
+pub(crate) mod rewrite;
+mod stream;
 mod unicast;
 
 use std::net::{Ipv4Addr, SocketAddr};
 
+pub(crate) use self::agreement::{Agreement, agree};
 pub use self::description::Description;
-use self::description::Stream;
-use crate::gq::{Component, FlowFilter, MAX_COMPONENTS, Request, unknown_end};
+pub(crate) use self::fragment::Fragments;
+pub(crate) use self::stream::{DISCARD_PORT, Stream, bare_address};
+use crate::gq::{Component, FlowFilter, Request, unknown_end};
 use crate::script::{Flows, Latch, Status};
 
 /// Why SDP cannot be used. The text is safe to print.
@@ -38,19 +46,16 @@ struct Pair<'a> {
     answer: Option<&'a Stream>,
     access: Option<&'a Stream>,
     core: Option<&'a Stream>,
+    /// The number of the stream on whose port it is bundled, if that is another.
+    carrier: Option<u32>,
 }
 
 impl Exchange<'_> {
     pub fn request(&self) -> Result<Request, SdpError> {
-        let offered = self.offer.streams.len();
-        if offered > MAX_COMPONENTS {
-            return Err(SdpError(format!("a call may have at most {MAX_COMPONENTS} m= lines")));
-        }
-        if let Some(answered) = self.answer.map(|it| it.streams.len()).filter(|&it| it != offered) {
-            return Err(SdpError(format!(
-                "the offer has {offered} m= lines, and the answer has {answered}"
-            )));
-        }
+        self.request_for(&agree(self.offer, self.answer)?)
+    }
+
+    pub(crate) fn request_for(&self, agreed: &[Agreement]) -> Result<Request, SdpError> {
         let mut request = Request {
             gq_prime: true,
             groupings: self.groupings(),
@@ -58,13 +63,22 @@ impl Exchange<'_> {
             latch: self.latch,
             ..Request::default()
         };
-        for ((number, index), offer) in (1..).zip(0..).zip(&self.offer.streams) {
-            let answer = self.answer.and_then(|answer| answer.streams.get::<usize>(index));
+        for (number, agreement) in (1..).zip(agreed) {
+            let offer = &agreement.offer;
+            let answer = agreement.answer.as_ref();
             let (access, core) =
                 if self.incoming { (answer, Some(offer)) } else { (Some(offer), answer) };
-            let pair = Pair { offer, answer, access, core };
-            let component = (self.component(pair))
-                .map_err(|reason| SdpError(format!("m= line {number}: {reason}")))?;
+            let carrier = u32::try_from(agreement.carrier + 1).ok().filter(|&it| it != number);
+            let pair = Pair { offer, answer, access, core, carrier };
+            let component = if agreement.is_rejected {
+                let media_type = Some(offer.media_type());
+                Component { media_type, status: Some(Status::Removed), ..Component::default() }
+            } else {
+                self.component(pair).map_err(|why| SdpError(format!("m= line {number}: {why}")))?
+            };
+            if self.bind && !agreement.is_rejected && access.is_some_and(Stream::is_trickling) {
+                request.latch.get_or_insert(Latch::Latch);
+            }
             request.components.push(Component { number, ..component });
             if let Some(list) = &mut request.binding {
                 list.extend([access, core].map(|end| binding_end(end, offer)));
@@ -79,14 +93,7 @@ impl Exchange<'_> {
 
     fn component(&self, pair: Pair<'_>) -> Result<Component, String> {
         let Pair { offer, answer, .. } = pair;
-        if answer.is_some_and(|answer| answer.media_type != offer.media_type) {
-            return Err("the offer and the answer differ in media type".to_owned());
-        }
-        let media_type = Some(offer.media_type);
-        if offer.port == 0 || answer.is_some_and(|answer| answer.port == 0) {
-            let status = Some(Status::Removed);
-            return Ok(Component { media_type, status, ..Component::default() });
-        }
+        let media_type = Some(offer.media_type());
         if answer.is_some_and(|answer| answer.protocol != offer.protocol) {
             return Err("the offer and the answer differ in transport".to_owned());
         }
@@ -108,7 +115,9 @@ impl Exchange<'_> {
     /// Table 7.1.0.3.
     fn groupings(&self) -> Vec<Vec<Flows>> {
         let flows = |&component| Flows { component, numbers: Vec::new() };
-        let groups = &self.answer.unwrap_or(self.offer).reservation_groups;
+        // The numbers of an answer that leaves streams out are not the components'.
+        let whole = self.answer.filter(|it| it.streams.len() == self.offer.streams.len());
+        let groups = &whole.unwrap_or(self.offer).reservation_groups;
         groups.iter().map(|group| group.iter().map(flows).collect()).collect()
     }
 }

@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use rwgate_text::escape;
 
-use super::description::{Carriage, Stream};
+use super::rate::Way;
+use super::stream::{Carriage, Stream};
 use super::{Pair, filter};
 use crate::gq::{Component, Flow, MAX_FLOWS, UpDown};
 use crate::script::Status;
@@ -27,7 +28,7 @@ pub(super) fn component(pair: Pair<'_>, update: bool) -> Result<Component, Strin
         // The earlier list is not at hand, so every number that it may have had is removed.
         flows.resize(MAX_FLOWS, Flow { status: Some(Status::Removed), ..Flow::default() });
     }
-    let bandwidth = agreed.bandwidth.or(pair.offer.bandwidth);
+    let bandwidth = Way { from: Some(pair.offer), to: Some(agreed) }.asked();
     Ok(Component {
         flows: (1..).zip(flows).collect(),
         status: Some(if is_inactive { Status::Disabled } else { ways.into() }),

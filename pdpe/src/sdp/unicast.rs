@@ -4,13 +4,14 @@ use std::net::IpAddr;
 
 use ipnetwork::Ipv6Network;
 
-use super::description::{Carriage, Stream};
+use super::rate::Way;
+use super::stream::{Carriage, Stream};
 use super::{Exchange, Pair, filter};
-use crate::gq::{Component, Flow, UpDown};
+use crate::gq::{Component, Flow, Hints, UpDown, default_rate, rtcp_rate};
 use crate::script::Usage;
 
 pub(super) fn component(pair: Pair<'_>, exchange: &Exchange<'_>) -> Result<Component, String> {
-    let Pair { offer, answer, access, core } = pair;
+    let Pair { offer, answer, access, core, carrier } = pair;
     if answer.is_some_and(|answer| answer.port_count != offer.port_count) {
         return Err("the offer and the answer differ in the number of ports".to_owned());
     }
@@ -18,35 +19,57 @@ pub(super) fn component(pair: Pair<'_>, exchange: &Exchange<'_>) -> Result<Compo
     if !exchange.bind && hosts.is_some_and(|(near, far)| near.is_ipv4() != far.is_ipv4()) {
         return Err("one end is IPv4 and the other IPv6, which needs a binding".to_owned());
     }
+    let is_unknown = |end: Option<&Stream>| end.is_some_and(Stream::is_trickling);
+    if !exchange.bind && is_unknown(access) && is_unknown(core) {
+        return Err("neither end has an address yet, so no filter can be written".to_owned());
+    }
     // For a valid pair this is what the answer says. It also lets an inactive offer win (note 5).
+    let is_reachable = |end: &Stream| end.host().is_some() || end.is_trickling();
     let goes = |from: Option<&Stream>, to: Option<&Stream>| {
-        from.is_none_or(|it| it.sends) && to.is_none_or(|it| it.receives && it.host().is_some())
+        from.is_none_or(|it| it.sends) && to.is_none_or(|it| it.receives && is_reachable(it))
     };
     let open = UpDown::new(goes(access, core), goes(core, access));
+    let is_muxed = offer.rtcp_mux && answer.is_some_and(|answer| answer.rtcp_mux);
     // A call on hold keeps both filters (note 3), and so its class and its reservation.
     let both = UpDown::new(true, true);
-    let described = if exchange.update || open == UpDown::default() { both } else { open };
+    let described =
+        if exchange.update || is_muxed || open == UpDown::default() { both } else { open };
 
     let mut flows = Vec::new();
-    let is_rtp = matches!(offer.carriage, Carriage::Rtp(_));
     for index in 0..offer.port_count {
-        let offset = if is_rtp { index * 2 } else { index };
+        let offset = if offer.is_rtp() { index * 2 } else { index };
         flows.push(flow(pair, exchange, described, Port::Media(offset))?);
-        if is_rtp {
+        if offer.is_rtp() && !is_muxed {
             flows.push(flow(pair, exchange, both, Port::Rtcp(offset))?);
         }
     }
-    // Each end's `b=AS` is what it will receive. If only one end gives it, it serves for both.
-    let asked = |stream: Option<&Stream>| stream?.bandwidth;
+    let ways = UpDown::new(Way { from: access, to: core }, Way { from: core, to: access });
     let agreed = |value: fn(&Stream) -> Option<u32>| answer.and_then(value).or(value(offer));
-    Ok(Component {
+    let mut hints = Hints { is_whole: true, least: ways.map(Way::least), carrier };
+    let mut component = Component {
         flows: (1..).zip(flows).collect(),
         status: Some(open.into()),
-        bandwidth: UpDown::new(asked(core).or(asked(access)), asked(access).or(asked(core))),
+        bandwidth: ways.map(Way::asked),
         rtcp_senders: agreed(|stream| stream.rtcp_senders),
         rtcp_receivers: agreed(|stream| stream.rtcp_receivers),
         ..Component::default()
-    })
+    };
+    if is_muxed {
+        // RTCP shares the gate, so a hold leaves that open at RTCP's rate (TS 29.213, 6.2).
+        let reachable = UpDown::new(core, access).map(|to| to.is_some_and(is_reachable));
+        let usual = default_rate(Some(offer.media_type()));
+        let rtcp =
+            component.bandwidth.map(|media| rtcp_rate(&component, None, media.unwrap_or(usual)));
+        let added = component
+            .bandwidth
+            .with(rtcp, |media, rtcp| (media.map(|media| media.saturating_add(rtcp)), rtcp));
+        component.status = Some(reachable.into());
+        component.bandwidth =
+            added.with(open, |(sum, rtcp), is_open| if is_open { sum } else { Some(rtcp) });
+        hints.least = hints.least.with(open, |least, is_open| if is_open { least } else { 0 });
+    }
+    component.contexts = vec![hints.to_string()];
+    Ok(component)
 }
 
 /// With the media port's distance from that of the `m=` line.
@@ -68,7 +91,14 @@ fn flow(
     for (uplink, wanted, from, to) in
         [(true, described.uplink, access, core), (false, described.downlink, core, access)]
     {
+        let receiver = if uplink { pair.core } else { pair.access };
         let from = match from {
+            // Without a destination, only its port keeps the filter to this call.
+            Some((address, Some(port)))
+                if !exchange.bind && receiver.is_some_and(Stream::is_trickling) =>
+            {
+                format!("{address} {port}")
+            }
             None => "any".to_owned(),
             // Gq, 5.3.1. But latching replaces only a source that is exactly the bound address.
             Some((IpAddr::V6(address), _)) if !(uplink && exchange.latch.is_some()) => {
@@ -97,9 +127,9 @@ fn end(stream: Option<&Stream>, port: Port) -> Result<Option<(IpAddr, Option<u16
     };
     let offset = match (stream.carriage, port) {
         (Carriage::Connecting, _) => return Ok(Some((host, None))),
-        (Carriage::Rtp(Some((port, address))), Port::Rtcp(0)) => {
-            let address = address.filter(|it| !it.is_unspecified()).unwrap_or(host);
-            return Ok(Some((address, Some(port))));
+        (_, Port::Rtcp(0)) if stream.is_rtp() => {
+            let (port, address) = stream.rtcp().ok_or("its ports go past 65535")?;
+            return Ok(Some((address.unwrap_or(host), Some(port))));
         }
         (_, Port::Rtcp(offset)) => offset + 1,
         (_, Port::Media(offset)) => offset,

@@ -6,7 +6,7 @@ use rwgate_diameter::{AvpId, Builder, Header, Message, avp};
 
 use crate::gq::MAX_TEXT;
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub(super) struct Correlation {
     id: Vec<u8>,
     address: Option<IpAddr>,

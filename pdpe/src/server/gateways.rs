@@ -8,7 +8,8 @@ use ipnetwork::IpNetwork;
 use rwgate_diameter::{Fault, Identity, Origin, PeerInfo, ResultCode};
 
 /// `PREFIX=HOST`: the gateway of some subscribers.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, serde::Deserialize)]
+#[serde(try_from = "String")]
 pub struct Route {
     prefix: IpNetwork,
     gateway: Identity,
@@ -23,6 +24,14 @@ impl FromStr for Route {
         };
         let route = text.split_once('=').and_then(read);
         route.ok_or("write a prefix and a gateway, such as 198.18.0.0/24=pe.lab.example")
+    }
+}
+
+impl TryFrom<String> for Route {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
     }
 }
 

@@ -1,22 +1,36 @@
-//! The server between application functions and gateways. [`Calls`] decides, without sockets or a
+//! The server between SIP proxies and gateways. [`Calls`] decides, without sockets, a disk or a
 //! clock, and [`Server`] is the tokio shell around it.
 
+mod api;
 mod calls;
+mod config;
 mod context;
 mod correlation;
 mod gateways;
 mod messages;
+mod names;
+mod ng_port;
 mod session;
 mod shell;
+mod status;
+mod store;
 
 use std::time::Duration;
 
 use rwgate_diameter::{Endpoint, Identity, Origin, TlsFiles};
 
 pub use calls::Calls;
+#[doc(hidden)]
+pub use config::{Config, NgEndpoint};
 pub use context::Output;
 pub use gateways::Route;
+#[doc(hidden)]
+pub use names::{Purpose, tell_apart};
 pub use shell::Server;
+#[doc(hidden)]
+pub use shell::Service;
+#[doc(hidden)]
+pub use status::{CallList, CallView};
 
 /// Sessions, with those that have ended and whose rules a gateway may still hold.
 pub const MAX_SESSIONS: usize = 65_536;

@@ -1,4 +1,5 @@
-//! The worked examples of TS 29.208 annex A, from SDP that has their parameters.
+//! The worked examples of TS 29.208 annex A, from SDP that has their parameters. Their audio is
+//! a codec that adapts here, since G.711 would be given more than its `b=AS:64`.
 
 use rwgate_pdpe::gq::{Call, Class, totals};
 use rwgate_pdpe::sdp::Exchange;
@@ -6,9 +7,9 @@ use rwgate_pdpe::sdp::Exchange;
 use crate::sdp::{body, derive, plain};
 
 const EXAMPLE_1: &str = "m=video 51372 RTP/AVP 31\nb=AS:128\nb=RR:2300\nb=RS:3000\na=sendonly
-    m=audio 49170 RTP/AVP 0\nb=AS:64\na=sendonly
+    m=audio 49170 RTP/AVP 96\nb=AS:64\na=sendonly
     m=application 32416 udp wb\nb=AS:32\na=sendrecv";
-const EXAMPLE_2: &str = "m=audio 49170/2 RTP/AVP 0\nb=AS:64\nb=RR:2000\nb=RS:1000\na=sendonly";
+const EXAMPLE_2: &str = "m=audio 49170/2 RTP/AVP 96\nb=AS:64\nb=RR:2000\nb=RS:1000\na=sendonly";
 
 /// The examples give what the subscriber is sent. It answers in kind.
 fn call(media: &str) -> Call {

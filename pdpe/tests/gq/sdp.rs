@@ -39,7 +39,7 @@ fn call(near: &str, far: &str) -> Call {
 
 #[test]
 fn each_direction_takes_its_destination_and_rate_from_the_end_that_receives() {
-    let call = call(&format!("{NEAR}\nb=AS:40"), &format!("{FAR}\nb=AS:80"));
+    let call = call("m=audio 5004 RTP/AVP 18\nb=AS:40", "m=audio 6004 RTP/AVP 18\nb=AS:80");
     assert_eq!(
         [filters(&call, 1, 1), filters(&call, 1, 2)].concat(),
         [

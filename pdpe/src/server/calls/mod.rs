@@ -1,42 +1,58 @@
 //! Every session, and which of them an event concerns.
 
-use std::collections::{HashMap, VecDeque};
+mod applications;
+mod datagrams;
+mod storing;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rwgate_diameter::{
-    Event, Failure, Fault, Identity, Message, Origin, PeerInfo, ResultCode, avp, command,
-};
+use rwgate_diameter::{Event, Failure, Fault, Origin, ResultCode, avp};
 
 use super::context::{Context, Output};
 use super::gateways::Gateways;
 use super::messages::Asker;
+use super::names::Name;
 use super::session::{Outcome, Session, Work, unknown_session};
-use super::{MAX_SESSION_ID, MAX_SESSIONS, MAX_WAITING, Settings};
-use crate::gq::Request;
+use super::status::Totals;
+use super::{Config, MAX_SESSIONS, MAX_WAITING, Settings};
+use crate::ng::Cookies;
 use crate::script::Cause;
 use crate::{CreditRequest, RequestType};
 
 /// The server's state. `R` is the handle by which a request is answered.
 pub struct Calls<R> {
-    context: Context<R>,
-    sessions: HashMap<u64, Session<R>>,
-    /// Those that application functions can still name.
-    by_id: HashMap<String, u64>,
+    pub(super) context: Context<R>,
+    pub(super) sessions: BTreeMap<u64, Session<R>>,
+    /// Those that proxies can still name. Only `rwgate-pdpe call` gives one name to several.
+    by_name: HashMap<Name, Vec<u64>>,
     last_number: u64,
 }
 
 impl<R> Calls<R> {
     /// `epoch` is the time since 1970 at which this run starts.
     pub fn new(settings: &Settings, epoch: Duration) -> Self {
+        Self::configured(&settings.clone().into(), (Instant::now(), epoch))
+    }
+
+    /// `started` is the start of this run by both clocks.
+    #[doc(hidden)]
+    pub fn configured(config: &Config, started: (Instant, Duration)) -> Self {
         let context = Context {
-            origin: settings.origin.clone(),
-            epoch,
-            default_rate: settings.default_rate,
-            gateways: Gateways { routes: settings.routes.clone(), up: Vec::new() },
+            origin: config.origin(),
+            epoch: started.1,
+            started,
+            default_rate: config.default_rate.map(|rate| rate.0),
+            ng: config.ng_settings(),
+            gateways: Gateways { routes: config.route.clone(), up: Vec::new() },
             outputs: VecDeque::new(),
+            cookies: Cookies::default(),
+            datagrams: VecDeque::new(),
+            unstored: None,
+            totals: Totals::default(),
         };
-        Self { context, sessions: HashMap::new(), by_id: HashMap::new(), last_number: 0 }
+        Self { context, sessions: BTreeMap::new(), by_name: HashMap::new(), last_number: 0 }
     }
 
     /// Take them all after each event.
@@ -47,29 +63,6 @@ impl<R> Calls<R> {
     /// How many sessions count towards [`MAX_SESSIONS`].
     pub fn count(&self) -> usize {
         self.sessions.len()
-    }
-
-    pub fn on_application(&mut self, now: Instant, event: Event<R>) {
-        match event {
-            Event::Request { peer, request, reply } => {
-                let asker = Asker { request, reply };
-                match self.admit(&peer, &asker.request) {
-                    Ok((number, content)) => self.enqueue(now, number, content, asker),
-                    Err(fault) => asker.refuse(&mut self.context, &fault),
-                }
-            }
-            Event::Answer { token, answer, .. } => self.on_notice_answer(now, token, &answer),
-            Event::Failed { failure, .. } => {
-                tracing::warn!("an application function was not told of an event: {failure}");
-            }
-            // RFC 6733, 8.16.
-            Event::Restarted(Origin { host, .. }) => self.update_all(
-                now,
-                |session| session.application.host == host,
-                |session, _| session.abandon(now, "its application function restarted"),
-            ),
-            Event::PeerUp(_) | Event::PeerDown { .. } => {}
-        }
     }
 
     pub fn on_gateway(&mut self, now: Instant, event: Event<R>) {
@@ -106,83 +99,28 @@ impl<R> Calls<R> {
 
     /// Lifetimes and retries are as exact as this is frequent.
     pub fn on_tick(&mut self, now: Instant) {
+        self.context.cookies.expire(now);
         self.update_all(now, |session| session.due().is_some_and(|due| due <= now), |_, _| {});
     }
 
-    /// The session of an AAR or a STR, and the content of an AAR.
-    fn admit(
-        &mut self,
-        peer: &PeerInfo,
-        request: &Message,
-    ) -> Result<(u64, Option<Box<Request>>), Fault> {
-        let id = request.require(avp::SESSION_ID)?;
-        if id.data().len() > MAX_SESSION_ID {
-            let reason = format_args!("may have at most {MAX_SESSION_ID} octets");
-            return Err(Fault::invalid_value(&id, reason));
-        }
-        let sender = Origin {
-            host: request.require(avp::ORIGIN_HOST)?.identity()?,
-            realm: request.require(avp::ORIGIN_REALM)?.identity()?,
-        };
-        let content = (request.command() == command::AA).then(|| Request::read(request));
-        let content = content.transpose()?.map(Box::new);
-        let number = self.find(id.text()?, sender, peer.host.clone(), content.is_some())?;
-        Ok((number, content))
-    }
-
-    fn find(&mut self, id: &str, sender: Origin, via: Identity, opens: bool) -> Result<u64, Fault> {
-        if let Some(&number) = self.by_id.get(id)
-            && let Some(session) = self.sessions.get_mut(&number)
-        {
-            if session.application.realm != sender.realm {
-                let reason = "the session belongs to another realm";
-                return Err(Fault::new(ResultCode::AUTHORIZATION_REJECTED, reason));
-            }
-            if session.waiting.len() >= MAX_WAITING {
-                let reason = format!("{MAX_WAITING} requests of this session wait already");
-                return Err(Fault::new(ResultCode::TOO_BUSY, reason));
-            }
-            session.application = sender;
-            session.via = via;
-            return Ok(number);
-        }
-        if !opens {
-            return Err(unknown_session());
-        }
+    fn open(&mut self, now: Instant, name: Name) -> Result<u64, Fault> {
         if self.sessions.len() >= MAX_SESSIONS {
             let reason = format!("the server holds its limit of {MAX_SESSIONS} sessions");
             return Err(Fault::new(ResultCode::INSUFFICIENT_RESOURCES, reason));
         }
         self.last_number += 1;
         let number = self.last_number;
-        self.by_id.insert(id.to_owned(), number);
-        self.sessions.insert(number, Session::new(number, id.to_owned(), sender, via));
+        self.by_name.entry(name.clone()).or_default().push(number);
+        self.sessions.insert(number, Session::new(number, name, self.context.date(now)));
         Ok(number)
     }
 
-    fn on_notice_answer(&mut self, now: Instant, number: u64, answer: &Message) {
-        let result = answer.result();
-        if result == Some(ResultCode::UNKNOWN_SESSION_ID) {
-            let why = "its application function does not know it";
-            return self.update(now, number, |session, _| session.abandon(now, why));
+    fn check_room(&self, number: u64) -> Result<(), Fault> {
+        if self.sessions.get(&number).is_some_and(|it| it.waiting.len() >= MAX_WAITING) {
+            let reason = format!("{MAX_WAITING} requests of this session wait already");
+            return Err(Fault::new(ResultCode::TOO_BUSY, reason));
         }
-        // Gq, 5.2.2.
-        let informs = answer.get(avp::MEDIA_COMPONENT_DESCRIPTION).is_some();
-        if informs
-            && answer.command() == command::RE_AUTH
-            && result.is_some_and(ResultCode::is_success)
-        {
-            match Request::read(answer) {
-                Ok(content) => self.update(now, number, |session, _| {
-                    if session.waiting.len() < MAX_WAITING {
-                        session.waiting.push_back(Work::Authorize(Box::new(content), None));
-                    }
-                }),
-                Err(fault) => {
-                    tracing::warn!("the service information of a RAA is ignored: {fault}");
-                }
-            }
-        }
+        Ok(())
     }
 
     fn on_outcome(&mut self, now: Instant, number: u64, outcome: Outcome) {
@@ -240,7 +178,7 @@ impl<R> Calls<R> {
         }
     }
 
-    /// Advances a session. If that ends it, the requests behind the end meet a free Session-Id.
+    /// Advances a session. If that ends it, the requests behind the end meet a free name.
     fn settle(&mut self, now: Instant, number: u64) {
         let Some(session) = self.sessions.get_mut(&number) else { return };
         session.advance(&mut self.context, now);
@@ -248,39 +186,30 @@ impl<R> Calls<R> {
             return;
         }
         let left = std::mem::take(&mut session.waiting);
-        let id = session.id.clone();
-        let sender = session.application.clone();
-        let via = session.via.clone();
+        let name = session.name.clone();
+        let via = session.application.as_ref().map(|it| it.via.clone());
         if session.is_finished() {
             self.sessions.remove(&number);
+            self.context.note(number);
         }
-        if self.by_id.get(&id) == Some(&number) {
-            self.by_id.remove(&id);
+        if let Some(namesakes) = self.by_name.get_mut(&name) {
+            namesakes.retain(|&other| other != number);
+            if namesakes.is_empty() {
+                self.by_name.remove(&name);
+            }
         }
         for work in left {
-            let (content, asker) = match work {
-                Work::Authorize(content, Some(asker)) => (Some(content), asker),
-                Work::Terminate(asker) => (None, asker),
-                Work::Authorize(_, None) => continue,
-            };
-            match self.find(&id, sender.clone(), via.clone(), content.is_some()) {
-                Ok(next) => self.enqueue(now, next, content, asker),
-                Err(fault) => asker.refuse(&mut self.context, &fault),
+            match (work, &via) {
+                (Work::Authorize(_, Some(asker)) | Work::Terminate(asker), Some(via)) => {
+                    self.on_request(now, via, asker);
+                }
+                (Work::Ng(asker), _) => self.on_order(now, asker),
+                (Work::Authorize(..) | Work::Terminate(_), _) => {}
             }
         }
     }
 
-    fn enqueue(
-        &mut self,
-        now: Instant,
-        number: u64,
-        content: Option<Box<Request>>,
-        asker: Asker<R>,
-    ) {
-        let work = match content {
-            Some(content) => Work::Authorize(content, Some(asker)),
-            None => Work::Terminate(asker),
-        };
+    fn enqueue(&mut self, now: Instant, number: u64, work: Work<R>) {
         self.update(now, number, |session, _| session.waiting.push_back(work));
     }
 }

@@ -1,21 +1,32 @@
-//! One application function's session, and the Rw session that enforces it. It has at most one
+//! One SIP proxy's session, and the Rw session that enforces it. It has at most one
 //! request at the gateway, and takes the others in order.
 
 mod change;
+mod record;
+mod relaying;
 mod reports;
+mod silence;
 
 use std::collections::{BTreeSet, VecDeque};
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use rwgate_diameter::{Failure, Fault, Identity, Message, Origin, ResultCode, application};
 use rwgate_text::escape;
 
+use serde::{Deserialize, Serialize};
+
 use self::change::Change;
+pub(super) use self::relaying::{NgAsker, without_call};
 use super::context::{Context, Output, state_id};
 use super::correlation::Correlation;
 use super::messages::{Asker, Notice};
+use super::names::{Name, Protocol};
 use super::{GIVE_UP, LINGER, RETRY};
+use crate::counters::Counters;
 use crate::gq::{Action, Call, FlowId, Request};
+use crate::ng::Relay;
+use crate::rx;
 use crate::script::{Cause, Envelope};
 use crate::{Answer, Command, Step};
 
@@ -27,15 +38,46 @@ pub(super) enum Outcome {
     Unsent(Failure),
 }
 
+impl Outcome {
+    fn counters(&self) -> Option<Counters> {
+        let Self::Answered(answer) = self else { return None };
+        Counters::read(&answer.message)
+    }
+}
+
+/// The content of an AAR.
+pub(super) struct Aar {
+    pub(super) request: Request,
+    pub(super) terms: rx::Terms,
+}
+
 pub(super) enum Work<R> {
     /// Without an asker, the service information came in a RAA.
-    Authorize(Box<Request>, Option<Asker<R>>),
+    Authorize(Box<Aar>, Option<Asker<R>>),
     Terminate(Asker<R>),
+    Ng(NgAsker),
+}
+
+/// Who waits for a session's end.
+enum Closer<R> {
+    Nobody,
+    Diameter(Asker<R>),
+    Ng(NgAsker),
 }
 
 enum Flight<R> {
     Change(Box<Change<R>>),
-    Close(Option<Asker<R>>),
+    Close(Closer<R>),
+    /// A request for the counters. Without an asker, it is a look for silence.
+    Count(Option<NgAsker>),
+}
+
+/// An application function.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(super) struct Application {
+    pub(super) origin: Origin,
+    /// The peer that its last request came through.
+    pub(super) via: Identity,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,10 +91,15 @@ enum Phase {
 
 pub(super) struct Session<R> {
     number: u64,
-    pub(super) id: String,
-    pub(super) application: Origin,
-    /// The peer that its last request came through.
-    pub(super) via: Identity,
+    pub(super) name: Name,
+    /// The media ends that tell it from its namesakes.
+    pub(super) ends: Vec<SocketAddr>,
+    /// Absent on ng, where no message goes to the proxy unasked.
+    pub(super) application: Option<Application>,
+    /// On ng, what `call` is made from.
+    relay: Option<Box<Relay>>,
+    /// Since 1970.
+    created: Duration,
     pub(super) waiting: VecDeque<Work<R>>,
     phase: Phase,
     call: Call,
@@ -68,18 +115,24 @@ pub(super) struct Session<R> {
     retry: Option<Instant>,
     warning: Option<Instant>,
     expiry: Option<Instant>,
+    /// When to ask the gateway whether the call has fallen silent.
+    listen: Option<Instant>,
+    /// It comes from the store, and the gateway has not yet confirmed it.
+    is_restored: bool,
 }
 
 impl<R> Session<R> {
-    pub(super) fn new(number: u64, id: String, application: Origin, via: Identity) -> Self {
+    pub(super) fn new(number: u64, name: Name, created: Duration) -> Self {
         Self {
             number,
-            id,
-            application,
-            via,
+            ends: Vec::new(),
+            application: None,
+            relay: (name.protocol == Protocol::Ng).then(Box::default),
+            created,
             waiting: VecDeque::new(),
             phase: Phase::Live,
-            call: Call::default(),
+            call: if name.protocol == Protocol::Rx { Call::on_rx() } else { Call::default() },
+            name,
             gateway: None,
             installed: BTreeSet::new(),
             released: BTreeSet::new(),
@@ -88,11 +141,18 @@ impl<R> Session<R> {
             retry: None,
             warning: None,
             expiry: None,
+            listen: None,
+            is_restored: false,
         }
     }
 
     pub(super) fn is_over(&self) -> bool {
         matches!(self.phase, Phase::Over(_))
+    }
+
+    /// Whether the proxy has been told that it exists.
+    pub(super) fn is_call(&self) -> bool {
+        self.phase == Phase::Live && self.call.is_started()
     }
 
     pub(super) fn is_finished(&self) -> bool {
@@ -114,7 +174,8 @@ impl<R> Session<R> {
             Phase::Aborted(since) => Some(since + LINGER),
             Phase::Live | Phase::Over(_) => None,
         };
-        let times = [self.retry, self.warning, self.expiry, linger].into_iter().flatten();
+        let times =
+            [self.retry, self.warning, self.expiry, self.listen, linger].into_iter().flatten();
         times.min().filter(|_| self.flight.is_none())
     }
 
@@ -131,9 +192,10 @@ impl<R> Session<R> {
                     self.authorize(context, now, *request, asker);
                 }
                 Some(Work::Terminate(asker)) => {
-                    self.end(Phase::Over(now), now, "ended");
-                    self.close(context, now, Some(asker));
+                    self.end(context, Phase::Over(now), now, "ended");
+                    self.close(context, now, Closer::Diameter(asker));
                 }
+                Some(Work::Ng(asker)) => self.obey(context, now, asker),
                 None => break,
             }
         }
@@ -145,7 +207,8 @@ impl<R> Session<R> {
             self.notify(context, &Notice { action: Some(Action::Expiration), ..Notice::default() });
         }
         if self.expiry.take_if(is_due).is_some() {
-            self.abort(context, now, Cause::Released, "its lifetime ran out");
+            let why = if self.relay.is_some() { "ended" } else { "its lifetime ran out" };
+            self.abort(context, now, Cause::Released, why);
         }
         if let Phase::Aborted(since) = self.phase
             && since + LINGER <= now
@@ -156,8 +219,11 @@ impl<R> Session<R> {
             match self.phase {
                 Phase::Live => self.repair(context, now),
                 Phase::Over(since) if since + GIVE_UP <= now => self.gateway = None,
-                Phase::Aborted(_) | Phase::Over(_) => self.close(context, now, None),
+                Phase::Aborted(_) | Phase::Over(_) => self.close(context, now, Closer::Nobody),
             }
+        }
+        if self.flight.is_none() && self.listen.take_if(is_due).is_some() {
+            self.listen_for_silence(context, now);
         }
     }
 
@@ -165,6 +231,7 @@ impl<R> Session<R> {
         match self.flight.take() {
             Some(Flight::Change(change)) => self.changed(context, now, *change, outcome),
             Some(Flight::Close(asker)) => self.closed(context, now, asker, &outcome),
+            Some(Flight::Count(asker)) => self.counted(context, now, asker, &outcome),
             None => {}
         }
     }
@@ -179,34 +246,42 @@ impl<R> Session<R> {
     ) {
         if self.phase == Phase::Live {
             self.notify(context, &Notice { cause: Some(cause), ..Notice::default() });
-            self.end(Phase::Aborted(now), now, why);
+            let awaits_str = self.application.is_some();
+            self.end(
+                context,
+                if awaits_str { Phase::Aborted(now) } else { Phase::Over(now) },
+                now,
+                why,
+            );
         }
     }
 
     /// Ends a session that the application function has forgotten.
-    pub(super) fn abandon(&mut self, now: Instant, why: &str) {
+    pub(super) fn abandon(&mut self, context: &mut Context<R>, now: Instant, why: &str) {
         if !self.is_over() {
-            self.end(Phase::Over(now), now, why);
+            self.end(context, Phase::Over(now), now, why);
         }
     }
 
-    fn end(&mut self, phase: Phase, now: Instant, why: &str) {
+    fn end(&mut self, context: &mut Context<R>, phase: Phase, now: Instant, why: &str) {
         if self.phase == Phase::Live && self.call.is_started() {
-            tracing::info!("{}: {why}", escape(&self.id));
+            tracing::info!("{}: {why}", escape(&self.name.id));
         }
+        context.note(self.number);
+        self.listen = None;
         self.phase = phase;
         self.warning = None;
         self.expiry = None;
         self.retry = self.gateway.as_ref().map(|_| now);
     }
 
-    fn close(&mut self, context: &mut Context<R>, now: Instant, asker: Option<Asker<R>>) {
+    fn close(&mut self, context: &mut Context<R>, now: Instant, closer: Closer<R>) {
         self.retry = None;
         if self.gateway.is_some() {
             let step = Step { abort_cause: Some(Cause::Released), ..Step::default() };
-            self.send(context, now, Command::Asr, &step, Flight::Close(asker));
-        } else if let Some(asker) = asker {
-            asker.succeed(context);
+            self.send(context, now, Command::Asr, &step, Flight::Close(closer));
+        } else {
+            self.confirm_end(context, now, closer, None);
         }
     }
 
@@ -214,7 +289,7 @@ impl<R> Session<R> {
         &mut self,
         context: &mut Context<R>,
         now: Instant,
-        asker: Option<Asker<R>>,
+        closer: Closer<R>,
         outcome: &Outcome,
     ) {
         if let Outcome::Answered(answer) = outcome
@@ -223,14 +298,28 @@ impl<R> Session<R> {
             self.gateway = None;
         }
         self.retry = self.gateway.as_ref().map(|_| now + RETRY);
-        match asker {
-            Some(asker) if self.gateway.is_none() => asker.succeed(context),
-            Some(asker) => {
-                let reason = "the gateway has not confirmed the end, and will be asked again";
-                let partly = Fault::new(ResultCode::LIMITED_SUCCESS, reason);
+        self.confirm_end(context, now, closer, outcome.counters().as_ref());
+    }
+
+    fn confirm_end(
+        &self,
+        context: &mut Context<R>,
+        now: Instant,
+        closer: Closer<R>,
+        counters: Option<&Counters>,
+    ) {
+        let doubt = "the gateway has not confirmed the end, and will be asked again";
+        let doubt = self.gateway.as_ref().map(|_| doubt);
+        match (closer, doubt) {
+            (Closer::Diameter(asker), None) => asker.succeed(context),
+            (Closer::Diameter(asker), Some(doubt)) => {
+                let partly = Fault::new(ResultCode::LIMITED_SUCCESS, doubt);
                 asker.answer(context, |out| _ = out.fault(&partly));
             }
-            None => {}
+            (Closer::Ng(asker), _) => {
+                context.reply(now, asker.cookie, self.statistics(counters, doubt));
+            }
+            (Closer::Nobody, _) => {}
         }
     }
 
@@ -242,6 +331,14 @@ impl<R> Session<R> {
         step: &Step,
         flight: Flight<R>,
     ) {
+        let counts = match &flight {
+            Flight::Change(change) => change.is_deletion(),
+            Flight::Close(closer) => matches!(closer, Closer::Ng(_)),
+            Flight::Count(_) => true,
+        };
+        // After a crash, only the store can tell that the gateway may hold these.
+        let adds_rules =
+            matches!(&flight, Flight::Change(change) if change.adds_to(&self.installed));
         self.flight = Some(flight);
         let route = self.gateway.as_ref().and_then(|gateway| {
             Some((gateway, context.gateways.towards(&gateway.host)?.host.clone()))
@@ -258,22 +355,39 @@ impl<R> Session<R> {
             number: 0,
             subscriber: None,
         };
-        let request = step.write(command, &envelope).finish();
-        context.outputs.push_back(Output::ToGateway { via, token: self.number, request });
+        let mut request = step.write(command, &envelope);
+        if counts {
+            Counters::ask(&mut request);
+        }
+        let output = Output::ToGateway { via, token: self.number, request: request.finish() };
+        if adds_rules {
+            context.note(self.number);
+            context.promise(output);
+        } else {
+            context.outputs.push_back(output);
+        }
     }
 
     /// Sends an ASR, or a RAR if its action was asked for.
     fn notify(&self, context: &mut Context<R>, notice: &Notice<'_>) {
-        if self.call.is_started() && notice.action.is_none_or(|action| self.call.wants(action)) {
-            let request = notice.write(&self.id, &context.origin, &self.application);
-            let via = self.via.clone();
-            let token = self.number;
-            context.outputs.push_back(Output::ToApplication { via, token, request });
+        if let Some(Application { origin, via }) = &self.application
+            && self.call.is_started()
+            && notice.action.is_none_or(|action| self.call.wants(action))
+        {
+            let request = notice.write(&self.name, &context.origin, origin);
+            let output = Output::ToApplication { via: via.clone(), token: self.number, request };
+            // A confirmation must not overtake its AAA.
+            if notice.confirms {
+                context.promise(output);
+            } else {
+                context.outputs.push_back(output);
+            }
         }
     }
 
     /// The warning comes when three quarters of the lifetime have passed.
-    fn refresh(&mut self, now: Instant) {
+    fn refresh(&mut self, context: &Context<R>, now: Instant) {
+        self.listen = self.first_listen(context, now);
         let lifetime = self.call.lifetime().map(|seconds| Duration::from_secs(seconds.into()));
         self.warning = lifetime.and_then(|lifetime| now.checked_add(lifetime * 3 / 4));
         self.expiry = lifetime.and_then(|lifetime| now.checked_add(lifetime));

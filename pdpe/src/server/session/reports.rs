@@ -26,6 +26,7 @@ impl<R> Session<R> {
         now: Instant,
         report: &CreditRequest,
     ) {
+        context.note(self.number);
         let mut failures = report.reports.iter().filter_map(|it| it.failure);
         let is_shortage = failures.any(|code| SHORTAGES.contains(&code));
         let cause = if is_shortage { Cause::BearerResources } else { Cause::Released };
@@ -72,6 +73,10 @@ impl<R> Session<R> {
         if flows.len() == self.call.grants().len() {
             return self.abort(context, now, cause, "the gateway released every flow");
         }
+        // No ng message could give a phone the ports of a rule that is installed anew.
+        if self.relay.is_some() {
+            return self.abort(context, now, cause, "the gateway released some of its ports");
+        }
         self.tell(context, Action::Release, flows.clone(), Some(cause));
         self.call.release(&flows);
         // A change that crosses the report installs the released rules again.
@@ -90,7 +95,7 @@ impl<R> Session<R> {
         if flows.len() == self.call.grants().len() {
             flows.clear();
         }
-        self.notify(context, &Notice { action: Some(action), flows, cause, correlation: None });
+        self.notify(context, &Notice { action: Some(action), flows, cause, ..Notice::default() });
     }
 
     fn reported(&self, report: &CreditRequest, status: u32) -> BTreeSet<FlowId> {

@@ -1,0 +1,188 @@
+//! From a datagram to a command. Whatever can be judged from one message alone is judged here.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use rwgate_text::escape;
+
+use super::flags::Flags;
+use super::{MAX_COOKIE, MAX_NAME, Value};
+use crate::sdp::{Description, bare_address};
+
+/// The calls that `list` names unless it is given a limit, as in rtpengine.
+const USUAL_LIMIT: usize = 32;
+/// The longest `delete-delay`.
+const MAX_DELAY: Duration = Duration::from_hours(24);
+
+pub(crate) enum Command {
+    Ping,
+    List { limit: usize },
+    Call(Box<Order>),
+}
+
+/// A command about one call.
+pub(crate) struct Order {
+    pub(crate) call_id: String,
+    pub(super) from_tag: Option<String>,
+    pub(super) to_tag: Option<String>,
+    pub(super) via_branch: Option<String>,
+    /// `received-from`: the source of the SIP message.
+    pub(super) came_from: Option<IpAddr>,
+    /// The proxy tries another relay if the result is `load limit`.
+    pub(crate) takes_load_limit: bool,
+    pub(crate) kind: Kind,
+}
+
+pub(crate) enum Kind {
+    Offer(Sdp),
+    Answer(Sdp),
+    Delete { delay: Option<Duration>, is_fatal: bool },
+    Query,
+}
+
+pub(crate) struct Sdp {
+    pub(super) body: Vec<u8>,
+    pub(super) description: Description,
+    pub(super) flags: Flags,
+}
+
+/// The cookie and the rest. Without a cookie, no reply could be matched to the request.
+pub(crate) fn split_cookie(datagram: &[u8]) -> Option<(&[u8], &[u8])> {
+    let length = datagram.iter().take(MAX_COOKIE + 1).position(|&octet| octet == b' ')?;
+    Some((&datagram[..length], &datagram[length + 1..])).filter(|_| length > 0)
+}
+
+/// ng spells most names with spaces or with hyphens, and in either case.
+pub(super) fn folded(name: &[u8]) -> String {
+    String::from_utf8_lossy(name).to_ascii_lowercase().replace([' ', '_'], "-")
+}
+
+/// The keys of a request that have not been dealt with.
+struct Keys(Vec<(Vec<u8>, Value)>);
+
+impl Keys {
+    /// Of a key that is given twice, the first counts: a script's own comes before the proxy's.
+    fn take(&mut self, name: &str) -> Option<Value> {
+        let is_named = |key: &[u8]| key.len() == name.len() && folded(key) == name;
+        let all: Vec<_> = self.0.extract_if(.., |(key, _)| is_named(key)).collect();
+        all.into_iter().next().map(|(_, value)| value)
+    }
+
+    fn octets(&mut self, name: &str) -> Result<Option<Vec<u8>>, String> {
+        match self.take(name) {
+            Some(Value::Text(text)) => Ok(Some(text).filter(|text| !text.is_empty())),
+            Some(_) => Err(format!("`{name}` must be a string")),
+            None => Ok(None),
+        }
+    }
+
+    fn name(&mut self, name: &str) -> Result<Option<String>, String> {
+        match self.octets(name)? {
+            Some(long) if long.len() > MAX_NAME => {
+                Err(format!("`{name}` may have at most {MAX_NAME} octets"))
+            }
+            text => text
+                .map(String::from_utf8)
+                .transpose()
+                .map_err(|_| format!("`{name}` is not UTF-8")),
+        }
+    }
+
+    fn number<T: TryFrom<i64>>(&mut self, name: &str) -> Result<Option<T>, String> {
+        let read = |value: Value| number(&value).and_then(|it| it.try_into().ok());
+        let number = self.take(name).map(read);
+        number
+            .map(|it| it.ok_or(format!("`{name}` must be a number that is not negative")))
+            .transpose()
+    }
+
+    fn has_word(&mut self, name: &str, word: &str) -> bool {
+        self.take(name).is_some_and(|value| words(&value).iter().any(|it| folded(it) == word))
+    }
+}
+
+pub(super) fn number(value: &Value) -> Option<i64> {
+    match value {
+        Value::Number(number) => Some(*number),
+        Value::Text(digits) => str::from_utf8(digits).ok()?.parse().ok(),
+        Value::List(_) | Value::Dictionary(_) => None,
+    }
+}
+
+/// The strings of a list, or a lone string.
+pub(super) fn words(value: &Value) -> Vec<&[u8]> {
+    match value {
+        Value::Text(word) => vec![word],
+        Value::List(items) => items.iter().flat_map(words).collect(),
+        Value::Number(_) | Value::Dictionary(_) => vec![b"?"],
+    }
+}
+
+fn missing(name: &str) -> String {
+    format!("`{name}` is missing")
+}
+
+impl Command {
+    pub(crate) fn read(message: &[u8]) -> Result<Self, String> {
+        if message.starts_with(b"{") {
+            return Err("JSON is not read; send bencode".to_owned());
+        }
+        let Value::Dictionary(entries) = Value::decode(message)? else {
+            return Err("the message is no dictionary".to_owned());
+        };
+        let mut keys = Keys(entries);
+        let command = keys.name("command")?.ok_or_else(|| missing("command"))?;
+        match &*command {
+            "ping" => return Ok(Self::Ping),
+            "list" => {
+                return Ok(Self::List { limit: keys.number("limit")?.unwrap_or(USUAL_LIMIT) });
+            }
+            "offer" | "answer" | "delete" | "query" => {}
+            _ => return Err(format!("the command `{:.60}` is not supported", escape(&command))),
+        }
+        let mut order = Order {
+            call_id: keys.name("call-id")?.ok_or_else(|| missing("call-id"))?,
+            from_tag: keys.name("from-tag")?,
+            to_tag: keys.name("to-tag")?,
+            via_branch: keys.name("via-branch")?,
+            came_from: keys.take("received-from").map(|it| received_from(&it)).transpose()?,
+            takes_load_limit: keys.has_word("supports", "load-limit"),
+            kind: Kind::Query,
+        };
+        // A script gives the flags of its offers to its deletes too, where they ask for nothing.
+        order.kind = match &*command {
+            "query" => Kind::Query,
+            "delete" => Kind::Delete {
+                delay: keys
+                    .number("delete-delay")?
+                    .map(|it| Duration::from_secs(it).min(MAX_DELAY)),
+                is_fatal: keys.has_word("flags", "fatal"),
+            },
+            _ if order.from_tag.is_none() => return Err(missing("from-tag")),
+            "offer" => Kind::Offer(sdp(keys, order.came_from)?),
+            _ => Kind::Answer(sdp(keys, order.came_from)?),
+        };
+        Ok(Self::Call(Box::new(order)))
+    }
+}
+
+fn received_from(value: &Value) -> Result<IpAddr, String> {
+    let address = words(value).last().and_then(|it| bare_address(str::from_utf8(it).ok()?));
+    let address = address.map(|it| it.to_canonical()).filter(|it| !it.is_multicast());
+    address.ok_or_else(|| "`received-from` must be a family and an IP address".to_owned())
+}
+
+fn sdp(mut keys: Keys, came_from: Option<IpAddr>) -> Result<Sdp, String> {
+    let body = keys.octets("sdp")?.ok_or_else(|| missing("sdp"))?;
+    let flags = Flags::read(&keys.0)?;
+    // A phone may write its user's name in any character set. No line that is read needs one.
+    let ascii: String =
+        body.iter().map(|&it| if it.is_ascii() { char::from(it) } else { '?' }).collect();
+    let description: Description =
+        ascii.parse().map_err(|error| format!("the SDP cannot be read: {error}"))?;
+    if flags.takes_sip_source && came_from.is_none() {
+        return Err("`SIP-source-address` needs `received-from`".to_owned());
+    }
+    flags.check(&body, &description.streams)?;
+    Ok(Sdp { body, description, flags })
+}

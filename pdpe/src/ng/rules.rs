@@ -1,0 +1,233 @@
+//! A relay as Rw rules. A binding joins an access-side end to a core-side one. So a call between the
+//! sides has one for each flow, and a call within a side has two that lead into each other.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use rwgate_diameter::Fault;
+
+use super::branch::Branch;
+use super::line::{End, Line};
+use super::{LatchFrom, Relay, Settings, Side};
+use crate::Step;
+use crate::gq::{
+    COMPLETE_PRECEDENCE, Class, FlowFilter, FlowId, Grant, Grants, UpDown, unknown_end,
+};
+use crate::script::{Latch, Tos};
+
+/// A rule's component is its `m=` line's number, and this for each branch before its own.
+const COMPONENTS_PER_BRANCH: u32 = 100;
+/// The ToS octet without its ECN bits.
+const DSCP_MASK: u8 = 0xfc;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Path {
+    /// One rule serves both phones.
+    Across,
+    /// Each phone has a rule, with a port on its own side.
+    Within,
+    /// The answerer has turned out to be a subscriber too, after it was offered the offerer's
+    /// core-side port. It reaches that as it would any core host, by a one-sided binding.
+    Detour,
+}
+
+/// One flow of one line, as one phone's rule has it.
+#[derive(Clone, Copy)]
+struct Leg<'a> {
+    branch: &'a Branch,
+    index: usize,
+    line: &'a Line,
+    phone: usize,
+    is_rtcp: bool,
+}
+
+impl Branch {
+    fn path(&self) -> Path {
+        if self.phones[0].side != self.phones[1].side {
+            Path::Across
+        } else if self.planned.answerer == self.phones[1].side {
+            Path::Within
+        } else {
+            Path::Detour
+        }
+    }
+
+    /// The rule that takes this phone's packets.
+    pub(super) fn rule_of(&self, line: usize, phone: usize, is_rtcp: bool) -> FlowId {
+        let is_second = phone == 1 && self.path() != Path::Across;
+        FlowId {
+            component: self.number * COMPONENTS_PER_BRANCH + u32::try_from(line).unwrap_or(0) + 1,
+            flow: 1 + u32::from(is_rtcp) + 2 * u32::from(is_second),
+        }
+    }
+
+    fn legs(&self) -> impl Iterator<Item = Leg<'_>> {
+        self.lines.iter().flat_map(move |(&index, line)| {
+            let all = [(0, false), (0, true), (1, false), (1, true)].into_iter();
+            let used = all.filter(|&(_, is_rtcp)| !is_rtcp || line.rtcp_rates.is_some());
+            used.map(move |(phone, is_rtcp)| Leg { branch: self, index, line, phone, is_rtcp })
+        })
+    }
+}
+
+impl<'a> Leg<'a> {
+    fn id(self) -> FlowId {
+        self.branch.rule_of(self.index, self.phone, self.is_rtcp)
+    }
+
+    fn other(self) -> Self {
+        Self { phone: 1 - self.phone, ..self }
+    }
+
+    fn side(self) -> Side {
+        self.branch.phones[self.phone].side
+    }
+
+    fn end(self) -> &'a End {
+        &self.line.ends[self.phone]
+    }
+
+    fn endpoint(self) -> SocketAddr {
+        if self.is_rtcp { self.end().rtcp } else { self.end().media }
+    }
+
+    fn latches(self, settings: &Settings) -> bool {
+        let end = self.end();
+        let has_sources = !end.sources.is_empty() || settings.latch_from == LatchFrom::Any;
+        self.side() == Side::Access && end.is_described && !end.is_asymmetric && has_sources
+    }
+
+    /// Where the phone may send from. The ports `1-65535` keep an address under a latch.
+    fn sources(self, settings: &Settings) -> Vec<String> {
+        let end = self.end();
+        let latches = self.latches(settings);
+        if latches && settings.latch_from == LatchFrom::Any {
+            vec!["any".to_owned()]
+        } else if end.is_strict && !latches && self.endpoint().port() != 0 {
+            vec![exactly(self.endpoint())]
+        } else {
+            end.sources.iter().map(|address| format!("{address} 1-65535")).collect()
+        }
+    }
+}
+
+fn exactly(end: SocketAddr) -> String {
+    format!("{} {}", end.ip(), end.port())
+}
+
+fn filter(from_side: Side, from: &str, to: &str) -> Result<FlowFilter, Fault> {
+    let direction = if from_side == Side::Access { "in" } else { "out" };
+    FlowFilter::parse(&format!("permit {direction} 17 from {from} to {to}"))
+}
+
+impl Relay {
+    pub(crate) fn grants(&self, settings: &Settings) -> Result<Grants, Fault> {
+        let legs = self.branches.iter().flat_map(Branch::legs);
+        let owners = legs.filter(|leg| leg.phone == 0 || leg.branch.path() != Path::Across);
+        owners.map(|leg| Ok((leg.id(), self.grant(leg, settings)?))).collect()
+    }
+
+    fn grant(&self, own: Leg<'_>, settings: &Settings) -> Result<Grant, Fault> {
+        let other = own.other();
+        let path = own.branch.path();
+        let line = own.line;
+        // Two rules meet on the side where no phone is, in the answerer's family.
+        let nowhere = unknown_end(line.ends[1].media.ip());
+        let (far_end, far_sources) = if path == Path::Across {
+            (other.endpoint(), other.sources(settings))
+        } else {
+            let port = self
+                .inner_port(other)
+                .filter(|it| line.is_answered && it.is_ipv4() == nowhere.is_ipv4());
+            (port.unwrap_or(nowhere), port.map(exactly).into_iter().collect())
+        };
+        let is_one_sided = path == Path::Detour && own.phone == 1;
+        let mut filters = Vec::new();
+        if !is_one_sided || far_end != nowhere {
+            let to = if is_one_sided { exactly(far_end) } else { "any".to_owned() };
+            for source in own.sources(settings) {
+                filters.push(filter(own.side(), &source, &to)?);
+            }
+        }
+        let far_side = if own.side() == Side::Access { Side::Core } else { Side::Access };
+        for source in far_sources {
+            filters.push(filter(far_side, &source, "any")?);
+        }
+        if is_one_sided && filters.is_empty() {
+            // Without any filter, a one-sided binding would pass all of its end's packets.
+            filters.push(filter(far_side, &exactly(nowhere), "any")?);
+        }
+        // The phone whose packets are this rule's uplink, and the one whose are its downlink.
+        let (senders, binding) = match own.side() {
+            _ if is_one_sided => (UpDown::new(own.phone, other.phone), vec![own.endpoint()]),
+            Side::Access => (UpDown::new(own.phone, other.phone), vec![own.endpoint(), far_end]),
+            Side::Core => (UpDown::new(other.phone, own.phone), vec![far_end, own.endpoint()]),
+        };
+        let rates = line.rtcp_rates.filter(|_| own.is_rtcp).unwrap_or(line.rates);
+        let rate = senders.map(|phone| rates[phone]);
+        Ok(Grant {
+            filters,
+            status: senders.map(|phone| line.is_open[phone]).into(),
+            rtcp: own.is_rtcp,
+            class: line.class,
+            rate,
+            reserved: rate,
+            priority: None,
+            binding: Some(binding),
+        })
+    }
+
+    /// The port of a phone's rule that faces the other phone's rule.
+    fn inner_port(&self, leg: Leg<'_>) -> Option<SocketAddr> {
+        let ports = self.ports.get(&leg.id())?;
+        if leg.side() == Side::Access { ports.last() } else { ports.first() }.copied()
+    }
+
+    /// The gateway's port to which a phone sends.
+    pub(super) fn port_for(
+        &self,
+        branch: &Branch,
+        line: usize,
+        phone: usize,
+        is_rtcp: bool,
+    ) -> Option<SocketAddr> {
+        let (owner, side) = match branch.path() {
+            Path::Detour if phone == 1 => (0, Side::Core),
+            _ => (phone, branch.phones[phone].side),
+        };
+        let ports = self.ports.get(&branch.rule_of(line, owner, is_rtcp))?;
+        ports.get(usize::from(side == Side::Core)).copied()
+    }
+
+    pub(crate) fn set_ports(&mut self, ports: BTreeMap<FlowId, Vec<SocketAddr>>) {
+        self.ports = ports;
+    }
+
+    /// Adds the latches and the mark to the decision for its grants. A latch opens again for a phone
+    /// that has moved since `before`.
+    pub(crate) fn complete(&self, decision: &mut Step, before: &Self, settings: &Settings) {
+        let legs = self.branches.iter().flat_map(Branch::legs);
+        let latches = legs.filter(|leg| leg.latches(settings)).map(|leg| {
+            let branch = before.branches.iter().find(|it| it.number == leg.branch.number);
+            let has_moved = branch.is_some_and(|branch| {
+                let Some(line) = branch.lines.get(&leg.index) else { return false };
+                // A NAT may have forgotten the phone's port during a hold.
+                let resumes = line.is_answered && line.is_held && !leg.line.is_held;
+                let end = &line.ends[leg.phone];
+                (end.is_described && end != leg.end())
+                    || (resumes && settings.latch_from == LatchFrom::Signalled)
+            });
+            (leg.id(), (if has_moved { Latch::Relatch } else { Latch::Latch }))
+        });
+        let latches: BTreeMap<_, _> = latches.collect();
+        for rule in &mut decision.rules {
+            rule.latch =
+                FlowId::from_rule_name(&rule.name).and_then(|id| latches.get(&id)).copied();
+            rule.precedence = Some(COMPLETE_PRECEDENCE);
+            if let Some(qos) = rule.qos.as_mut().filter(|_| self.was_marked) {
+                let usual = if qos.class == Some(Class::A as u32) { 46 << 2 } else { 0 };
+                qos.tos = Some(Tos(self.tos.unwrap_or(usual), DSCP_MASK));
+            }
+        }
+    }
+}

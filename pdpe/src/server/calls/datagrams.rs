@@ -1,0 +1,82 @@
+//! What SIP proxies send over ng.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::Calls;
+use crate::ng::{Command, Kind, MAX_MESSAGE, Seen, reply, split_cookie};
+use crate::server::names::{Name, Protocol};
+use crate::server::session::{NgAsker, Work, without_call};
+
+#[doc(hidden)]
+impl<R> Calls<R> {
+    /// The source must be one that is allowed.
+    pub fn on_datagram(&mut self, now: Instant, from: SocketAddr, datagram: &[u8]) {
+        let context = &mut self.context;
+        let Some((text, message)) = split_cookie(datagram) else {
+            // A reply is not answered, or two servers could keep each other busy for ever.
+            if !datagram.starts_with(b" ") {
+                let reason = "a message starts with a cookie of 1 to 256 octets, and a space";
+                context.datagrams.push_back((from, reply::encode(b"", reply::error(reason))));
+            }
+            return context.totals.count(Protocol::Ng, false);
+        };
+        let cookie = match context.cookies.look_up(from, text, datagram.len()) {
+            Seen::New(cookie) => cookie,
+            Seen::Waiting => return context.totals.repeats += 1,
+            Seen::Answered(reply) => {
+                context.datagrams.push_back((from, reply.to_vec()));
+                return context.totals.repeats += 1;
+            }
+            Seen::Busy => {
+                let busy = reply::error("too many requests are waiting for the gateway");
+                context.datagrams.push_back((from, reply::encode(text, busy)));
+                return context.totals.count(Protocol::Ng, false);
+            }
+        };
+        let command = match datagram.len() {
+            ..=MAX_MESSAGE => Command::read(message),
+            _ => Err(format!("a message may have at most {MAX_MESSAGE} octets")),
+        };
+        let reply = match command {
+            Ok(Command::Call(order)) => return self.on_order(now, NgAsker { order, cookie }),
+            Ok(Command::Ping) => reply::pong(),
+            Ok(Command::List { limit }) => {
+                let calls = self
+                    .sessions
+                    .values()
+                    .filter(|it| it.name.protocol == Protocol::Ng && it.is_call());
+                reply::list(calls.map(|it| &*it.name.id).take(limit))
+            }
+            Err(reason) => {
+                tracing::info!("an ng request from {from} is refused: {reason}");
+                reply::error(&reason)
+            }
+        };
+        self.context.reply(now, cookie, reply);
+    }
+
+    /// Take them all after each event.
+    pub fn poll_datagram(&mut self) -> Option<(SocketAddr, Vec<u8>)> {
+        self.context.datagrams.pop_front()
+    }
+}
+
+impl<R> Calls<R> {
+    pub(super) fn on_order(&mut self, now: Instant, asker: NgAsker) {
+        if let Some(body) = asker.order.looped(&self.context.loop_mark()) {
+            let reply = reply::sdp(body.to_vec());
+            return self.context.reply(now, asker.cookie, reply);
+        }
+        let name = Name { protocol: Protocol::Ng, id: asker.order.call_id.clone() };
+        let number = match self.by_name.get(&name).and_then(|numbers| numbers.first()) {
+            Some(&number) => self.check_room(number).map(|()| number),
+            None if matches!(asker.order.kind, Kind::Offer(_)) => self.open(now, name),
+            None => return self.context.reply(now, asker.cookie, without_call(&asker.order)),
+        };
+        match number {
+            Ok(number) => self.enqueue(now, number, Work::Ng(asker)),
+            Err(fault) => asker.refuse(&mut self.context, now, &fault),
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! A session as the store keeps it, and as the operator sees it.
+
+use std::borrow::Cow;
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use rwgate_diameter::Origin;
+use serde::{Deserialize, Serialize};
+
+use super::{Application, Flight, Phase, Session};
+use crate::gq::{Call, FlowId};
+use crate::ng::Relay;
+use crate::script::Status;
+use crate::server::RETRY;
+use crate::server::context::Context;
+use crate::server::correlation::Correlation;
+use crate::server::names::Name;
+use crate::server::status::CallView;
+
+/// This and all that it holds are the store's format. Times are since 1970.
+#[derive(Serialize, Deserialize)]
+struct Record<'a> {
+    name: Cow<'a, Name>,
+    ends: Cow<'a, [SocketAddr]>,
+    application: Cow<'a, Option<Application>>,
+    created: Duration,
+    state: State<'a>,
+    gateway: Cow<'a, Option<Origin>>,
+    /// With those of a change that was under way.
+    installed: BTreeSet<FlowId>,
+    correlation: Cow<'a, Option<Correlation>>,
+    warning: Option<Duration>,
+    expiry: Option<Duration>,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum State<'a> {
+    Call(Cow<'a, Call>),
+    Relay(Cow<'a, Relay>),
+    /// It waits for its STR.
+    Aborted,
+    /// It has ended or was never answered, and its gateway may still hold it.
+    Over,
+}
+
+impl<R> Session<R> {
+    pub(in crate::server) fn record(&self, context: &Context<R>) -> Vec<u8> {
+        let state = match (self.phase, &self.relay) {
+            (Phase::Aborted(_), _) => State::Aborted,
+            _ if !self.is_call() => State::Over,
+            (_, Some(relay)) => State::Relay(Cow::Borrowed(relay)),
+            (_, None) => State::Call(Cow::Borrowed(&self.call)),
+        };
+        let mut installed = self.installed.clone();
+        if let Some(Flight::Change(change)) = &self.flight {
+            installed.extend(change.next.grants().keys());
+        }
+        let record = Record {
+            name: Cow::Borrowed(&self.name),
+            ends: Cow::Borrowed(&self.ends),
+            application: Cow::Borrowed(&self.application),
+            created: self.created,
+            state,
+            gateway: Cow::Borrowed(&self.gateway),
+            installed,
+            correlation: Cow::Borrowed(&self.correlation),
+            warning: self.warning.map(|at| context.date(at)),
+            expiry: self.expiry.map(|at| context.date(at)),
+        };
+        serde_json::to_vec(&record).expect("every key is text or a number")
+    }
+
+    /// The gateway is then sent the whole call, or its end. That repairs what a crash left undone.
+    pub(in crate::server) fn restore(
+        number: u64,
+        record: &[u8],
+        context: &Context<R>,
+        now: Instant,
+    ) -> Result<Self, String> {
+        let record: Record<'_> =
+            serde_json::from_slice(record).map_err(|error| error.to_string())?;
+        let mut session = Self {
+            ends: record.ends.into_owned(),
+            application: record.application.into_owned(),
+            gateway: record.gateway.into_owned(),
+            installed: record.installed,
+            correlation: record.correlation.into_owned(),
+            warning: record.warning.and_then(|date| context.instant(date)),
+            expiry: record.expiry.and_then(|date| context.instant(date)),
+            is_restored: true,
+            ..Self::new(number, record.name.into_owned(), record.created)
+        };
+        match record.state {
+            State::Call(call) => session.call = call.into_owned(),
+            State::Relay(relay) => {
+                session.call = Call::of_grants(relay.grants(&context.ng).map_err(|it| it.message)?);
+                session.relay = Some(Box::new(relay.into_owned()));
+            }
+            State::Aborted => session.phase = Phase::Aborted(now),
+            State::Over => session.phase = Phase::Over(now),
+        }
+        session.listen = session.first_listen(context, now).filter(|_| session.is_call());
+        session.retry = session.gateway.as_ref().map(|_| now + RETRY);
+        Ok(session)
+    }
+
+    pub(in crate::server) fn view(&self, context: &Context<R>) -> CallView {
+        let media = || self.call.grants().values().filter(|grant| !grant.rtcp);
+        let is_open = media().any(|grant| grant.status == Status::Enabled);
+        let state = match &self.relay {
+            Some(relay) if relay.is_talking() => "open",
+            Some(relay) if relay.is_answered() => "held",
+            None if is_open => "open",
+            None if media().any(|grant| grant.status != Status::Disabled) => "held",
+            Some(_) | None => "reserved",
+        };
+        CallView {
+            id: self.name.id.clone(),
+            protocol: self.name.protocol.label().to_owned(),
+            state: state.to_owned(),
+            created_ms: self.created.as_millis().try_into().unwrap_or(u64::MAX),
+            rules: self.call.grants().len(),
+            gateway: self.gateway.as_ref().map(|it| it.host.to_string()),
+            gateway_session: self.gateway.as_ref().map(|_| context.rw_session_id(self.number)),
+        }
+    }
+}

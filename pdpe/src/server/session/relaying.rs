@@ -1,0 +1,199 @@
+//! The commands of ng, on their way to the gateway and back.
+
+use std::time::Instant;
+
+use rwgate_diameter::{Fault, ResultCode};
+use rwgate_text::escape;
+
+use super::change::{Change, Reason};
+use super::{Closer, Flight, Phase, Session};
+use crate::counters::Counters;
+use crate::gq::{self, Call};
+use crate::ng::reply::{self, Reply};
+use crate::ng::{Cookie, Deletion, Kind, Order, Relay, Rewrite};
+use crate::server::context::Context;
+use crate::{Answer, Command, Step};
+
+/// Two rules that lead into each other need the ports that the gateway's first answer gives.
+const MAX_PASSES: u8 = 3;
+
+/// A command that waits for its reply.
+pub(in crate::server) struct NgAsker {
+    pub(in crate::server) order: Box<Order>,
+    pub(in crate::server) cookie: Cookie,
+}
+
+pub(super) struct Relaying {
+    pub(super) asker: NgAsker,
+    pub(super) next: Relay,
+    /// Absent in a deletion.
+    rewrite: Option<Rewrite>,
+    warning: Option<&'static str>,
+    counters: Option<Counters>,
+    /// The requests that the gateway has agreed to.
+    passes: u8,
+}
+
+impl Relaying {
+    pub(super) fn is_deletion(&self) -> bool {
+        self.rewrite.is_none()
+    }
+
+    pub(super) fn is_partly_applied(&self) -> bool {
+        self.passes > 0
+    }
+}
+
+impl NgAsker {
+    pub(in crate::server) fn refuse<R>(
+        self,
+        context: &mut Context<R>,
+        now: Instant,
+        fault: &Fault,
+    ) {
+        tracing::info!("{:.200}: refused: {}", escape(&self.order.call_id), fault.message);
+        let is_shortage = fault.result.is_protocol_error()
+            || [ResultCode::INSUFFICIENT_RESOURCES, ResultCode::BINDING_FAILURE]
+                .contains(&fault.result);
+        let may_go_elsewhere = self.order.takes_load_limit && self.order.is_first_offer();
+        let make = if is_shortage && may_go_elsewhere { reply::load_limit } else { reply::error };
+        context.reply(now, self.cookie, make(&fault.message));
+    }
+}
+
+/// The reply to anything but an offer, if there is no such call.
+pub(in crate::server) fn without_call(order: &Order) -> Reply {
+    match order.kind {
+        Kind::Delete { is_fatal, .. } => reply::nothing_deleted(is_fatal),
+        Kind::Offer(_) | Kind::Answer(_) | Kind::Query => reply::error(reply::UNKNOWN_CALL),
+    }
+}
+
+impl<R> Session<R> {
+    pub(super) fn obey(&mut self, context: &mut Context<R>, now: Instant, asker: NgAsker) {
+        let Some(relay) = &self.relay else { return };
+        let date = context.date(now).as_secs();
+        let order = &asker.order;
+        let (next, rewrite, warning) = match &order.kind {
+            Kind::Offer(sdp) | Kind::Answer(sdp) => {
+                match relay.negotiate(order, sdp, (&context.ng, context.default_rate), date) {
+                    Ok((next, rewrite)) => {
+                        let warning = rewrite.warning;
+                        (next, Some(rewrite), warning)
+                    }
+                    Err(reason) => {
+                        asker.refuse(context, now, &gq::invalid(reason));
+                        return self.forget_if_unstarted(context, now);
+                    }
+                }
+            }
+            Kind::Query => return self.count(context, now, Some(asker)),
+            &Kind::Delete { delay, is_fatal } => {
+                let is_final = delay.is_some_and(|delay| delay.is_zero());
+                match (relay.delete(order, is_final, date), delay.filter(|_| !is_final)) {
+                    (Deletion::NoMatch, _) => {
+                        return context.reply(now, asker.cookie, reply::nothing_deleted(is_fatal));
+                    }
+                    (Deletion::Whole, None) => {
+                        self.end(context, Phase::Over(now), now, "ended");
+                        return self.close(context, now, Closer::Ng(asker));
+                    }
+                    (Deletion::Whole, Some(delay)) => {
+                        self.expiry = Some(now + delay);
+                        context.note(self.number);
+                        return self.count(context, now, Some(asker));
+                    }
+                    (Deletion::Part(next, warning), _) => (*next, None, warning),
+                }
+            }
+        };
+        let grants = next.grants(&context.ng);
+        let reason =
+            Reason::Ng(Relaying { asker, next, rewrite, warning, counters: None, passes: 0 });
+        match grants {
+            Ok(grants) => self.begin(context, now, Call::of_grants(grants), reason),
+            Err(fault) => self.fail(context, now, reason, &fault),
+        }
+    }
+
+    /// Asks the gateway for the counters.
+    pub(super) fn count(&mut self, context: &mut Context<R>, now: Instant, asker: Option<NgAsker>) {
+        match asker {
+            Some(asker) if self.call.grants().is_empty() => {
+                let reply = self.statistics(Some(&Counters::default()), None);
+                context.reply(now, asker.cookie, reply);
+            }
+            asker => self.send(context, now, Command::Rar, &Step::default(), Flight::Count(asker)),
+        }
+    }
+
+    /// The gateway has agreed to a change.
+    pub(super) fn relayed(
+        &mut self,
+        context: &mut Context<R>,
+        now: Instant,
+        mut change: Change<R>,
+        answer: &Answer,
+    ) {
+        let Reason::Ng(relaying) = &mut change.reason else { return };
+        relaying.passes += 1;
+        relaying.counters = relaying.counters.take().or_else(|| Counters::read(&answer.message));
+        let passes = relaying.passes;
+        let grants = gq::outputs(change.next.grants(), &answer.bindings).and_then(|ports| {
+            relaying.next.set_ports(ports);
+            relaying.next.grants(&context.ng)
+        });
+        self.installed = change.next.grants().keys().copied().collect();
+        match grants {
+            Ok(grants) if grants == *change.next.grants() => {
+                let Reason::Ng(relaying) = change.reason else { return };
+                self.call = change.next;
+                self.accept_relay(context, now, relaying);
+            }
+            Ok(grants) if passes < MAX_PASSES => {
+                self.push(
+                    context,
+                    now,
+                    Change { next: Call::of_grants(grants), opens: false, ..change },
+                );
+            }
+            Ok(_) => {
+                let fault = Fault::new(
+                    ResultCode::UNABLE_TO_COMPLY,
+                    "the gateway keeps changing its ports",
+                );
+                self.undo(context, now, change, &fault, true);
+            }
+            Err(fault) => self.undo(context, now, change, &fault, true),
+        }
+    }
+
+    pub(super) fn accept_relay(
+        &mut self,
+        context: &mut Context<R>,
+        now: Instant,
+        relaying: Relaying,
+    ) {
+        let Relaying { asker, next, rewrite, warning, counters, .. } = relaying;
+        let written = rewrite
+            .zip(asker.order.sdp())
+            .map(|(plan, sdp)| next.rewritten(&plan, sdp, &context.ng, &context.loop_mark()));
+        let reply = match written {
+            Some(Ok(body)) => reply::warned(reply::sdp(body), warning),
+            Some(Err(reason)) => reply::error(&reason),
+            None => self.statistics(counters.as_ref(), warning),
+        };
+        if let Some(warning) = warning {
+            tracing::info!("{:.200}: {warning}", escape(&self.name.id));
+        }
+        self.relay = Some(Box::new(next));
+        self.commit(context, now);
+        context.promise_reply(now, asker.cookie, reply);
+    }
+
+    pub(super) fn statistics(&self, counters: Option<&Counters>, warning: Option<&str>) -> Reply {
+        let warning = warning.or(counters.is_none().then_some("the gateway gave no counts"));
+        let reply = self.relay.as_ref().map(|relay| reply::statistics(relay, counters));
+        reply::warned(reply.unwrap_or_default(), warning)
+    }
+}
