@@ -5,4 +5,6 @@ pub mod engine;
 pub mod filter;
 mod grammar;
 pub mod message;
+pub mod ng;
+pub mod sdp;
 pub mod seeds;

@@ -4,14 +4,16 @@ use rwgate_diameter::{Builder, Message, application, avp, command};
 
 use crate::choices::Choices;
 use crate::message::{capabilities, origin};
-use crate::{engine, filter};
+use crate::{engine, filter, ng, sdp};
 
 /// Each target's name, with its seeds. They are the same on every run.
-pub fn all() -> [(&'static str, Vec<Vec<u8>>); 3] {
+pub fn all() -> [(&'static str, Vec<Vec<u8>>); 5] {
     [
         ("message", messages()),
         ("filter", filter::SEEDS.iter().map(|text| text.as_bytes().to_vec()).collect()),
         ("engine", (1..=400).map(|seed| noise(seed, 300)).collect()),
+        ("ng", ng::seeds()),
+        ("sdp", sdp::seeds()),
     ]
 }
 

@@ -9,16 +9,18 @@ use crate::{setup, toolchain};
 const CARGO_FUZZ_VERSION: &str = "0.13.1";
 
 /// Each target, with the longest input that it is given.
-const TARGETS: [(&str, usize); 3] = [("message", 4096), ("filter", 512), ("engine", 512)];
+const TARGETS: [(&str, usize); 5] =
+    [("message", 4096), ("filter", 512), ("engine", 512), ("ng", 4096), ("sdp", 2048)];
 
 pub(crate) fn run(arguments: &[String]) -> Result {
-    let seconds = match arguments {
-        [] => Some(600),
-        // To libFuzzer, 0 means for ever.
-        [seconds] => seconds.parse::<u32>().ok().filter(|&seconds| seconds > 0),
-        _ => None,
-    };
-    let seconds = seconds.ok_or("usage: cargo xtask fuzz [SECONDS], with at least 1 second")?;
+    let (seconds, names) =
+        arguments.split_first().map_or(("600", &[][..]), |(first, rest)| (first, rest));
+    let are_known = names.iter().all(|name| TARGETS.iter().any(|(target, _)| target == name));
+    // To libFuzzer, 0 means for ever.
+    let seconds = seconds.parse::<u32>().ok().filter(|&seconds| seconds > 0 && are_known).ok_or(
+        "usage: cargo xtask fuzz [SECONDS [TARGET]...], with at least 1 second; \
+         the targets are message, filter, engine, ng and sdp",
+    )?;
 
     setup::packages(&["g++", "libsctp-dev"])?;
     let program = toolchain::cache().join("tools/bin/cargo-fuzz");
@@ -30,7 +32,9 @@ pub(crate) fn run(arguments: &[String]) -> Result {
     let corpus = shell::target().join("fuzz/corpus");
     shell::run(uninstrumented("run").args(["--example", "seeds", "--"]).arg(&corpus))?;
 
-    for (target, longest) in TARGETS {
+    let is_wanted =
+        |(target, _): &(&str, _)| names.is_empty() || names.iter().any(|it| it == target);
+    for (target, longest) in TARGETS.into_iter().filter(is_wanted) {
         eprintln!("Fuzzing `{target}` for {seconds} seconds");
         let mut fuzz = Command::new(&program);
         fuzz.current_dir(root()).args(["fuzz", "run", target, "--fuzz-dir"]).arg(workspace());

@@ -25,7 +25,7 @@ const USAGE: &str = "Usage: cargo xtask COMMAND
   bench [PART]     Measure against plain forwarding and nftables; `bench --help` lists the parts
   chaos [KILLS]    Kill the agent 200 times under traffic, and count what was lost
   upgrade          Build the first release, upgrade from it under traffic, and go back
-  fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds
+  fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds; `fuzz 60 ng sdp` runs some
   vm [KERNEL]      Run the SCTP, VLAN and data-plane tests on Linux 6.1 and 6.12 under QEMU;
                    `vm 6.1 SUITE [FILTER]` runs a part
   host [KERNEL]    Test the package on Debian with systemd, on both kernels under QEMU;

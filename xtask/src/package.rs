@@ -15,9 +15,11 @@ use crate::{
 const PROGRAMS: [&str; 2] = ["rwgate", "rwgate-pdpe"];
 
 /// From the checkout to the package. A folder stands for its files.
-const FILES: [(&str, &str); 13] = [
+const FILES: [(&str, &str); 15] = [
     ("deploy/rwgate.toml", "etc/rwgate"),
     ("deploy/rwgate.service", "lib/systemd/system"),
+    ("deploy/rwgate-pdpe.toml", "etc/rwgate"),
+    ("deploy/rwgate-pdpe.service", "lib/systemd/system"),
     ("deploy/rwgate-guard.service", "lib/systemd/system"),
     ("deploy/rwgate-guard.service.d", "lib/systemd/system/rwgate-guard.service.d"),
     ("deploy/nftables.service.d", "lib/systemd/system/nftables.service.d"),
@@ -141,7 +143,10 @@ fn describe(work: &Path, tree: &Path, architecture: &str) -> Result {
         .replace("@SIZE@", size.split_whitespace().next().unwrap_or("0"))
         .replace("@DEPENDS@", libraries.trim().trim_start_matches("shlibs:Depends="));
     fs::write(tree.join("DEBIAN/control"), control)?;
-    fs::write(tree.join("DEBIAN/conffiles"), "/etc/rwgate/rwgate.toml\n")?;
+    fs::write(
+        tree.join("DEBIAN/conffiles"),
+        "/etc/rwgate/rwgate.toml\n/etc/rwgate/rwgate-pdpe.toml\n",
+    )?;
     let copyright = "Copyright 2026 The rwgate developers. Use it under either LICENSE-MIT or LICENSE-APACHE.\n";
     fs::write(tree.join("usr/share/doc/rwgate/copyright"), copyright)?;
     for script in ["postinst", "prerm", "postrm"] {

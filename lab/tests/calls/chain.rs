@@ -9,6 +9,7 @@ pub(crate) const AF_PORT: &str = "3870";
 
 const PEER: &str = r#"
 [diameter]
+max_reconnect = "250ms"
 peer = [{ host = "pd.lab.example", realm = "lab.example", connect = "tcp://127.0.0.1:3869" }]
 "#;
 

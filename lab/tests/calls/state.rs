@@ -11,7 +11,7 @@ use rwgate_dataplane::layout::Verdict;
 use rwgate_lab::{Mode, NAPT, binary, output, until};
 use serde_json::{Value, json};
 
-use crate::chain::{Chain, command};
+use crate::chain::{Chain, command, serve};
 use crate::ng::{ACCESS, Phone, Proxy, RTP, encode, port_in};
 
 /// A server that has lost its state would have its calls ended at once.
@@ -87,6 +87,11 @@ fn calls_go_on_through_a_kill_and_a_stop_without_a_lost_packet_and_can_then_be_c
 
     assert_eq!(proxy.delete("call", &bob)["totals"]["RTP"]["packets"], sent + 1);
     chain.gateway.drops(Verdict::NoBinding, &bob.media, ports[1]);
+    // A request that comes before the gateway has connected again waits for it.
+    chain.server.child.kill().unwrap();
+    chain.server.wait();
+    chain.server = serve(&chain.gateway, &options());
+    assert!(proxy.command("query", "rings\u{1b}", &Value::Null)["totals"].is_object());
     chain.call(&[&ann.sdp()], &["--end"]);
     proxy.delete("rings\u{1b}", &ann);
     chain.restart(&options());

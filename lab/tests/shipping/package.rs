@@ -1,6 +1,6 @@
 //! The .deb, installed by the real dpkg into a throw-away view of this system, and `cargo install`.
 
-use std::{fs, os::unix::net::UnixDatagram, path::PathBuf, process::Command};
+use std::{fs, net::SocketAddr, os::unix::net::UnixDatagram, path::PathBuf, process::Command};
 
 use nix::sys::signal::Signal;
 use rwgate_dataplane::layout::Verdict;
@@ -99,6 +99,29 @@ impl<'a> Sandbox<'a> {
     }
 }
 
+impl Sandbox<'_> {
+    /// Starts the policy server as its unit says, and waits until the agent has connected.
+    fn start_policy_server(&self) -> Process {
+        let unit = read("deploy/rwgate-pdpe.service");
+        let user = setting(&unit, "User");
+        self.run(&format!(
+            "install -d -o {user} -g {user} /var/lib/{user} /run/{user}; rm -f /run/ready"
+        ));
+        let manager = self.listen("/run/ready");
+        self.run("chmod 666 /run/ready");
+        let line = format!(
+            "NOTIFY_SOCKET=/run/ready exec setpriv --reuid {user} --regid {user} --clear-groups --pdeathsig KILL {}",
+            setting(&unit, "ExecStart")
+        );
+        let mut server = Process::spawn(&mut self.shell(&line), &self.gateway.path("server.log"));
+        let mut note = [0; 8];
+        manager.recv(&mut note).unwrap();
+        assert!(note.starts_with(b"READY=1"));
+        server.wait_for("up peer=pe.lab.example");
+        server
+    }
+}
+
 fn setting<'a>(unit: &'a str, key: &str) -> &'a str {
     unit.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).unwrap()
 }
@@ -135,7 +158,7 @@ fn the_package_enforces_as_its_own_user_upgrades_without_loss_and_detaches_when_
     let install_package = || system.run(&format!("dpkg --install {}", package.display()));
     install_package();
     assert_eq!(
-        system.run("systemd-analyze verify --man=no rwgate.service rwgate-guard.service nftables.service 2>&1"),
+        system.run("systemd-analyze verify --man=no rwgate.service rwgate-guard.service rwgate-pdpe.service nftables.service 2>&1"),
         ""
     );
     system.run(
@@ -180,6 +203,49 @@ fn the_package_enforces_as_its_own_user_upgrades_without_loss_and_detaches_when_
         system.run("ls /sys/fs/bpf | grep -c rwgate || ls /var/lib/rwgate"),
         "0\nsessions.db\n"
     );
+}
+
+#[test]
+fn the_packaged_policy_server_keeps_a_call_through_an_upgrade_of_both_programs() {
+    let gateway = Gateway::prepare(Mode::TC_KERNEL, "");
+    let package = build_package(&gateway);
+    let system = Sandbox::new(&gateway);
+    let install_package = || system.run(&format!("dpkg --install {}", package.display()));
+    install_package();
+    system.run(
+        r#"sed -i '/^#\[napt/,/^#ports/s/^#//' /etc/rwgate/rwgate.toml
+           sed -i 's/^#access/access/' /etc/rwgate/rwgate-pdpe.toml"#,
+    );
+    let mut services = [system.start_service(), system.start_policy_server()];
+    let ends = Ends::new(&gateway, Ip::V4, 5000);
+    let proxy = gateway.lab.gateway.udp(([127, 0, 0, 1], 0).into());
+    let ask = |command: &str, end: SocketAddr| {
+        let sdp =
+            format!("v=0\nc=IN IP4 {}\nm=audio {} RTP/AVP 8\nb=AS:100000\n", end.ip(), end.port());
+        let keys = format!(
+            "7:call-id4:call8:from-tag1:a7:command{}:{command}3:sdp{}:",
+            command.len(),
+            sdp.len()
+        );
+        proxy.send(([127, 0, 0, 1], 2223).into(), format!("{command} d{keys}{sdp}e").as_bytes());
+        String::from_utf8(proxy.receive().payload).unwrap()
+    };
+    ask("offer", ends.near.address);
+    let answer = ask("answer", ends.far.address);
+    let port = answer.split("m=audio ").nth(1).unwrap()[..5].parse().unwrap();
+    let stream = [Stream { from: &ends.near, to: Ip::V4.access(1, port), receiver: &ends.far }];
+    let (sent, arrived) = under_traffic(&stream, || {
+        install_package();
+        for service in &mut services {
+            service.signal(Signal::SIGTERM);
+            assert!(service.wait().success());
+        }
+        services = [system.start_service(), system.start_policy_server()];
+    });
+    assert_eq!(arrived, [sent]);
+    assert!(system.run("rwgate-pdpe calls").ends_with("  call\n"));
+    assert!(ask("delete", ends.near.address).contains(&format!("7:packetsi{sent}e")));
+    assert_eq!(system.run("rwgate --json sessions").trim(), "[]");
 }
 
 #[test]

@@ -9,7 +9,7 @@ const OFFER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/offer.sdp");
 const ANSWER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/examples/answer.sdp");
 
 /// The exit code, standard output and standard error.
-fn pdpe(arguments: &[&str]) -> (i32, String, String) {
+pub(crate) fn pdpe(arguments: &[&str]) -> (i32, String, String) {
     let output = Command::new(env!("CARGO_BIN_EXE_rwgate-pdpe")).args(arguments).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     (output.status.code().unwrap(), text(output.stdout), text(output.stderr))

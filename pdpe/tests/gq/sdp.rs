@@ -12,7 +12,7 @@ const CORE: &str = "198.19.0.2";
 const NEAR: &str = "m=audio 5004 RTP/AVP 8";
 const FAR: &str = "m=audio 6004 RTP/AVP 8";
 
-fn text(address: &str, rest: &str) -> String {
+pub(crate) fn text(address: &str, rest: &str) -> String {
     let kind = if address.contains(':') { "IP6" } else { "IP4" };
     format!("v=0\no=- 1 1 IN IP4 192.0.2.1\ns=-\nc=IN {kind} {address}\nt=0 0\n{rest}\n")
 }
@@ -33,7 +33,7 @@ pub(crate) fn derive(exchange: Exchange<'_>) -> Call {
     Call::default().apply(&Request::read(&aar).unwrap(), None).unwrap()
 }
 
-fn call(near: &str, far: &str) -> Call {
+pub(crate) fn call(near: &str, far: &str) -> Call {
     derive(plain(&body(ACCESS, near), Some(&body(CORE, far))))
 }
 

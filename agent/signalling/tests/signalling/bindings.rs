@@ -1,6 +1,6 @@
 //! Binding-Information and Latching-Indication. The pools are tested in `rwgate-policy`.
 
-use rwgate_policy::enforce::{Binding, Leg};
+use rwgate_policy::enforce::{Binding, FRESH_LATCH, Leg};
 
 use crate::gateway::Gateway;
 use crate::notation::{Shown, bind, bound, define, rule};
@@ -135,4 +135,62 @@ fn a_pulled_session_binds_another_address_only_to_latch_onto_its_own() {
         gateway.flows("r"),
         ["Downlink 2001:db8::5/128:6000 > 198.18.0.2/32", "Uplink 198.18.0.2/32 > any"]
     );
+}
+
+#[test]
+fn rtcp_goes_beside_the_media_of_its_component_wherever_its_endpoints_are() {
+    let mut gateway = Gateway::new("napt = { core = ['198.19.0.1'] }");
+    let of =
+        |number: u32, end| format!("Flows{{Media-Component-Number={number}}} {}", bind(&[end]));
+    let rules = define("fax", &of(1, "0.0.0.0:0"))
+        + &define("voice", &of(2, A))
+        + &define("rtcp", &format!("Flow-Usage=1 {}", of(2, "10.0.0.2:5333")));
+    gateway.start("s", &rules);
+    let [voice, rtcp] =
+        ["voice", "rtcp"].map(|name| match gateway.kernel.rule(name).bindings[..] {
+            [Binding::Single { core_gateway, .. }] => core_gateway.port(),
+            _ => panic!("{name} has one binding"),
+        });
+    assert_eq!(rtcp, voice + 1);
+}
+
+#[test]
+fn a_relatch_forgets_the_endpoint_only_if_none_of_the_named_hosts_is_left() {
+    let mut gateway = Gateway::new(POOLS);
+    let mut relatch = |is_first: bool, sources: &[&str]| {
+        let filters =
+            sources.iter().map(|it| format!("Flow-Description='permit in 17 from {it} to any' "));
+        let rule = define(
+            "r",
+            &format!(
+                "{} Latching-Indication=1 {}",
+                filters.collect::<Vec<_>>().concat(),
+                bind(&[A])
+            ),
+        );
+        if is_first {
+            gateway.start("s", &rule)
+        } else {
+            gateway.change("s", &rule)
+        }
+        gateway.kernel.rule("r").latch_round.unwrap() / FRESH_LATCH
+    };
+    assert_eq!(relatch(true, &["10.0.0.2 1-65535"]), 0);
+    assert_eq!(relatch(false, &["10.0.0.2 1-65535", "10.0.0.3 1-65535"]), 0);
+    assert_eq!(relatch(false, &["10.0.0.4 1-65535"]), 1);
+    assert_eq!(relatch(false, &["10.0.0.5"]), 1);
+}
+
+#[test]
+fn counters_are_given_to_their_sessions_owner_when_asked_for_and_no_ccr_follows() {
+    const ASKS: &str = "Accounting-Record-Type=3";
+    let mut gateway = Gateway::new("");
+    gateway.start("s", &rule("r", ""));
+    let counters = "Used-Service-Unit{Charging-Rule-Name=r Accounting-Input-Packets=0 ";
+    assert!(gateway.rar("s", ASKS).all("Used-Service-Unit").starts_with(counters));
+    assert!(gateway.requests.is_empty());
+    assert_eq!(gateway.rar("other", ASKS).code(), "5002");
+    assert_eq!(gateway.rar("s", "Accounting-Record-Type=1").code(), "5001");
+    assert!(gateway.asr("s", ASKS).all("Used-Service-Unit").starts_with(counters));
+    assert!(gateway.names().is_empty());
 }

@@ -63,7 +63,17 @@ impl<R> Calls<R> {
 }
 
 impl<R> Calls<R> {
+    pub(super) fn unpark(&mut self, now: Instant) {
+        for asker in std::mem::take(&mut self.parked) {
+            self.on_order(now, asker);
+        }
+    }
+
     pub(super) fn on_order(&mut self, now: Instant, asker: NgAsker) {
+        let is_awaited = self.context.gateways.up.is_empty() && now < self.awaited_until;
+        if is_awaited || !self.parked.is_empty() {
+            return self.parked.push(asker);
+        }
         if let Some(body) = asker.order.looped(&self.context.loop_mark()) {
             let reply = reply::sdp(body.to_vec());
             return self.context.reply(now, asker.cookie, reply);

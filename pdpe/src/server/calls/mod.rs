@@ -14,12 +14,15 @@ use super::context::{Context, Output};
 use super::gateways::Gateways;
 use super::messages::Asker;
 use super::names::Name;
-use super::session::{Outcome, Session, Work, unknown_session};
+use super::session::{NgAsker, Outcome, Session, Work, unknown_session};
 use super::status::Totals;
 use super::{Config, MAX_SESSIONS, MAX_WAITING, Settings};
 use crate::ng::Cookies;
 use crate::script::Cause;
 use crate::{CreditRequest, RequestType};
+
+/// A restart of either program should fail no call, and Kamailio waits 5 s for an ng reply.
+const AWAIT_GATEWAY: Duration = Duration::from_secs(3);
 
 /// The server's state. `R` is the handle by which a request is answered.
 pub struct Calls<R> {
@@ -28,6 +31,10 @@ pub struct Calls<R> {
     /// Those that proxies can still name. Only `rwgate-pdpe call` gives one name to several.
     by_name: HashMap<Name, Vec<u64>>,
     last_number: u64,
+    /// Until when a gateway that has just gone, or has yet to connect, is waited for.
+    awaited_until: Instant,
+    /// The ng commands that wait for it. The limit on pending cookies is theirs too.
+    parked: Vec<NgAsker>,
 }
 
 impl<R> Calls<R> {
@@ -52,7 +59,14 @@ impl<R> Calls<R> {
             unstored: None,
             totals: Totals::default(),
         };
-        Self { context, sessions: BTreeMap::new(), by_name: HashMap::new(), last_number: 0 }
+        Self {
+            context,
+            sessions: BTreeMap::new(),
+            by_name: HashMap::new(),
+            last_number: 0,
+            awaited_until: started.0 + AWAIT_GATEWAY,
+            parked: Vec::new(),
+        }
     }
 
     /// Take them all after each event.
@@ -78,9 +92,11 @@ impl<R> Calls<R> {
                 self.context.gateways.up.push(Arc::clone(&peer));
                 let is_behind = |session: &Session<R>| peer.relay || session.is_at(&peer.host);
                 self.update_all(now, is_behind, |session, _| session.hasten(now));
+                self.unpark(now);
             }
             Event::PeerDown { peer, .. } => {
                 self.context.gateways.up.retain(|up| up.host != peer.host);
+                self.awaited_until = now + AWAIT_GATEWAY;
             }
             Event::Restarted(Origin { host, .. }) => self.update_all(
                 now,
@@ -100,6 +116,9 @@ impl<R> Calls<R> {
     /// Lifetimes and retries are as exact as this is frequent.
     pub fn on_tick(&mut self, now: Instant) {
         self.context.cookies.expire(now);
+        if self.awaited_until <= now {
+            self.unpark(now);
+        }
         self.update_all(now, |session| session.due().is_some_and(|due| due <= now), |_, _| {});
     }
 
