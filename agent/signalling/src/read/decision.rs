@@ -12,6 +12,9 @@ use super::places::Place;
 use super::{Reader, addresses, choice, monitoring, name, number, qos, refusal, time};
 use crate::codes;
 
+/// The media component and the name of the last bound rule that was not RTCP.
+type LastMedia = Option<(u32, Name)>;
+
 /// What says which session is meant, besides the Session-Id.
 pub(super) fn identity(avps: &Avps<'_>) -> Result<Decision, Fault> {
     let mut classes = avps.every(avp::CLASS).map(|class| class.data().into());
@@ -48,10 +51,11 @@ impl Reader<'_> {
             ..start
         };
         self.events(avps, &mut decision)?;
+        let mut last_media = None;
         for avp in avps.clone() {
             match avp.id() {
                 avp::CHARGING_RULE_INSTALL => {
-                    self.installs(&avp.members(), &mut decision.install)?;
+                    self.installs(&avp.members(), &mut decision.install, &mut last_media)?;
                 }
                 avp::QOS_INFORMATION => shared_qos(&avp.members(), &mut decision)?,
                 avp::USAGE_MONITORING_INFORMATION => {
@@ -116,12 +120,17 @@ impl Reader<'_> {
         let mut installs = Vec::new();
         for install in avps.every(avp::CHARGING_RULE_INSTALL) {
             // An answer is read leniently, so this cannot fail.
-            drop(self.installs(&install.members(), &mut installs));
+            drop(self.installs(&install.members(), &mut installs, &mut None));
         }
         installs
     }
 
-    fn installs(self, members: &Avps<'_>, installs: &mut Vec<Install>) -> Result<(), Fault> {
+    fn installs(
+        self,
+        members: &Avps<'_>,
+        installs: &mut Vec<Install>,
+        last_media: &mut LastMedia,
+    ) -> Result<(), Fault> {
         let members = &members.indexed();
         let start = installs.len();
         // With one too many the engine refuses the decision, so the rest need not be read.
@@ -135,12 +144,11 @@ impl Reader<'_> {
             Err(fault) => return Err(fault),
         };
         let mut defined = BTreeSet::new();
-        let mut last_media = None;
         for definition in members.every(avp::CHARGING_RULE_DEFINITION).take(room) {
             let mut placement = placement.clone();
             let mut what = self.rule(&definition.members(), &mut placement)?;
             if let Installed::Definition(rule) = &mut what {
-                link_to_media(rule, &definition.members(), &mut last_media);
+                link_to_media(rule, &definition.members(), last_media);
             }
             installs.push(Install { what, placement, schedule });
             defined.extend(definition.members().get(avp::CHARGING_RULE_NAME).map(|avp| avp.data()));
@@ -188,7 +196,7 @@ impl Reader<'_> {
 
 /// Tells a bound RTCP rule which rule has its media: the one before it, if Flows puts both in one
 /// media component.
-fn link_to_media(rule: &mut Definition, members: &Avps<'_>, last_media: &mut Option<(u32, Name)>) {
+fn link_to_media(rule: &mut Definition, members: &Avps<'_>, last_media: &mut LastMedia) {
     if rule.binding.is_none() {
         return;
     }
