@@ -17,6 +17,7 @@ mod atomic;
 mod classify;
 mod context;
 mod decide;
+mod diagnostics;
 mod egress;
 mod exceptions;
 mod explain;

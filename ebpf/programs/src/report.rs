@@ -1,12 +1,11 @@
-//! Counters, events and diagnostics for the agent.
+//! Counters and events for the agent.
 
-use aya_log_ebpf::debug;
 use rwgate_layout::{Event, EventKind, HostAddress, PULL_RATE, SlowWork, TRACE_RATE, Verdict};
 
 use crate::{
     atomic::{Atomic, read_once},
     context::PacketContext,
-    maps,
+    diagnostics, maps,
     subprogram::Outcome,
 };
 
@@ -46,8 +45,7 @@ subprogram!(
         let Err(verdict): Outcome = crate::subprogram::Scalar::from_raw(verdict) else {
             return Ok(());
         };
-        // The level is a constant by the time of loading, so the verifier removes this when off.
-        debug!(ctx, "dropped on interface {} for reason {}", ctx.ifindex, verdict as u32);
+        diagnostics::dropped(ctx.ifindex, verdict);
         let bucket = Atomic::of(&mut maps::current_runtime()?.trace_bucket);
         if ctx.now_ns < read_once(&maps::current_settings()?.trace_until_ns)
             && TRACE_RATE.take(bucket, &ctx.one_event())
