@@ -37,7 +37,8 @@ pub struct Packet {
     pub fragment_header: u32,
     /// In network order, as it lies in the IPv6 header's first word. 0 in IPv4.
     pub flow_label: u32,
-    /// The octets of a header that only a merged IPv6 frame of over 64 KiB has, and its packets lack.
+    /// The octets of a header that older kernels put into a merged IPv6 frame of over 64 KiB, and
+    /// that its packets lack.
     pub jumbo_header: u32,
     pub ttl: u8,
     pub part: Part,

@@ -122,7 +122,8 @@ impl Ipv6 {
 pub struct Extension {
     pub next_header: u8,
     pub length: u8,
-    /// In a routing header, the type and the segments left.
+    /// In a routing header, the type and the segments left. Among options, the first one's type
+    /// and length.
     pub fragment: u16,
     pub id: u32,
 }

@@ -17,6 +17,8 @@ const MAX_TAGS: u32 = 2;
 const MAX_EXTENSION_HEADERS: u32 = 8;
 const SCTP_HEADER: u32 = 12;
 const JUMBO_HEADER: u32 = 8;
+/// The type and the length of the Jumbo Payload option (RFC 2675).
+const JUMBO_OPTION: u16 = u16::from_ne_bytes([0xc2, 4]);
 /// The bits of the longest offset at which the IP header is looked for.
 const OFFSET_BITS: u32 = 9;
 
@@ -43,7 +45,7 @@ pub fn frame<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcome
         && tc.segments().0 != 0
     {
         if ctx.packet.length == headers::IPV6 && ctx.packet.for_routers && !ctx.packet.is_v4() {
-            ctx.packet.jumbo_header = JUMBO_HEADER;
+            ctx.packet.jumbo_header = jumbo_header(frame, &ctx.packet)?;
         }
         ctx.packet.length = tc.length() - ctx.packet.ip;
     }
@@ -53,6 +55,14 @@ pub fn frame<F: Frame>(frame: F, ctx: &mut PacketContext, link: Link) -> Outcome
     }
     let header = transport(frame, ctx)?;
     weigh(frame, ctx, header)
+}
+
+/// The length of the hop-by-hop header if it only gives the frame's length, as older kernels have
+/// it. Any other is the sender's, and so is in each of the frame's packets.
+#[inline(always)]
+fn jumbo_header<F: Frame>(frame: F, packet: &Packet) -> Result<u32, Verdict> {
+    let header = frame.header::<Extension>(packet.ip + headers::IPV6)?;
+    Ok(if header.length == 0 && header.fragment == JUMBO_OPTION { JUMBO_HEADER } else { 0 })
 }
 
 subprogram!(

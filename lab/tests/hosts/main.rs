@@ -1,5 +1,6 @@
 //! The verdicts on a host that is more than two veths: NAT, several subscribers, IPsec, and routing.
 
+mod big_tcp;
 mod checksums;
 mod differential;
 mod errors;

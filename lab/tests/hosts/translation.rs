@@ -45,39 +45,6 @@ fn rtp_takes_the_latch_over_from_its_own_hosts_rtcp_and_from_no_one_else() {
 }
 
 #[test]
-fn merged_ipv6_frames_of_over_64_kib_cross_a_binding() {
-    for mode in Mode::each().filter(|mode| !mode.is_xdp()) {
-        let gateway = Gateway::with(mode, NAPT);
-        let lab = &gateway.lab;
-        lab.subscriber.ip("link set eth0 gso_max_size 196608");
-        for far in Ip::BOTH {
-            let (near, far) =
-                (Ip::V6.access(2, 5000 + u16::from(far == Ip::V4)), far.core(2, 6000));
-            let ports = bind(
-                &gateway,
-                &near.port().to_string(),
-                near,
-                far,
-                "filters = ['permit both 6 from any to any']",
-            );
-            let listener = streams::listen(&lab.core, far);
-            let [client, server] = streams::connect(&lab.subscriber, near, ports.access, &listener);
-            let arrivals = lab.gateway.wire("acc0");
-            let data = streams::noise(4 << 20);
-            rwgate_lab::until("a frame was that large", || {
-                arrivals.drain();
-                streams::pour(&client, &server, &data);
-                arrivals
-                    .drain()
-                    .iter()
-                    .any(|(frame, _)| frame.len() == 65536 && frame[18..21] == [0, 0, 0])
-            });
-        }
-        assert_eq!(gateway.pinned.drops(), []);
-    }
-}
-
-#[test]
 fn ipv6_within_its_minimum_mtu_is_fragmented_for_a_smaller_ipv4_link() {
     for mode in Mode::each() {
         let gateway = Gateway::with(mode, NAPT);
