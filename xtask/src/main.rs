@@ -27,7 +27,7 @@ const USAGE: &str = "Usage: cargo xtask COMMAND
   upgrade          Build the first release, upgrade from it under traffic, and go back
   fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds
   vm [KERNEL]      Run the SCTP, VLAN and data-plane tests on Linux 6.1 and 6.12 under QEMU;
-                   `vm 6.1 SUITE [FILTER]` runs a part
+                   `vm 6.1 SUITE [FILTER]` runs a part, and `vm brief` the part that `test` runs
   host [KERNEL]    Test the package on Debian with systemd, on both kernels under QEMU;
                    `host 6.1 [--programs FOLDER] [FILTER]...` runs a part
   package          Make a .deb in target/package

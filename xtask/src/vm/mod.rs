@@ -24,13 +24,16 @@ use crate::{
 const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-cloud-amd64"), ("6.12", "linux-image-6.12-cloud-amd64")];
 const PROGRAMS: [&str; 2] = ["rwgate", "rwgate-pdpe"];
-const USAGE: &str = "usage: cargo xtask vm [6.1|6.12] \
+const USAGE: &str = "usage: cargo xtask vm brief\n       cargo xtask vm [6.1|6.12] \
     [sctp|interop|programs|gateway|interfaces|boot|hosts [FILTER]...]";
 /// What the guest prints last, if every suite passed.
 const PASSED: &str = "The guest's tests passed";
 const NO_BOOT: &str = "the guest ended before its first test";
 
 pub(crate) fn run(arguments: &[String]) -> Result {
+    if arguments == ["brief"] {
+        return run_brief();
+    }
     let mut kernels = KERNELS.to_vec();
     let mut suites = suites::all();
     let mut rest = arguments;
@@ -64,6 +67,10 @@ pub(crate) fn run_oldest() -> Result {
         }
         return crate::shell::run(tests.args(["--", "--ignored"]));
     }
+    run_brief()
+}
+
+fn run_brief() -> Result {
     test(&KERNELS[..1], &suites::brief(), BRIEF_MODES, 20)
 }
 
