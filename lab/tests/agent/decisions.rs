@@ -105,6 +105,26 @@ fn the_shut_gate_of_a_volte_rule_holds_while_the_default_bearer_carries_the_rest
 }
 
 #[test]
+fn protocol_0_shuts_any_packet_out_and_a_rule_opens_nothing_for_another_subscriber() {
+    let gateway = Gateway::with(Mode::TC_KERNEL, GX_PEER);
+    let ends = Ends::new(&gateway, Ip::V4, 5000);
+    let neighbour = gateway.lab.subscriber.udp(Ip::V4.access(3, 5000));
+    let mut server = RawPeer::serve(&gateway, GX);
+    let flow = |text| {
+        format!("Flow-Information{{Flow-Description='permit out {text}' Flow-Direction=3}} ")
+    };
+    let id = server.open(&gateway, "--address 198.18.0.2", "");
+    ends.up();
+    assert_eq!(server.rar(&id, &define("r", &flow("17 from 198.19.0.2 to 198.18.0.3"))), 5142);
+    gateway.drops(Verdict::Unmatched, &neighbour, ends.far.address);
+    assert_eq!(
+        server.rar(&id, &define("r", &(flow("0 from any to assigned") + "Flow-Status=3"))),
+        2001
+    );
+    gateway.drops(Verdict::GateClosed, &ends.near, ends.far.address);
+}
+
+#[test]
 fn a_rule_starts_at_its_time_after_a_restart_and_ends_at_its_time_even_without_the_agent() {
     let mut gateway = Gateway::with(Mode::XDP_KERNEL, GX_PEER);
     let ends = Ends::new(&gateway, Ip::V4, 5000);

@@ -133,7 +133,7 @@ fn a_kill_among_offers_and_deletes_loses_no_answered_call_and_leaves_the_gateway
             assert_eq!(reply["result"], "ok");
             match cookie.strip_prefix('d') {
                 Some(deleted) => {
-                    assert!(!earlier.iter().any(|it| it == deleted), "{deleted} is back")
+                    assert!(!earlier.iter().any(|it| it == deleted), "{deleted} is back");
                 }
                 None => assert_eq!(proxy.offer(&cookie, &alice, &Value::Null), reply["sdp"]),
             }

@@ -68,6 +68,14 @@ fn the_sample_configurations_are_valid_also_with_every_setting_turned_on() {
 }
 
 #[test]
+fn the_settings_for_a_host_that_had_rtpengine_pass_the_check() {
+    let settings = blocks(&read("docs/rtpengine.md"), "toml").concat();
+    let settings = settings.replace("eth0", "acc0").replace("192.0.2.10", "198.18.0.1");
+    let checked = Gateway::prepare(Mode::TC_KERNEL, &settings).run("check");
+    assert!(checked.status.success(), "{}", String::from_utf8_lossy(&checked.stdout));
+}
+
+#[test]
 fn the_reference_names_every_configuration_key() {
     let gateway = Gateway::prepare(Mode::TC_KERNEL, "");
     let reference = read("docs/configuration.md");

@@ -213,8 +213,8 @@ fn the_packaged_policy_server_keeps_a_call_through_an_upgrade_of_both_programs()
     let install_package = || system.run(&format!("dpkg --install {}", package.display()));
     install_package();
     system.run(
-        r#"sed -i '/^#\[napt/,/^#ports/s/^#//' /etc/rwgate/rwgate.toml
-           sed -i 's/^#access/access/' /etc/rwgate/rwgate-pdpe.toml"#,
+        r"sed -i '/^#\[napt/,/^#ports/s/^#//' /etc/rwgate/rwgate.toml
+           sed -i 's/^#access/access/' /etc/rwgate/rwgate-pdpe.toml",
     );
     let mut services = [system.start_service(), system.start_policy_server()];
     let ends = Ends::new(&gateway, Ip::V4, 5000);

@@ -7,6 +7,7 @@ mod command;
 mod cookies;
 mod flags;
 mod line;
+mod matching;
 mod relay;
 pub(crate) mod reply;
 mod rules;
@@ -15,7 +16,8 @@ mod settings;
 pub(crate) use self::bencode::Value;
 pub(crate) use self::command::{Command, Kind, Order, split_cookie};
 pub(crate) use self::cookies::{Cookie, Cookies, Seen};
-pub(crate) use self::relay::{Deletion, Relay, Rewrite};
+pub(crate) use self::matching::Deletion;
+pub(crate) use self::relay::{Relay, Rewrite};
 pub use self::settings::{Advertised, LatchFrom, NamedSide, Settings, Side};
 
 /// The largest payload of UDP over IPv4, and so the largest message in either direction.

@@ -9,6 +9,7 @@ mod cost;
 mod decide;
 mod default_bearer;
 mod draft;
+mod grants;
 mod install;
 mod links;
 mod monitoring;

@@ -2,7 +2,7 @@
 //! oldest pulled sessions, one after the other.
 
 use super::servers::ServerName;
-use super::timers::SWEEP_PAUSE_MILLIS;
+use super::timers::{SCAN_STEP, SWEEP_PAUSE_MILLIS};
 use super::{Engine, RETRY_MILLIS};
 use crate::enforce::Timestamp;
 use crate::session::{PendingCcr, Session};
@@ -10,8 +10,6 @@ use crate::{CreditKind, Name, Phase};
 
 /// A server may lose one session by itself. This many in a row show that it has lost them all.
 const PROOF: u8 = 3;
-/// How many sessions or rules one tick looks at.
-const SCAN_STEP: usize = 2048;
 
 /// There is at most one for each peer. It is not stored, since a start connects each peer anew.
 pub(super) struct Probe {

@@ -2,13 +2,12 @@
 //! ones that it does not claim in time are ended.
 
 use super::servers::{ESTABLISHED, Server, ServerName, Servers};
-use super::timers::SWEEP_PAUSE_MILLIS;
+use super::timers::{SCAN_STEP, SWEEP_PAUSE_MILLIS};
 use super::{Engine, RETRY_MILLIS};
 use crate::enforce::{Enforcer, Timestamp};
 use crate::{Name, Sender, TerminationCause};
 
-/// How many sessions or rules one tick looks at, and how many sessions it deals with.
-const SCAN_STEP: usize = 2048;
+/// How many sessions one tick deals with.
 const RELEASE_STEP: usize = 128;
 
 impl Engine {

@@ -13,6 +13,8 @@ use crate::{CreditKind, Mode, Phase, Refusal, TerminationCause};
 const WAKE_STEP: usize = 256;
 /// The pause between the steps of a sweep, which paces the requests that it causes.
 pub(super) const SWEEP_PAUSE_MILLIS: u64 = 10;
+/// How many sessions or rules one tick looks at, when it searches them all.
+pub(super) const SCAN_STEP: usize = 2048;
 /// How often in its period a silence is looked for.
 const POLLS_PER_PERIOD: u32 = 4;
 

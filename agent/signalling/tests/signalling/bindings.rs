@@ -169,9 +169,9 @@ fn a_relatch_forgets_the_endpoint_only_if_none_of_the_named_hosts_is_left() {
             ),
         );
         if is_first {
-            gateway.start("s", &rule)
+            gateway.start("s", &rule);
         } else {
-            gateway.change("s", &rule)
+            gateway.change("s", &rule);
         }
         gateway.kernel.rule("r").latch_round.unwrap() / FRESH_LATCH
     };

@@ -26,7 +26,7 @@ fn what_cannot_be_read_gets_an_error_with_its_cause_and_changes_no_call() {
     for length in 0..whole.len() {
         refuses(proxy.raw(&whole.as_bytes()[..length]), "cut short");
     }
-    refuses(proxy.raw(&[b'l'; 60_000]), "nested more than 8 deep");
+    refuses(proxy.raw(&b"l".repeat(60_000)), "nested more than 8 deep");
     refuses(proxy.raw("d1:a".repeat(15_000).as_bytes()), "nested more than 8 deep");
     refuses(proxy.raw(b"d3:sdp99999999999999999999999:v=0e"), "a number cannot be read");
     refuses(proxy.raw(b"d3:sdp4000000000:v=0e"), "a string of 4000000000 octets");

@@ -2,6 +2,7 @@
 //! request at the gateway, and takes the others in order.
 
 mod change;
+mod ending;
 mod record;
 mod relaying;
 mod reports;
@@ -12,17 +13,17 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use rwgate_diameter::{Failure, Fault, Identity, Message, Origin, ResultCode, application};
-use rwgate_text::escape;
 
 use serde::{Deserialize, Serialize};
 
 use self::change::Change;
+use self::ending::Closer;
 pub(super) use self::relaying::{NgAsker, without_call};
 use super::context::{Context, Output, state_id};
 use super::correlation::Correlation;
 use super::messages::{Asker, Notice};
 use super::names::{Name, Protocol};
-use super::{GIVE_UP, LINGER, RETRY};
+use super::{GIVE_UP, LINGER};
 use crate::counters::Counters;
 use crate::gq::{Action, Call, FlowId, Request};
 use crate::ng::Relay;
@@ -55,13 +56,6 @@ pub(super) enum Work<R> {
     /// Without an asker, the service information came in a RAA.
     Authorize(Box<Aar>, Option<Asker<R>>),
     Terminate(Asker<R>),
-    Ng(NgAsker),
-}
-
-/// Who waits for a session's end.
-enum Closer<R> {
-    Nobody,
-    Diameter(Asker<R>),
     Ng(NgAsker),
 }
 
@@ -233,93 +227,6 @@ impl<R> Session<R> {
             Some(Flight::Close(asker)) => self.closed(context, now, asker, &outcome),
             Some(Flight::Count(asker)) => self.counted(context, now, asker, &outcome),
             None => {}
-        }
-    }
-
-    /// Ends the session at both sides (Rw, 6.1.1.3).
-    pub(super) fn abort(
-        &mut self,
-        context: &mut Context<R>,
-        now: Instant,
-        cause: Cause,
-        why: &str,
-    ) {
-        if self.phase == Phase::Live {
-            self.notify(context, &Notice { cause: Some(cause), ..Notice::default() });
-            let awaits_str = self.application.is_some();
-            self.end(
-                context,
-                if awaits_str { Phase::Aborted(now) } else { Phase::Over(now) },
-                now,
-                why,
-            );
-        }
-    }
-
-    /// Ends a session that the application function has forgotten.
-    pub(super) fn abandon(&mut self, context: &mut Context<R>, now: Instant, why: &str) {
-        if !self.is_over() {
-            self.end(context, Phase::Over(now), now, why);
-        }
-    }
-
-    fn end(&mut self, context: &mut Context<R>, phase: Phase, now: Instant, why: &str) {
-        if self.phase == Phase::Live && self.call.is_started() {
-            tracing::info!("{}: {why}", escape(&self.name.id));
-        }
-        context.note(self.number);
-        self.listen = None;
-        self.phase = phase;
-        self.warning = None;
-        self.expiry = None;
-        self.retry = self.gateway.as_ref().map(|_| now);
-    }
-
-    fn close(&mut self, context: &mut Context<R>, now: Instant, closer: Closer<R>) {
-        self.retry = None;
-        if self.gateway.is_some() {
-            let step = Step { abort_cause: Some(Cause::Released), ..Step::default() };
-            self.send(context, now, Command::Asr, &step, Flight::Close(closer));
-        } else {
-            self.confirm_end(context, now, closer, None);
-        }
-    }
-
-    fn closed(
-        &mut self,
-        context: &mut Context<R>,
-        now: Instant,
-        closer: Closer<R>,
-        outcome: &Outcome,
-    ) {
-        if let Outcome::Answered(answer) = outcome
-            && (answer.is_success() || answer.result_code() == ResultCode::UNKNOWN_SESSION_ID)
-        {
-            self.gateway = None;
-        }
-        self.retry = self.gateway.as_ref().map(|_| now + RETRY);
-        self.confirm_end(context, now, closer, outcome.counters().as_ref());
-    }
-
-    fn confirm_end(
-        &self,
-        context: &mut Context<R>,
-        now: Instant,
-        closer: Closer<R>,
-        counters: Option<&Counters>,
-    ) {
-        let doubt = "the gateway has not confirmed the end, and will be asked again";
-        let doubt = self.gateway.as_ref().map(|_| doubt);
-        match (closer, doubt) {
-            (Closer::Diameter(asker), None) => asker.succeed(context),
-            (Closer::Diameter(asker), Some(doubt)) => {
-                let partly = Fault::new(ResultCode::LIMITED_SUCCESS, doubt);
-                asker.answer(context, |out| _ = out.fault(&partly));
-            }
-            (Closer::Ng(asker), _) => {
-                context.reply(now, asker.cookie, self.statistics(counters, doubt));
-            }
-            (Closer::Nobody, _) => {}
         }
     }
 
