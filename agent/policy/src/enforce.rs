@@ -303,6 +303,8 @@ pub trait Enforcer {
 
 /// The step of [`EnforcedRule::latch_round`] that gives a rule new, empty latches.
 pub const FRESH_LATCH: u32 = 1 << 16;
+/// The bit of it that ends a RELATCH which no other source has answered.
+pub const SETTLED_LATCH: u32 = 1 << 31;
 
 /// Whether an endpoint of a binding can be sent to.
 pub fn is_known(endpoint: SocketAddr) -> bool {

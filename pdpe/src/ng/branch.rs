@@ -5,13 +5,15 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::line::{Lines, Negotiation, Said};
+use super::line::{Line, Lines, Negotiation, Said};
 use super::settings::Sides;
 use super::{LatchFrom, MAX_FORKS, Settings, Side};
 use crate::sdp::Agreement;
 
 /// For so many seconds after a new offer, a `delete` may mean that its re-INVITE has failed.
 const REINVITE_SECONDS: u64 = 60;
+/// For so many, a 200 is sent again until its ACK is seen (RFC 3261, 13.3.1.4).
+const RESEND_SECONDS: u64 = 32;
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Phone {
@@ -25,6 +27,8 @@ pub(super) struct Phone {
 pub(super) struct Offer {
     pub(super) phone: usize,
     pub(super) said: Said,
+    /// When it came, in seconds since 1970, if it came within a dialogue.
+    pub(super) time: Option<u64>,
 }
 
 /// An answer that a later one has displaced.
@@ -37,8 +41,8 @@ struct Fork {
 /// What held before an offer that is still unanswered.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 struct Before {
-    /// When the offer came, in seconds since 1970.
-    time: u64,
+    /// When each phone made such an offer. Both do when their re-INVITEs cross.
+    times: [Option<u64>; 2],
     offer: Offer,
     lines: Lines,
 }
@@ -54,6 +58,9 @@ pub(super) struct Branch {
     pub(super) phones: [Phone; 2],
     /// The latest.
     pub(super) offer: Offer,
+    /// These two are kept once there has been a second offer: the first, and the latest answer.
+    first_offer: Option<Said>,
+    answer: Option<Said>,
     pub(super) lines: Lines,
     pub(super) is_answered: bool,
     before: Option<Before>,
@@ -69,7 +76,9 @@ impl Branch {
             via: None,
             planned,
             phones: [phone(planned.offerer, false), phone(planned.answerer, answerer_is_ipv6)],
-            offer: Offer { phone: 0, said },
+            offer: Offer { phone: 0, said, time: None },
+            first_offer: None,
+            answer: None,
             lines: Lines::new(),
             is_answered: false,
             before: None,
@@ -88,7 +97,11 @@ impl Branch {
     }
 
     pub(super) fn awaits_answer(&self) -> bool {
-        !self.is_answered || self.before.is_some()
+        !self.is_answered || self.is_reinvited()
+    }
+
+    pub(super) fn is_reinvited(&self) -> bool {
+        self.before.is_some()
     }
 
     /// Goes on with the fork that has this tag, if one has. The present one is remembered.
@@ -116,19 +129,22 @@ impl Branch {
             return true;
         }
         let is_present = self.phones[1].tag.as_deref() == Some(tag);
-        let Some(fork) = self.forks.pop_if(|_| is_present) else { return false };
-        self.phones[1] = fork.answerer;
-        self.lines = fork.lines;
+        if !is_present || self.forks.is_empty() {
+            return false;
+        }
+        // This may be a BYE, so nothing passes until another fork answers again.
+        self.phones[1].tag = None;
+        self.lines.values_mut().for_each(Line::unanswer);
+        self.is_answered = false;
         self.before = None;
         true
     }
 
     /// An offer within a call moves its own end at once, and reserves ports for new streams. All
-    /// else waits for the answer. `time` is given for an offer that a re-INVITE may have brought.
+    /// else waits for the answer.
     pub(super) fn take_offer(
         &mut self,
         offer: Offer,
-        time: Option<u64>,
         default_rate: Option<u32>,
     ) -> Result<Vec<Agreement>, String> {
         let phone = offer.phone;
@@ -157,43 +173,74 @@ impl Branch {
                 line.ends[phone] = end.clone();
             }
         }
-        // The offer in a 200 is sent again until its ACK is seen, and may cross the answer.
-        let is_news = offer != self.offer;
+        // The offer in a 200 may be sent again after its answer, and is then no re-INVITE.
+        let is_recent = |(then, now): (u64, u64)| now.saturating_sub(then) <= RESEND_SECONDS;
+        if (phone, &offer.said) == (self.offer.phone, &self.offer.said)
+            && self.offer.time.zip(offer.time).is_some_and(is_recent)
+        {
+            return Ok(agreed);
+        }
         let earlier = std::mem::replace(&mut self.offer, offer);
-        if let Some(time) = time.filter(|_| is_news) {
-            let offer = self.before.take().map_or(earlier, |before| before.offer);
-            self.before = Some(Before { time, offer, lines: settled });
+        if let Some(time) = self.offer.time {
+            self.first_offer.get_or_insert_with(|| earlier.said.clone());
+            let before = self.before.get_or_insert(Before {
+                times: [None; 2],
+                offer: earlier,
+                lines: settled,
+            });
+            before.times[phone] = Some(time);
+        } else if phone == 1 {
+            self.first_offer.get_or_insert(earlier.said);
         }
         Ok(agreed)
     }
 
     /// Takes back the unanswered offer of the phone with this tag, if there is one.
     pub(super) fn withdraw_offer(&mut self, tag: &str, now: u64) -> bool {
-        let is_own = self.phones[self.offer.phone].tag.as_deref() == Some(tag);
-        let before =
-            self.before.take_if(|it| is_own && now.saturating_sub(it.time) < REINVITE_SECONDS);
-        let Some(before) = before else { return false };
-        self.offer = before.offer;
-        self.lines = before.lines;
+        let (Some(phone), Some(before)) = (self.phone_of(tag), &mut self.before) else {
+            return false;
+        };
+        if before.times[phone]
+            .take_if(|time| now.saturating_sub(*time) < REINVITE_SECONDS)
+            .is_none()
+        {
+            return false;
+        }
+        if let Some(before) = self.before.take_if(|before| before.times == [None; 2]) {
+            self.offer = before.offer;
+            self.lines = before.lines;
+        }
         true
+    }
+
+    /// Prepares for an answer from the phone that made the latest offer. That is the 200 of an INVITE
+    /// whose callee has sent an UPDATE, or one of two re-INVITEs that have crossed.
+    fn turn_to_earlier_offer(&mut self, phone: usize, is_another_fork: bool) -> Result<(), String> {
+        let offered = self.before.as_ref().map(|it| &it.offer).filter(|it| it.phone != phone);
+        let latest =
+            offered.map(|it| &it.said).or(self.answer.as_ref()).filter(|_| !is_another_fork);
+        let said = latest.or(self.first_offer.as_ref().filter(|_| phone == 1));
+        let said = said.ok_or("the other phone has made no offer to answer")?.clone();
+        self.offer = Offer { phone: 1 - phone, said, time: None };
+        Ok(())
     }
 
     pub(super) fn take_answer(
         &mut self,
-        tag: Option<&str>,
+        (phone, tag): (usize, Option<&str>),
         said: &Said,
         settings: &Settings,
         default_rate: Option<u32>,
     ) -> Result<Vec<Agreement>, String> {
-        let phone = 1 - self.offer.phone;
         let known = self.phones[phone].tag.as_deref();
         let is_another = phone == 1 && known.zip(tag).is_some_and(|(known, tag)| known != tag);
+        if phone == self.offer.phone || (is_another && self.first_offer.is_some()) {
+            self.turn_to_earlier_offer(phone, is_another)?;
+        }
+        self.forks.retain(|fork| fork.answerer.tag.as_deref() != tag);
         if is_another && self.is_answered {
-            self.forks.retain(|fork| fork.answerer.tag.as_deref() != tag);
             self.displace();
-            for line in self.lines.values_mut() {
-                line.ends[1] = super::line::End::unknown(line.ends[1].media.is_ipv6());
-            }
+            self.lines.values_mut().for_each(Line::unanswer);
         }
         if phone == 1 && self.planned.is_guessed && (is_another || !self.is_answered) {
             self.phones[1].side = self.found_side(said, settings)?;
@@ -206,7 +253,7 @@ impl Branch {
             earlier: &self.lines,
             default_rate,
         };
-        let (lines, agreed) = negotiation.lines()?;
+        let (mut lines, agreed) = negotiation.lines()?;
         for (index, line) in &lines {
             let offered = self.lines.get(index).map(|it| it.ends[phone].media.is_ipv6());
             let is_ipv6 = offered.unwrap_or(self.phones[phone].is_ipv6);
@@ -220,6 +267,15 @@ impl Branch {
         }
         self.note(phone, said, &lines);
         self.phones[phone].tag = tag.map(str::to_owned).or(self.phones[phone].tag.take());
+        if self.first_offer.is_some() {
+            self.answer = Some(said.clone());
+        } else {
+            // Another fork may yet take a stream that this one rejects, at the port that it was offered.
+            for (index, mut line) in std::mem::take(&mut self.lines) {
+                line.unanswer();
+                lines.entry(index).or_insert(Line { rates: [0; 2], rtcp_rates: None, ..line });
+            }
+        }
         self.lines = lines;
         self.is_answered = true;
         self.before = None;

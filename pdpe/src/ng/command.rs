@@ -160,7 +160,7 @@ impl Command {
             },
             _ if order.from_tag.is_none() => return Err(missing("from-tag")),
             "offer" => Kind::Offer(sdp(keys, order.came_from)?),
-            _ => Kind::Answer(sdp(keys, order.came_from)?),
+            _ => Kind::Answer(answer(sdp(keys, order.came_from)?)?),
         };
         Ok(Self::Call(Box::new(order)))
     }
@@ -170,6 +170,15 @@ fn received_from(value: &Value) -> Result<IpAddr, String> {
     let address = words(value).last().and_then(|it| bare_address(str::from_utf8(it).ok()?));
     let address = address.map(|it| it.to_canonical()).filter(|it| !it.is_multicast());
     address.ok_or_else(|| "`received-from` must be a family and an IP address".to_owned())
+}
+
+fn answer(sdp: Sdp) -> Result<Sdp, String> {
+    if sdp.flags.edits.remove_rtcp_mux && sdp.description.streams.iter().any(|it| it.rtcp_mux) {
+        return Err("`rtcp-mux-demux` and `rtcp-mux-reject` must be given with the offer too: \
+                    RTCP is not moved to another port"
+            .to_owned());
+    }
+    Ok(sdp)
 }
 
 fn sdp(mut keys: Keys, came_from: Option<IpAddr>) -> Result<Sdp, String> {

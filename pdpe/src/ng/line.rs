@@ -118,6 +118,15 @@ impl Said {
     }
 }
 
+impl Line {
+    /// Shuts it, and forgets the callee's end.
+    pub(super) fn unanswer(&mut self) {
+        self.ends[1] = End::unknown(self.ends[1].media.is_ipv6());
+        self.is_open = [false; 2];
+        self.is_answered = false;
+    }
+}
+
 impl End {
     pub(super) fn unknown(is_ipv6: bool) -> Self {
         let nowhere = unknown_end(if is_ipv6 {

@@ -13,6 +13,8 @@ pub(crate) enum Deletion {
     Part(Box<Relay>, Option<&'static str>),
 }
 
+type Answerer<'a> = (usize, Option<&'a str>);
+
 /// Whether the two are equal, as far as they are known.
 pub(super) fn agrees<T: PartialEq>(one: Option<T>, other: Option<T>) -> bool {
     one.zip(other).is_none_or(|(one, other)| one == other)
@@ -84,21 +86,26 @@ impl Relay {
         Ok((place, phone))
     }
 
-    /// The place of the branch, and the tag of the phone that answers.
+    /// The place of the branch, and the phone that answers with its tag.
     pub(super) fn branch_for_answer<'a>(
         &self,
         order: &'a Order,
         said: &Said,
         settings: &Settings,
-    ) -> Result<(usize, Option<&'a str>), String> {
+    ) -> Result<(usize, Answerer<'a>), String> {
         let from = order.from_tag.as_deref();
         let to = order.to_tag.as_deref();
         let rank = |(place, branch): (usize, &Branch)| {
-            // Proxies differ in which tag they put first when the callee has made the offer.
-            let offerer = branch.phones[branch.offer.phone].tag.as_deref();
-            let tag =
-                if offerer == from { to } else { from.filter(|_| offerer == to).map(Some)? };
-            let answerer = &branch.phones[1 - branch.offer.phone];
+            let named = branch.phone_of(from?)?;
+            // `from-tag` should be the offerer's. Some proxies put the caller's there whoever has
+            // offered, and then the answer is from the phone that it names.
+            let comes_from = |phone: usize| agrees(branch.phones[phone].came_from, said.came_from);
+            let is_swapped = named != branch.offer.phone
+                && to.is_some_and(|to| branch.phone_of(to) == Some(branch.offer.phone))
+                && comes_from(named)
+                && (branch.awaits_answer() || !comes_from(1 - named));
+            let (phone, tag) = if is_swapped { (named, from) } else { (1 - named, to) };
+            let answerer = &branch.phones[phone];
             let is_known = tag.is_some_and(|tag| branch.phone_of(tag).is_some());
             let rank = (
                 is_known && (branch.awaits_answer() || agrees(answerer.came_from, said.came_from)),
@@ -108,10 +115,10 @@ impl Relay {
                 agrees(settings.side_of(said.came_from), Some(answerer.side)),
             );
             // Among equals, the oldest offer is answered first.
-            Some((rank, std::cmp::Reverse(place), tag))
+            Some((rank, std::cmp::Reverse(place), (phone, tag)))
         };
         let best = self.branches.iter().enumerate().filter_map(rank).max();
-        let found = best.map(|(_, place, tag)| (place.0, tag));
+        let found = best.map(|(_, place, answerer)| (place.0, answerer));
         found.ok_or_else(|| "the call has no offer with this `from-tag` to answer".to_owned())
     }
 

@@ -10,7 +10,7 @@ use super::branch::{Branch, Offer};
 use super::command::Sdp;
 use super::line::{Said, is_relayable};
 use super::matching::agrees;
-use super::{Kind, MAX_COOKIE, MAX_MESSAGE, Order, Settings};
+use super::{Kind, MAX_COOKIE, MAX_MESSAGE, Order, Settings, Side};
 use crate::gq::FlowId;
 use crate::sdp::rewrite::{Edits, Target, has_attribute, rewrite};
 use crate::sdp::{Agreement, Stream};
@@ -82,21 +82,21 @@ impl Relay {
             let (place, phone) = next.branch_for_offer(order, sdp, &said, settings)?;
             let time = order.to_tag.as_ref().map(|_| now);
             let agreed =
-                next.branches[place].take_offer(Offer { phone, said }, time, default_rate)?;
+                next.branches[place].take_offer(Offer { phone, said, time }, default_rate)?;
             lines = agreed.iter().map(carrier).collect();
-            next.tos = sdp.flags.tos.unwrap_or(next.tos);
-            next.was_marked |= next.tos.is_some();
             (place, phone)
         } else {
-            let (place, tag) = next.branch_for_answer(order, &said, settings)?;
+            let (place, answerer) = next.branch_for_answer(order, &said, settings)?;
             let branch = &mut next.branches[place];
-            for agreement in branch.take_answer(tag, &said, settings, default_rate)? {
+            for agreement in branch.take_answer(answerer, &said, settings, default_rate)? {
                 if let Some(place) = agreement.place_in_answer {
                     lines[place] = carrier(&agreement);
                 }
             }
-            (place, 1 - branch.offer.phone)
+            (place, answerer.0)
         };
+        next.tos = sdp.flags.tos.unwrap_or(next.tos);
+        next.was_marked |= next.tos.is_some();
         let branch = &next.branches[place];
         branch.check_reach(sender, settings)?;
         let receiver = 1 - sender;
@@ -105,12 +105,22 @@ impl Relay {
             Some("a stream that is not unicast UDP keeps its own address, and is not relayed")
         } else if !agrees(sdp.flags.wants_ipv6, Some(branch.phones[receiver].is_ipv6)) {
             Some("`address-family` is not applied: the receiver's own SDP has the other family")
+        } else if sdp.flags.is_asymmetric && self.has_latched(branch.number, sender) {
+            Some("`asymmetric` is not applied: it must come with a phone's first SDP")
         } else {
             None
         };
         let plan = Rewrite { branch: branch.number, receiver, lines, warning };
         plan.try_out(sdp)?;
         Ok((next, plan))
+    }
+
+    fn has_latched(&self, number: u32, phone: usize) -> bool {
+        let branch = self.branches.iter().find(|it| it.number == number);
+        let branch = branch.filter(|it| it.phones[phone].side == Side::Access);
+        let mut ends =
+            branch.into_iter().flat_map(|it| it.lines.values()).map(|it| &it.ends[phone]);
+        ends.any(|end| end.is_described && !end.is_asymmetric)
     }
 
     /// The SDP for the phone at the other end.

@@ -101,10 +101,10 @@ impl<'a> Leg<'a> {
     fn sources(self, settings: &Settings) -> Vec<String> {
         let end = self.end();
         let latches = self.latches(settings);
-        if latches && settings.latch_from == LatchFrom::Any {
-            vec!["any".to_owned()]
-        } else if end.is_strict && !latches && self.endpoint().port() != 0 {
+        if end.is_strict && !latches && self.endpoint().port() != 0 {
             vec![exactly(self.endpoint())]
+        } else if end.is_described && settings.latch_from == LatchFrom::Any {
+            vec!["any 1-65535".to_owned()]
         } else {
             end.sources.iter().map(|address| format!("{address} 1-65535")).collect()
         }
@@ -199,27 +199,39 @@ impl Relay {
         ports.get(usize::from(side == Side::Core)).copied()
     }
 
+    fn latching_legs(&self, settings: &Settings) -> impl Iterator<Item = Leg<'_>> {
+        self.branches.iter().flat_map(Branch::legs).filter(|leg| leg.latches(settings))
+    }
+
+    /// Whether the latch of a later relay's leg must be open.
+    fn opens(&self, leg: Leg<'_>, settings: &Settings) -> bool {
+        let mut legs = self.latching_legs(settings);
+        let Some(old) = legs.find(|old| old.id() == leg.id()) else { return true };
+        // A NAT may have forgotten the phone's port during a hold, and a phone that has lost its
+        // media tries a re-INVITE. But if anyone may latch, that is too little reason.
+        let resumes = old.line.is_answered && old.line.is_held && !leg.line.is_held;
+        let is_reinvited = old.branch.is_reinvited() && !leg.branch.is_reinvited();
+        old.end() != leg.end()
+            || resumes
+            || (is_reinvited && settings.latch_from == LatchFrom::Signalled)
+    }
+
+    /// Whether the change to `next` opens a latch that a phone may hold.
+    pub(crate) fn reopens_a_latch(&self, next: &Self, settings: &Settings) -> bool {
+        self.is_answered() && next.latching_legs(settings).any(|leg| self.opens(leg, settings))
+    }
+
     pub(crate) fn set_ports(&mut self, ports: BTreeMap<FlowId, Vec<SocketAddr>>) {
         self.ports = ports;
     }
 
-    /// Adds the latches and the mark to the decision for its grants. A latch opens again for a phone
-    /// that has moved since `before`.
-    pub(crate) fn complete(&self, decision: &mut Step, before: &Self, settings: &Settings) {
-        let legs = self.branches.iter().flat_map(Branch::legs);
-        let latches = legs.filter(|leg| leg.latches(settings)).map(|leg| {
-            let branch = before.branches.iter().find(|it| it.number == leg.branch.number);
-            let has_moved = branch.is_some_and(|branch| {
-                let Some(line) = branch.lines.get(&leg.index) else { return false };
-                // A NAT may have forgotten the phone's port during a hold.
-                let resumes = line.is_answered && line.is_held && !leg.line.is_held;
-                let end = &line.ends[leg.phone];
-                (end.is_described && end != leg.end())
-                    || (resumes && settings.latch_from == LatchFrom::Signalled)
-            });
-            (leg.id(), (if has_moved { Latch::Relatch } else { Latch::Latch }))
-        });
-        let latches: BTreeMap<_, _> = latches.collect();
+    /// Adds the latches and the mark to the decision for its grants. A latch opens for a phone that is
+    /// new or may have moved since `before`. Without that, each latch that is taken is closed again.
+    pub(crate) fn complete(&self, decision: &mut Step, before: Option<&Self>, settings: &Settings) {
+        let latch = if before.is_some() { Latch::Relatch } else { Latch::Latch };
+        let legs = self.latching_legs(settings);
+        let legs = legs.filter(|&leg| before.is_none_or(|before| before.opens(leg, settings)));
+        let latches: BTreeMap<_, _> = legs.map(|leg| (leg.id(), latch)).collect();
         for rule in &mut decision.rules {
             rule.latch =
                 FlowId::from_rule_name(&rule.name).and_then(|id| latches.get(&id)).copied();

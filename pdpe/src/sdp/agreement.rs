@@ -31,7 +31,8 @@ pub(crate) fn agree(
         let answered = answer.zip(place_in_answer).map(|(answer, at)| answer.streams[at].clone());
         let is_refused = answer.is_some() && answered.as_ref().is_none_or(Stream::is_rejected);
         Agreement {
-            is_rejected: offered.is_rejected() || is_refused,
+            // No filter can be written for a transport that is not known.
+            is_rejected: offered.is_rejected() || is_refused || !offered.has_known_transport(),
             offer: offered.clone(),
             answer: answered,
             place_in_answer,

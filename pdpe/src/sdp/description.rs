@@ -13,6 +13,9 @@ use super::stream::{Figures, Stream, values};
 
 /// The largest body, in octets. No SIP message over UDP is larger.
 const MAX_SIZE: usize = 64 << 10;
+/// These two bound the work, since each stream looks through the session's attributes.
+const MAX_LINES: usize = 4096;
+const MAX_STREAMS: usize = 32;
 /// Octets of a field of the `o=` line that are kept.
 const MAX_ORIGIN_FIELD: usize = 256;
 
@@ -64,6 +67,12 @@ impl FromStr for Description {
         if text.len() > MAX_SIZE {
             return Err(SdpError(format!("SDP may be at most {} KiB", MAX_SIZE >> 10)));
         }
+        let streams = lines(text).filter(|line| content(line).starts_with("m="));
+        if lines(text).count() > MAX_LINES || streams.count() > MAX_STREAMS {
+            return Err(SdpError(format!(
+                "SDP may have at most {MAX_LINES} lines, and {MAX_STREAMS} m= lines"
+            )));
+        }
         let mut tidied = String::with_capacity(text.len());
         let mut origin = None;
         for (line, number) in lines(text).map(content).zip(1..) {
@@ -85,6 +94,16 @@ impl FromStr for Description {
                 .map_err(|why| SdpError(format!("m= line {number}: {why}")))
         });
         let streams: Vec<_> = streams.collect::<Result<_, _>>()?;
+        let mut live =
+            streams.iter().zip(1..).filter(|(stream, _): &(_, u32)| !stream.is_rejected());
+        if live.clone().all(|(stream, _)| !stream.has_known_transport())
+            && let Some((stream, number)) = live.next()
+        {
+            let name = escape(&stream.transport);
+            return Err(SdpError(format!(
+                "m= line {number}: the transport `{name:.40}` is not known"
+            )));
+        }
         // The fields are counted from the end, since a user's name may be missing or have spaces.
         let field = |back: usize, absent| {
             let field = origin.and_then(|line: &str| line.split_whitespace().nth_back(back));
@@ -149,8 +168,12 @@ fn tidy(line: &str) -> Cow<'_, str> {
             if !["AS", "TIAS", "RS", "RR"].contains(&&*name) {
                 return "".into();
             }
-            let (whole, decimals) = figure.trim().split_once('.').unwrap_or((figure.trim(), ""));
+            // A unit may follow.
+            let Some(figure) = figure.split_whitespace().next() else { return "".into() };
+            let (whole, decimals) = figure.split_once('.').unwrap_or((figure, ""));
             match whole.parse::<u64>() {
+                // The largest numbers of C stand for "no limit".
+                Ok(whole) if name == "AS" && whole >= i32::MAX.unsigned_abs().into() => "".into(),
                 Ok(whole) if decimals.bytes().all(|it| it.is_ascii_digit()) => {
                     let is_more = decimals.bytes().any(|it| it != b'0');
                     format!("b={name}:{}", whole.saturating_add(is_more.into())).into()

@@ -116,6 +116,7 @@ pub(crate) fn rewrite(
     });
     writer.session(session, shared, gateway);
     let has_ice = |section: &[Line<'_>]| section.iter().any(|line| line.is("ice-ufrag"));
+    let session_has_ice = has_ice(session);
     for (index, section) in media.iter().enumerate() {
         let needs_own = inherits(&index) && shared.is_some() && wanted[index] != shared;
         let plan = Section {
@@ -123,7 +124,7 @@ pub(crate) fn rewrite(
             target: targets[index],
             address: wanted[index],
             needs_own_address: needs_own,
-            has_ice: has_ice(session) || has_ice(section),
+            has_ice: session_has_ice || has_ice(section),
         };
         let written = writer.media(section, &plan);
         written.map_err(|why| SdpError(format!("m= line {}: {why}", index + 1)))?;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::codec::{self, Codec};
 use crate::gq::{MAX_FLOWS, MediaType};
 
+const UNKNOWN: u8 = 0;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 const SCTP: u8 = 132;
@@ -157,6 +158,10 @@ impl Stream {
         matches!(self.carriage, Carriage::Rtp(_))
     }
 
+    pub(super) fn has_known_transport(&self) -> bool {
+        self.protocol != UNKNOWN
+    }
+
     pub(crate) fn is_udp(&self) -> bool {
         self.protocol == UDP
     }
@@ -230,11 +235,14 @@ fn transport(session: &Session, media: &Media) -> Result<(u8, Carriage), String>
         }
         "SCTP" => Ok((SCTP, Carriage::Plain)),
         "RTP" | "UDP" if layers.contains(&"RTP") => {
-            let rtcp = values(&media.attributes, "rtcp").next().map(rtcp).transpose()?;
+            let rtcp = values(&media.attributes, "rtcp")
+                .find(|it| !it.is_empty())
+                .map(rtcp)
+                .transpose()?;
             Ok((UDP, Carriage::Rtp(rtcp)))
         }
         "UDP" | "UDPTL" | "DTLS" => Ok((UDP, Carriage::Plain)),
-        _ => Err(format!("the transport `{:.40}` is not known", escape(&media.proto))),
+        _ => Ok((UNKNOWN, Carriage::Plain)),
     }
 }
 

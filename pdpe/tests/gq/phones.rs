@@ -32,7 +32,7 @@ fn a_codec_with_a_fixed_rate_gets_what_it_needs_whatever_the_figure() {
         ("8", "b=AS:80\na=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:a2V5", 86_400),
         ("96", "a=rtpmap:96 L16/48000/2", 1_552_000),
         ("8", "b=AS:0", 128_000),
-        ("8", "b=AS: 99.5", 100_000),
+        ("8", "b=AS: 99.5 kbps", 100_000),
         // These adapt, so the figure holds.
         ("96", "b=AS:41\na=rtpmap:96 AMR-WB/16000", 41_000),
         ("96", "b=TIAS:20000\na=maxprate:49.5\na=rtpmap:96 opus/48000/2", 36_000),
@@ -164,6 +164,7 @@ fn a_slip_in_a_line_that_bears_on_no_packet_refuses_nothing() {
         sound.replace("IN IP4 198", "in  ip4 198"),
         sound.replace('\n', "\r"),
         format!("{sound}c=IN IP4 {ACCESS}\nc=IN IP4 {ACCESS}\n\n\0"),
+        format!("{sound}b=AS:\nb=AS:2147483647\na=rtcp:\nm=message 5060 sip null"),
         format!("{sound}a=rtcp:5005 IN IP4 phone.local"),
     ] {
         assert_eq!(grants(&bent), grants(&sound), "{bent}");

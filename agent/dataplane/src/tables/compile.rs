@@ -11,7 +11,7 @@ use rwgate_layout::{
 };
 use rwgate_policy::enforce::{
     Binding, Bucket, Direction, EnforcedRule, Excess, Firewall, Flow, FlowEnd, Join, Octets,
-    Payload, PerDirection, PortRange, is_known,
+    Payload, PerDirection, PortRange, SETTLED_LATCH, is_known,
 };
 
 use crate::{Config, tables::resources::latch_owner};
@@ -306,7 +306,8 @@ impl Compiled {
                 clippy::cast_possible_truncation,
                 reason = "rounds are compared modulo 65536"
             )]
-            latch_round: rule.latch_round.unwrap_or(0) as u16,
+            // No latch was taken in a round before 0, so that opens none.
+            latch_round: rule.latch_round.filter(|round| round & SETTLED_LATCH == 0).unwrap_or(0) as u16,
             rewrites_destination: way.new_destination.is_some(),
             reverse_gate: gate(rule.lanes[reverse].open),
             reserved: 0,

@@ -5,15 +5,14 @@ use std::sync::Arc;
 
 use super::Engine;
 use super::draft::Draft;
-use crate::enforce::FRESH_LATCH;
 use crate::messages::decision::overwrite;
-use crate::rules::binding::{Binder, crosses_families, share_no_source};
+use crate::rules::binding::{Binder, crosses_families, next_latch_round};
 use crate::rules::subscriber_end;
 use crate::session::{ActiveBase, Rule};
 use crate::settings::PredefinedRule;
 use crate::{
-    Application, Cause, Definition, Install, Installed, Latching, Name, Placement, Prefix, Qos,
-    Refusal, Schedule, Source, Subject,
+    Application, Cause, Definition, Install, Installed, Name, Placement, Prefix, Qos, Refusal,
+    Schedule, Source, Subject,
 };
 
 impl Engine {
@@ -265,8 +264,7 @@ impl Engine {
 
 /// What a definition leaves out keeps its value (clause 7.3.3.39).
 fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
-    let relatch_step =
-        if share_no_source(&rule.filters, &definition.filters) { FRESH_LATCH } else { 1 };
+    rule.latch_round = next_latch_round(rule, definition);
     if !definition.filters.is_empty() {
         rule.filters = Arc::new(match draft.session.application {
             Application::Rw => definition.filters.clone(),
@@ -290,11 +288,6 @@ fn merge(rule: &mut Rule, definition: &Definition, draft: &Draft) {
     rule.firewall = definition.firewall.unwrap_or(rule.firewall);
     rule.charging.merge(&definition.charging);
     overwrite(&mut rule.monitoring_key, definition.monitoring_key.as_ref());
-    rule.latch_round = match (definition.latching, rule.latch_round) {
-        (Some(_), None) => Some(1),
-        (Some(Latching::Relatch), Some(round)) => Some(round.wrapping_add(relatch_step)),
-        (Some(Latching::Latch) | None, round) => round,
-    };
 }
 
 fn configure(rule: &mut Rule, predefined: &PredefinedRule) {

@@ -6,11 +6,13 @@ use std::net::SocketAddr;
 use foldhash::HashSet;
 use rand::Rng;
 
-use crate::enforce::{Binding, Leg, MAX_BINDINGS_PER_RULE, PortRange, Timestamp, is_known};
+use crate::enforce::{
+    Binding, FRESH_LATCH, Leg, MAX_BINDINGS_PER_RULE, PortRange, SETTLED_LATCH, Timestamp, is_known,
+};
 use crate::filter::{Address, Filter, FilterDirection};
 use crate::rules::ports::{Ports, Side};
 use crate::session::{Rule, Session};
-use crate::{BoundRule, Cause, Name, Refusal};
+use crate::{BoundRule, Cause, Definition, Latching, Name, Refusal};
 
 /// Each endpoint, in the order of the input list, with the gateway port that answers it in the
 /// output list and the side that this port is on.
@@ -35,19 +37,35 @@ pub(crate) fn crosses_families(binding: &Binding) -> bool {
         if access.endpoint.is_ipv4() != core.endpoint.is_ipv4())
 }
 
-/// Whether both lists name the hosts that may send uplink, and no host is in both. A latch that was
-/// taken under the one then leads to a host that the other does not permit.
-pub(crate) fn share_no_source(old: &[Filter], new: &[Filter]) -> bool {
-    let hosts = |filters: &[Filter]| {
-        let uplink = filters.iter().filter(|filter| filter.direction != FilterDirection::Out);
-        let hosts = uplink.map(|filter| match (filter.source.address, &filter.source.ports[..]) {
-            (Address::Prefix(host), [PortRange { first: 1, last: u16::MAX }]) => Some(host),
-            _ => None,
-        });
-        hosts.collect::<Option<Vec<_>>>().filter(|hosts| !hosts.is_empty())
+/// The uplink sources, if each has the ports `1-65535`, which say that it is meant as written.
+fn pinned_sources(filters: &[Filter]) -> Option<Vec<Address>> {
+    let uplink = filters.iter().filter(|filter| filter.direction != FilterDirection::Out);
+    let pinned = |filter: &Filter| {
+        (filter.source.ports == [PortRange { first: 1, last: u16::MAX }])
+            .then_some(filter.source.address)
     };
-    hosts(old).zip(hosts(new)).is_some_and(|(old, new)| {
-        old.iter().all(|&old| new.iter().all(|new| new.intersection(old).is_none()))
+    uplink.map(pinned).collect()
+}
+
+/// The rule's [`latch_round`](crate::enforce::EnforcedRule::latch_round) after a definition.
+pub(crate) fn next_latch_round(rule: &Rule, definition: &Definition) -> Option<u32> {
+    let Some(round) = rule.latch_round else { return definition.latching.map(|_| 1) };
+    let sources = pinned_sources(&definition.filters).filter(|sources| !sources.is_empty());
+    let is_left = |old: &Address| {
+        sources.iter().flatten().any(|new| match (*old, *new) {
+            (Address::Prefix(old), Address::Prefix(new)) => old.intersection(new).is_some(),
+            _ => true,
+        })
+    };
+    Some(match definition.latching {
+        Some(Latching::Relatch) => {
+            // The latch would otherwise lead to a host that the rule no longer permits.
+            let forgets = sources.is_some()
+                && pinned_sources(&rule.filters).is_some_and(|old| !old.iter().any(is_left));
+            round.wrapping_add(if forgets { FRESH_LATCH } else { 1 }) & !SETTLED_LATCH
+        }
+        Some(Latching::Latch) if sources.is_some() => round | SETTLED_LATCH,
+        Some(Latching::Latch) | None => round,
     })
 }
 

@@ -57,7 +57,7 @@ fn only_the_lines_that_name_an_address_or_a_port_change() {
         assert_eq!(written, body(origin, "198.19.0.1", audio, video));
     }
 
-    let chat = format!("{}m=message 2855 TCP/MSRP *\r\n", alice.sdp());
+    let chat = format!("{}m=message 2855 TCP/MSRP *\r\nm=message 5060 sip null\r\n", alice.sdp());
     let reply = proxy.try_offer("chat", &alice, &json!({ "sdp": chat }));
     assert!(reply["warning"].as_str().unwrap().contains("not relayed"));
     assert_eq!(port_in(reply["sdp"].as_str().unwrap(), 1), Ip::V4.access(2, 2855));
@@ -111,7 +111,14 @@ fn an_answer_that_leaves_out_a_stream_closes_it_and_the_others_keep_their_ports(
     let offer = proxy.offer("call", &alice, &json!({ "sdp": both }));
     let own = port_in(&proxy.answer("call", &alice, &bob, &Value::Null), 0);
     alice.talks_with(&chain.gateway, &bob, [own, port_in(&offer, 1)]);
-    chain.gateway.drops(Verdict::NoBinding, &bob.media, port_in(&offer, 0));
+    chain.gateway.drops(Verdict::WrongSource, &bob.media, port_in(&offer, 0));
+
+    // A later fork takes it, at the port that was offered.
+    let ben = Phone::far("ben", &chain.gateway, 3, 6000);
+    let both = ben.sdp().replace("m=audio 6000", "m=video 6000 RTP/AVP 96\r\nm=audio 6002");
+    let own = port_in(&proxy.answer("call", &alice, &ben, &json!({ "sdp": both })), 0);
+    let camera = Phone::subscriber("alice", &chain.gateway, 2, 4002);
+    camera.talks_with(&chain.gateway, &ben, [own, port_in(&offer, 0)]);
 }
 
 #[test]

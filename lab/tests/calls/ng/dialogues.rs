@@ -91,6 +91,56 @@ fn audio_becomes_fax_and_audio_again_and_a_refused_reinvite_leaves_the_call() {
 }
 
 #[test]
+fn a_refused_refresh_crossed_reinvites_and_an_update_before_the_200_leave_the_call_whole() {
+    let (chain, proxy, alice, bob) = start("");
+    let gateway = &chain.gateway;
+    let ports = proxy.connect("call", &alice, &bob, &Value::Null);
+    let offer = |from: &Phone, to: &Phone| proxy.offer("call", from, &json!({ "to-tag": to.tag }));
+    offer(&alice, &bob);
+    proxy.delete("call", &alice);
+    for [first, second] in [[&alice, &bob], [&bob, &alice]] {
+        offer(&alice, &bob);
+        offer(&bob, &alice);
+        proxy.delete("call", first);
+        proxy.delete("call", second);
+        alice.talks_with(gateway, &bob, ports);
+    }
+    let ben = Phone::far("ben", gateway, 3, 6000);
+    for callee in [&bob, &ben] {
+        proxy.reinvite("call", &bob, &alice);
+        assert_eq!(port_in(&proxy.answer("call", &alice, callee, &Value::Null), 0), ports[0]);
+        alice.talks_with(gateway, callee, ports);
+    }
+    // This proxy names the caller first in every answer.
+    offer(&ben, &alice);
+    let swapped = json!({ "from-tag": "alice", "to-tag": "ben" });
+    assert_eq!(port_in(&proxy.answer("call", &ben, &alice, &swapped), 0), ports[1]);
+    alice.talks_with(gateway, &ben, ports);
+    proxy.delete("call", &ben);
+    assert_eq!(proxy.list(), json!([]));
+}
+
+#[test]
+fn a_reinvite_lets_a_phone_latch_from_a_new_port_and_the_latch_then_closes() {
+    let (chain, proxy, alice, bob) = start("");
+    let gateway = &chain.gateway;
+    let ports = proxy.connect("call", &alice, &bob, &Value::Null);
+    alice.is_heard(&bob, ports);
+    let rebound = Phone::subscriber("alice", gateway, 2, 4100);
+    gateway.drops(Verdict::WrongSource, &rebound.media, ports[0]);
+    let decisions = || gateway.json("status")["decisions"]["accepted"].as_u64().unwrap();
+    // The second time she stays where she is, so no packet closes the latch.
+    for [offerer, answerer] in [[&alice, &bob], [&bob, &alice]] {
+        let before = decisions();
+        proxy.reinvite("call", offerer, answerer);
+        rebound.is_heard(&bob, ports);
+        until("the server has closed the latch", || decisions() == before + 3);
+        gateway.drops(Verdict::WrongSource, &alice.media, ports[0]);
+        bob.is_heard(&rebound, [ports[1], ports[0]]);
+    }
+}
+
+#[test]
 fn the_latest_answer_of_a_fork_has_the_ports_and_a_via_branch_has_its_own() {
     let (chain, proxy, alice, bob) = start("");
     let gateway = &chain.gateway;
@@ -102,6 +152,8 @@ fn the_latest_answer_of_a_fork_has_the_ports_and_a_via_branch_has_its_own() {
     bob.is_heard(&ann, ports);
     gateway.drops(Verdict::WrongSource, &alice.media, ports[1]);
     proxy.command("delete", "in", &json!({ "from-tag": "bob", "to-tag": "ann" }));
+    gateway.drops(Verdict::GateClosed, &bob.media, ports[0]);
+    proxy.answer("in", &bob, &alice, &Value::Null);
     bob.talks_with(gateway, &alice, ports);
     proxy.delete("in", &bob);
 

@@ -50,6 +50,7 @@ fn what_cannot_be_read_gets_an_error_with_its_cause_and_changes_no_call() {
         ),
         (json!({ "sdp": sdp.clone() + &"a=rtcp:1 1::\r\n".repeat(4000) }), "too large"),
         (json!({ "sdp": sdp.replace("4000", "4000/2") }), "several ports"),
+        (json!({ "sdp": sdp.clone() + &"m=a 0 b\n".repeat(3900) }), "32 m= lines"),
         (json!({ "sdp": null }), "`sdp` is missing"),
         (json!({ "sdp": ["v=0"] }), "`sdp` must be a string"),
         (json!({ "from-tag": null }), "`from-tag` is missing"),
@@ -61,7 +62,7 @@ fn what_cannot_be_read_gets_an_error_with_its_cause_and_changes_no_call() {
     }
     let video = json!({ "sdp": bob.sdp().replace("audio", "video") });
     refuses(proxy.try_answer("call", &alice, &bob, &video), "differ in media type");
-    refuses(proxy.try_answer("call", &bob, &bob, &Value::Null), "no offer with this `from-tag`");
+    refuses(proxy.try_answer("call", &bob, &bob, &Value::Null), "has made no offer to answer");
     refuses(proxy.try_answer("other", &alice, &bob, &Value::Null), "Unknown call-id");
 
     assert_eq!((proxy.list(), &gateway.json("status")["decisions"]), (json!(["call"]), &decisions));

@@ -118,6 +118,7 @@ fn only_the_signalled_addresses_may_latch_unless_the_operator_lifts_that() {
     let ports = proxy.connect("lifted", &alice, &bob, &Value::Null);
     alice.talks_with(&chain.gateway, &bob, ports);
     chain.gateway.drops(Verdict::WrongSource, &stranger.media, ports[0]);
+    outsider.is_heard(&alice, [ports[1], ports[0]]);
 }
 
 #[test]

@@ -175,7 +175,7 @@ fn sdp_of(reply: &Value) -> String {
 pub(crate) fn port_in(sdp: &str, place: usize) -> SocketAddr {
     let sections: Vec<_> = sdp.split("\nm=").collect();
     let address = |section: &str| {
-        section.lines().find(|line| line.starts_with("c="))?.split(' ').nth(2)?.parse().ok()
+        section.lines().find(|line| line.starts_with("c="))?.split_whitespace().nth(2)?.parse().ok()
     };
     let media = sections[place + 1];
     let port = media.split(' ').nth(1).unwrap().parse().unwrap();

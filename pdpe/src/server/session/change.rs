@@ -120,10 +120,10 @@ impl<R> Session<R> {
         if let Some(present) = &self.relay {
             let (next, before) = match &change.reason {
                 Reason::Ng(relaying) if relaying.is_partly_applied() => {
-                    (&relaying.next, &relaying.next)
+                    (&relaying.next, Some(&relaying.next))
                 }
-                Reason::Ng(relaying) => (&relaying.next, &**present),
-                Reason::Aar(..) | Reason::Repair => (&**present, &**present),
+                Reason::Ng(relaying) => (&relaying.next, Some(&**present)),
+                Reason::Aar(..) | Reason::Repair => (&**present, None),
             };
             next.complete(&mut step, before, &context.ng);
         }
@@ -170,7 +170,7 @@ impl<R> Session<R> {
         change: Change<R>,
         answer: &Answer,
     ) {
-        self.is_restored = false;
+        self.is_in_force = false;
         let outputs = match &change.reason {
             Reason::Aar(aar, _) => change.next.binding_outputs(&aar.request, &answer.bindings),
             Reason::Ng(_) => return self.relayed(context, now, change, answer),
@@ -208,14 +208,14 @@ impl<R> Session<R> {
             self.gateway = None;
         }
         self.fail(context, now, reason, fault);
-        // A call from the store is most likely in force as it is, so a refusal must not end it.
-        if is_repair && (fault.result.is_protocol_error() || self.is_restored) {
+        if is_repair && (fault.result.is_protocol_error() || self.is_in_force) {
             self.retry = Some(now + RETRY);
         } else if is_repair || (opens && in_doubt) {
             self.abort(context, now, Cause::BearerResources, "its rules are in doubt");
         } else if in_doubt {
             // The proxy is told that nothing changed, so that must be made true.
             self.installed.extend(next.grants().keys());
+            self.is_in_force = false;
             self.retry = Some(now);
         }
     }
@@ -269,7 +269,7 @@ impl<R> Session<R> {
             Reason::Aar(_, Some(asker)) => asker.refuse(context, fault),
             Reason::Ng(relaying) => relaying.asker.refuse(context, now, fault),
             // Thousands may wait for one gateway, whose absence has its own line.
-            Reason::Repair if self.is_restored && fault.result.is_protocol_error() => {}
+            Reason::Repair if self.is_in_force && fault.result.is_protocol_error() => {}
             Reason::Aar(_, None) | Reason::Repair => {
                 tracing::warn!("{}: not applied: {fault}", escape(&self.name.id));
             }

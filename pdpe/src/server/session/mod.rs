@@ -111,8 +111,9 @@ pub(super) struct Session<R> {
     expiry: Option<Instant>,
     /// When to ask the gateway whether the call has fallen silent.
     listen: Option<Instant>,
-    /// It comes from the store, and the gateway has not yet confirmed it.
-    is_restored: bool,
+    /// The repair that is due repeats a call that is most likely in force, such as one from the store.
+    /// So a refusal must not end it.
+    is_in_force: bool,
 }
 
 impl<R> Session<R> {
@@ -136,7 +137,7 @@ impl<R> Session<R> {
             warning: None,
             expiry: None,
             listen: None,
-            is_restored: false,
+            is_in_force: false,
         }
     }
 

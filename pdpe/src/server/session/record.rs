@@ -89,7 +89,7 @@ impl<R> Session<R> {
             correlation: record.correlation.into_owned(),
             warning: record.warning.and_then(|date| context.instant(date)),
             expiry: record.expiry.and_then(|date| context.instant(date)),
-            is_restored: true,
+            is_in_force: true,
             ..Self::new(number, record.name.into_owned(), record.created)
         };
         match record.state {

@@ -1,6 +1,6 @@
 //! The commands of ng, on their way to the gateway and back.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use rwgate_diameter::{Fault, ResultCode};
 use rwgate_text::escape;
@@ -16,6 +16,10 @@ use crate::{Answer, Command, Step};
 
 /// Two rules that lead into each other need the ports that the gateway's first answer gives.
 const MAX_PASSES: u8 = 3;
+
+/// For so long after a re-INVITE, a phone may send from a new port. Then the call is sent to the
+/// gateway once more, which closes its latches.
+const LATCH_WINDOW: Duration = Duration::from_secs(3);
 
 /// A command that waits for its reply.
 pub(in crate::server) struct NgAsker {
@@ -103,7 +107,11 @@ impl<R> Session<R> {
                         context.note(self.number);
                         return self.count(context, now, Some(asker));
                     }
-                    (Deletion::Part(next, warning), _) => (*next, None, warning),
+                    (Deletion::Part(next, warning), delay) => {
+                        let early = delay
+                            .map(|_| "`delete-delay` is for a whole call; a branch ends at once");
+                        (*next, None, warning.or(early))
+                    }
                 }
             }
         };
@@ -186,9 +194,18 @@ impl<R> Session<R> {
         if let Some(warning) = warning {
             tracing::info!("{:.200}: {warning}", escape(&self.name.id));
         }
+        if self.relay.as_ref().is_some_and(|present| present.reopens_a_latch(&next, &context.ng)) {
+            self.retry = Some(now + LATCH_WINDOW);
+            self.is_in_force = true;
+        }
         self.relay = Some(Box::new(next));
         self.commit(context, now);
-        context.promise_reply(now, asker.cookie, reply);
+        // Only a deletion gets this far while the store fails, and it must not wait for that.
+        if context.store_fault().is_some() && asker.order.sdp().is_none() {
+            context.reply(now, asker.cookie, reply);
+        } else {
+            context.promise_reply(now, asker.cookie, reply);
+        }
     }
 
     pub(super) fn statistics(&self, counters: Option<&Counters>, warning: Option<&str>) -> Reply {
