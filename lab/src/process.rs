@@ -32,6 +32,19 @@ pub fn binary(name: &str) -> PathBuf {
     path
 }
 
+/// A file of a Debian package that `cargo xtask` has unpacked, or else of the installed one.
+pub fn packaged(package: &str, file: &str) -> PathBuf {
+    let home = || std::env::home_dir().unwrap_or_else(|| "/var".into()).join(".cache");
+    let cache = std::env::var_os("XDG_CACHE_HOME").map_or_else(home, PathBuf::from);
+    [cache.join("rwgate/packages").join(package), "/".into()]
+        .into_iter()
+        .map(|root| root.join(file))
+        .find(|path| path.exists())
+        .unwrap_or_else(|| {
+            panic!("CANNOT RUN: {package} has no {file} here; `cargo xtask test` unpacks it")
+        })
+}
+
 pub struct Process {
     pub child: Child,
     log: PathBuf,

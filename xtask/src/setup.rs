@@ -38,15 +38,27 @@ pub(crate) fn lab() -> Result {
 
 pub(crate) fn bench() -> Result {
     lab()?;
-    packages(&["erlang-diameter", "erlang-dev"])
+    packages(&["erlang-diameter", "erlang-dev"])?;
+    rtpengine()
+}
+
+pub(crate) fn rtpengine() -> Result {
+    server("rtpengine-daemon")
+}
+
+/// Kamailio and SIPp.
+pub(crate) fn sip() -> Result {
+    packages(&["sip-tester"])?;
+    server("kamailio")?;
+    server("kamailio-ims-modules")
 }
 
 pub(crate) fn tests() -> Result {
     bench()?;
+    sip()?;
     packages(&[
         "freediameterd",
         "tshark",
-        "sip-tester",
         "python3-venv",
         "dnsmasq-base",
         "busybox-static",
@@ -125,6 +137,20 @@ pub(crate) fn packages(names: &[&str]) -> Result {
     run(apt()?.args(["install", "--no-install-recommends"]).args(missing))
 }
 
+/// Unpacks a package that would start a service if it were installed, and installs its libraries.
+fn server(name: &str) -> Result {
+    if !has_apt() {
+        return packages(&[name]);
+    }
+    let control = fs::read_to_string(unpacked(name)?.join("DEBIAN/control"))?;
+    let depends = control.lines().find_map(|line| line.strip_prefix("Depends:"));
+    let libraries: Vec<_> = (depends.unwrap_or_default().split(','))
+        .filter_map(|dependency| dependency.split_whitespace().next())
+        .filter(|dependency| dependency.starts_with("lib"))
+        .collect();
+    packages(&libraries)
+}
+
 /// The files of a package, in the cache's `packages/NAME`, without installing it.
 pub(crate) fn unpacked(name: &str) -> Result<PathBuf> {
     let folder = toolchain::cache().join("packages").join(name);
@@ -135,7 +161,7 @@ pub(crate) fn unpacked(name: &str) -> Result<PathBuf> {
         fs::create_dir_all(&draft)?;
         run(apt()?.args(["download", "-o", "APT::Sandbox::User=root", name]).current_dir(&draft))?;
         let archive = fs::read_dir(&draft)?.next().ok_or("apt downloaded nothing")??.path();
-        run(Command::new("dpkg").arg("--extract").arg(archive).arg(draft.join("files")))?;
+        run(Command::new("dpkg-deb").arg("--raw-extract").arg(archive).arg(draft.join("files")))?;
         fs::create_dir_all(toolchain::cache().join("packages"))?;
         fs::rename(draft.join("files"), &folder)?;
         fs::remove_dir_all(draft)?;
