@@ -12,6 +12,7 @@ mod process;
 mod program;
 mod rig;
 pub mod rtpengine;
+pub mod sip;
 mod steal;
 pub mod steps;
 pub mod streams;
