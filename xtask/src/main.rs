@@ -20,6 +20,7 @@ use shell::{Result, cargo, root, run};
 const USAGE: &str = "Usage: cargo xtask COMMAND
 
   demo [--keep]    Take calls through a gateway in a namespace lab
+  demo sip         Take SIPp calls through Kamailio, over ng and over Rx
   test [FILTER]    Run the tests; without a filter, also those on Linux 6.1 in a VM
   lint             Run rustfmt, clippy, ruff and mypy on all code
   bench [PART]     Measure against plain forwarding and nftables; `bench --help` lists the parts
@@ -40,7 +41,7 @@ fn main() -> ExitCode {
     let (command, rest) =
         arguments.split_first().map_or(("", &[][..]), |(first, rest)| (first.as_str(), rest));
     let done = match command {
-        "demo" => setup::lab().and_then(|()| lab_program("demo", "dev", rest)),
+        "demo" => demo(rest),
         "bench" => bench(rest),
         "chaos" => setup::lab().and_then(|()| lab_program("chaos", "release", rest)),
         "upgrade" => upgrade::run(),
@@ -64,6 +65,14 @@ fn main() -> ExitCode {
 fn lab_program(name: &str, profile: &str, arguments: &[String]) -> Result {
     run(cargo().args(["build", "--workspace", "--locked", "--profile", profile]))?;
     run(shell::as_root(shell::built(profile).join(name)).args(arguments))
+}
+
+fn demo(arguments: &[String]) -> Result {
+    setup::lab()?;
+    if arguments.iter().any(|argument| argument == "sip") {
+        setup::sip()?;
+    }
+    lab_program("demo", "dev", arguments)
 }
 
 /// `--against release` stands for the first release's agent.

@@ -1,5 +1,6 @@
 //! `cargo xtask demo`: calls through a real gateway, with what each receiver really got.
 
+mod sip;
 mod traffic;
 
 use std::{fs, io::Write, net::SocketAddr, os::unix::process::CommandExt, process::Stdio};
@@ -192,6 +193,9 @@ impl Demo {
 }
 
 fn main() {
+    if std::env::args().any(|argument| argument == "sip") {
+        return sip::run();
+    }
     let keep = std::env::args().any(|argument| argument == "--keep");
     println!("subscriber 198.18.0.2 --- [acc0] rwgate, on XDP [core0] --- core 198.19.0.2");
     let mut demo = Demo::start(keep);
@@ -205,4 +209,5 @@ fn main() {
     }
     drop(demo);
     println!("\nThe lab is removed. `cargo xtask demo --keep` leaves it up.");
+    println!("`cargo xtask demo sip` shows calls through Kamailio.");
 }
