@@ -55,7 +55,7 @@ impl Kamailio {
         self
     }
 
-    /// Starts it, and waits until it answers. All its files go in `folder`.
+    /// All its files go in `folder`.
     pub(super) fn start(&self, namespace: &Namespace, folder: &Path) -> Process {
         for (name, text) in [
             ("kamailio.cfg", self.script.as_str()),
@@ -81,9 +81,7 @@ impl Kamailio {
         for define in &self.defines {
             command.args(["-A", define]);
         }
-        let mut process = spawn_as_init(&mut command, &folder.join("kamailio.log"));
-        wait_until_it_answers(&mut process, namespace);
-        process
+        spawn_as_init(&mut command, &folder.join("kamailio.log"))
     }
 }
 
@@ -97,7 +95,8 @@ fn spawn_as_init(command: &mut Command, log: &Path) -> Process {
     process
 }
 
-fn wait_until_it_answers(process: &mut Process, namespace: &Namespace) {
+/// With Rx, that is once its Diameter connection is open.
+pub(super) fn wait_until_ready(process: &mut Process, namespace: &Namespace) {
     let proxy = Place::Access.proxy();
     let probe = namespace.udp((proxy.ip(), 0).into());
     let options = format!(
@@ -106,10 +105,10 @@ fn wait_until_it_answers(process: &mut Process, namespace: &Namespace) {
          CSeq: 1 OPTIONS\r\nMax-Forwards: 70\r\nContent-Length: 0\r\n\r\n",
         probe.address
     );
-    until("Kamailio answers OPTIONS", || {
+    until("Kamailio answers OPTIONS with 200", || {
         let ended = process.child.try_wait().expect("the child is ours");
         assert!(ended.is_none(), "Kamailio ended with {ended:?}");
         probe.send(proxy, options.as_bytes());
-        !probe.drain().is_empty()
+        probe.drain().iter().any(|response| response.payload.starts_with(b"SIP/2.0 200"))
     });
 }

@@ -51,11 +51,6 @@ impl Server {
         self.process.wait_for("up peer=pe.lab.example");
     }
 
-    /// Waits until Kamailio has connected over Rx.
-    pub fn wait_for_kamailio(&mut self) {
-        self.process.wait_for("up peer=pcscf.lab.example");
-    }
-
     /// How many Rw sessions the gateway has.
     pub fn sessions(&self) -> usize {
         self.gateway.json("sessions").as_array().expect("it is a list").len()

@@ -7,7 +7,7 @@ use std::{
 
 use tempfile::TempDir;
 
-use super::{Kamailio, Place, Server, place};
+use super::{Kamailio, Place, Server, kamailio, place};
 use crate::{Lab, Mode, Namespace, Process, rtpengine};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,10 +79,12 @@ impl Site {
         let kamailio = setup.kamailio.start(&host.lab().gateway, folder.path());
         let has_registrar = !setup.kamailio.is_rx;
         let mut site = Self { kamailio, host, homes, folder, phones: Cell::new(0), has_registrar };
-        if setup.kamailio.is_rx {
-            site.server().wait_for_kamailio();
-        }
+        site.wait_for_kamailio();
         site
+    }
+
+    pub fn wait_for_kamailio(&mut self) {
+        kamailio::wait_until_ready(&mut self.kamailio, &self.host.lab().gateway);
     }
 
     #[track_caller]

@@ -73,7 +73,8 @@ fn a_call_outlives_a_killed_server_and_the_next_one_ends_it() {
     site.server().kill();
     check(&Phase::talking("with no server"), &call);
     site.server().restart();
-    site.server().wait_for_kamailio();
+    site.server().process.wait_for("up peer=pcscf.lab.example");
+    site.wait_for_kamailio();
     check(&Phase::talking("with the next server").for_seconds(1), &call);
     hang_up(&mut site, call);
 }
