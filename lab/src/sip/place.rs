@@ -1,7 +1,7 @@
 //! Where a phone can be. The subscriber's namespace is the NAT router of two homes.
 //!
 //! ```text
-//! home 192.168.1.2 --- 198.18.0.2 \                  / core 198.19.0.2, 2001:db8:c::2
+//! home 192.168.1.2 --- 198.18.0.2 \                  / core 198.19.0.2, .3, 2001:db8:c::2
 //! home 192.168.2.2 --- 198.18.0.4 - [acc0] gateway [core0]
 //!        no NAT        198.18.0.3 /                  \ media server 10.0.0.2
 //! ```
@@ -18,6 +18,7 @@ pub enum Place {
     /// On the access side, with a public address.
     Access,
     Core,
+    OtherCore,
     CoreIpv6,
     /// In the core, with its media at a private address to which the gateway has a route.
     MediaServer,
@@ -34,6 +35,7 @@ impl Place {
             Self::OtherHome => [192, 168, 2, 2].into(),
             Self::Access => Ip::V4.access(3, 0).ip(),
             Self::Core | Self::MediaServer => Ip::V4.core(2, 0).ip(),
+            Self::OtherCore => Ip::V4.core(3, 0).ip(),
             Self::CoreIpv6 => Ip::V6.core(2, 0).ip(),
         }
     }

@@ -43,7 +43,7 @@ impl Line {
         command.current_dir(site.path("")).arg("-sf").arg(self.file(site, "xml"));
         command.args(["-trace_logs", "-log_file"]).arg(self.file(site, "steps"));
         let options = format!(
-            "{proxy} -rsa {proxy} -i {} -p {} -mi {} -mp {} -s {} -key callee {callee}",
+            "{proxy} -i {} -p {} -mi {} -mp {} -s {} -key callee {callee}",
             self.sip().ip(),
             self.sip().port(),
             self.media(0).ip(),

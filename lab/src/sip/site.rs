@@ -99,7 +99,9 @@ impl Site {
         match place {
             Place::Home | Place::OtherHome => &self.homes,
             Place::Access => &self.host.lab().subscriber,
-            Place::Core | Place::CoreIpv6 | Place::MediaServer => &self.host.lab().core,
+            Place::Core | Place::OtherCore | Place::CoreIpv6 | Place::MediaServer => {
+                &self.host.lab().core
+            }
         }
     }
 

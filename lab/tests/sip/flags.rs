@@ -4,7 +4,7 @@ use rwgate_lab::sip::{
     Kamailio,
     Party::{Alice, Bob, Carol},
     Path,
-    Place::{Core, CoreIpv6, Home, MediaServer, OtherHome},
+    Place::{Core, CoreIpv6, Home, MediaServer, OtherCore, OtherHome},
     Script, Sdp, Setup,
 };
 
@@ -80,7 +80,7 @@ fn via_branch_gives_each_callee_of_a_fork_ports_of_its_own() {
     compare(
         &Setup::new(Kamailio::with_flags("SIP-source-address via-branch=auto-next")),
         &[
-            ("a fork in the core", forked([Home, Core, Core], won())),
+            ("a fork in the core", forked([Home, Core, OtherCore], won())),
             ("a fork to two homes", forked([Core, Home, OtherHome], won())),
         ],
     );

@@ -6,7 +6,7 @@ use rwgate_lab::sip::{
     Flow, Kamailio,
     Party::{self, Alice, Bob, Carol},
     Path,
-    Place::{self, Core, Home, MediaServer, OtherHome},
+    Place::{self, Core, Home, MediaServer, OtherCore, OtherHome},
     Script, Sdp, Setup,
 };
 
@@ -51,7 +51,7 @@ fn calls_to_and_from_phones_behind_nat_have_media_until_either_hangs_up() {
         script.accept_with_offer(Sdp::audio(), Sdp::audio()).pause(Phase::talking("answered"))
     };
     let misplaced = Script::new(Home, MediaServer).invite(Sdp::audio()).accept(Sdp::audio()).pause(
-        Phase::new("answered", BTreeSet::new())
+        Phase::new("answered", Path::one_way(Bob, Alice, AUDIO))
             .but(Difference::LatchesInTheCore, |phase| phase.passing(Path::both_ways(Bob, AUDIO))),
     );
     let plain = Script::new(Home, Core).invite(Sdp::audio()).ring(Bob).accept(Sdp::audio()).pause(
@@ -161,7 +161,7 @@ fn early_media_lasts_until_the_call_is_answered_lost_to_another_phone_or_cancell
     compare_stock(&[
         ("183, then 200", hung_up(accepted, Alice)),
         ("183, then CANCEL", early().cancel().pause(Phase::ended())),
-        ("a fork in the core", forked([Home, Core, Core], won_in_core())),
+        ("a fork in the core", forked([Home, Core, OtherCore], won_in_core())),
         ("a fork to two homes", forked([Core, Home, OtherHome], won_at_home)),
         ("a fork to both sides", forked([Home, Core, OtherHome], won_in_core())),
     ]);
