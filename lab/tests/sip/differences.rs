@@ -21,10 +21,9 @@ pub(crate) enum Difference {
     /// Kamailio's failure route sends `delete` after a refused re-INVITE. That ends the call's
     /// media there, and here only takes the offer back.
     RefusalEndsTheCall,
-    /// It relays what the loser of a fork still sends after the call is answered. We do not.
-    LoserIsHeard,
     /// Without `direction` it gives both phones its first address. We give each its own side's.
     OneAddressForBothSides,
-    /// It sends to wherever any phone's media comes from. We latch only on the access side.
+    /// It sends to wherever any phone's media comes from. We latch only on the access side, so a
+    /// phone in the core whose media is not at its signalled address hears nothing.
     LatchesInTheCore,
 }

@@ -10,7 +10,6 @@ use rwgate_lab::sip::{
 
 use crate::{
     compare::compare,
-    differences::Difference,
     media::with_ice,
     phase::{AUDIO, Phase},
     stock::{forked, hung_up},
@@ -72,11 +71,9 @@ fn address_family_joins_an_ipv4_phone_to_an_ipv6_one() {
 
 #[test]
 fn via_branch_gives_each_callee_of_a_fork_ports_of_its_own() {
-    let won = || {
-        Phase::talking("answered").but(Difference::LoserIsHeard, |phase| {
-            phase.passing(&Path::both_ways(Bob, AUDIO) | &Path::one_way(Carol, Alice, AUDIO))
-        })
-    };
+    // Nothing tells a relay that Carol's branch has lost, so what she still sends is relayed.
+    let paths = &Path::both_ways(Bob, AUDIO) | &Path::one_way(Carol, Alice, AUDIO);
+    let won = || Phase::new("answered", paths.clone());
     compare(
         &Setup::new(Kamailio::with_flags("SIP-source-address via-branch=auto-next")),
         &[
