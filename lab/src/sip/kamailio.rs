@@ -2,12 +2,17 @@
 
 use std::{
     env::{consts::ARCH, join_paths},
+    ffi::{CStr, CString},
     fs::{self, File},
-    path::Path,
+    os::unix::{ffi::OsStrExt, process::CommandExt},
+    path::{Path, PathBuf},
     process::Command,
 };
 
-use nix::sched::{CloneFlags, setns, unshare};
+use nix::{
+    mount::{MsFlags, mount},
+    sched::{CloneFlags, setns, unshare},
+};
 
 use super::Place;
 use crate::{Namespace, Process, packaged, until};
@@ -66,14 +71,14 @@ impl Kamailio {
             fs::write(folder.join(name), text).expect("the folder is ours");
         }
         let libraries = ["kamailio", "kamailio-ims-modules"]
-            .map(|package| packaged(package, &format!("usr/lib/{ARCH}-linux-gnu/kamailio")));
+            .map(|package| unhidden(package, &format!("usr/lib/{ARCH}-linux-gnu/kamailio")));
         let modules = libraries.iter().map(|folder| folder.join("modules"));
 
-        let mut command = namespace.command(packaged("kamailio", "usr/sbin/kamailio"));
+        let mut command = namespace.command(unhidden("kamailio", "usr/sbin/kamailio"));
         command.env("LD_LIBRARY_PATH", join_paths(&libraries).expect("no path has a colon"));
         command.arg("-L").arg(join_paths(modules).expect("no path has a colon"));
-        command.arg("-f").arg(folder.join("kamailio.cfg"));
-        command.arg("-Y").arg(folder).arg("-w").arg(folder).current_dir(folder);
+        mount_as_tmp(&mut command, folder);
+        command.args(["-f", "/tmp/kamailio.cfg", "-Y", "/tmp", "-w", "/tmp"]);
         command.args(["-DD", "-E", "-T", "-n", "1", "-a", "no", &format!("--alias={DOMAIN}")]);
         for place in [Place::Access, Place::Core, Place::CoreIpv6] {
             command.args(["-l", &format!("udp:{}", place.proxy())]);
@@ -83,6 +88,27 @@ impl Kamailio {
         }
         spawn_as_init(&mut command, &folder.join("kamailio.log"))
     }
+}
+
+/// The Diameter module always makes its pipes in `/tmp`, where those of two labs would collide, and
+/// would be left behind.
+fn mount_as_tmp(command: &mut Command, folder: &Path) {
+    const NONE: Option<&CStr> = None;
+    let folder = CString::new(folder.as_os_str().as_bytes()).expect("a path has no NUL");
+    // SAFETY: the closure only makes system calls.
+    unsafe {
+        command.pre_exec(move || {
+            unshare(CloneFlags::CLONE_NEWNS)?;
+            mount(NONE, c"/", NONE, MsFlags::MS_REC | MsFlags::MS_PRIVATE, NONE)?;
+            mount(Some(&*folder), c"/tmp", NONE, MsFlags::MS_BIND, NONE)?;
+            std::env::set_current_dir("/tmp")
+        })
+    };
+}
+
+/// A package's file, by a path that Kamailio can follow even if the cache is in our `/tmp`.
+fn unhidden(package: &str, file: &str) -> PathBuf {
+    format!("/proc/{}/root{}", std::process::id(), packaged(package, file).display()).into()
 }
 
 /// As the first process of a PID namespace, Kamailio takes its children with it however it ends.
