@@ -12,6 +12,8 @@ pub(crate) enum Difference {
     /// Without `via-branch` it gives a fork's second answer new ports, of which the callee is never
     /// told. That phone gets media from another port than it sends to, or none behind NAT.
     ForkGetsNewPorts,
+    /// With `via-branch` the caller has the same ports for every branch. We give it a pair for each.
+    BranchesShareTheCallersPorts,
     /// It checks SRTCP with the SDP's keys, and drops ours, which is not authentic. We use no key.
     ChecksSrtcp,
     /// It offers more suites beside the phone's `a=crypto`, and DTLS. We add nothing.

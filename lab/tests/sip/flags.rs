@@ -1,5 +1,7 @@
 //! Debian's `kamailio.cfg`, with other flags in its `rtpengine_manage()`.
 
+use std::collections::BTreeSet;
+
 use rwgate_lab::sip::{
     Kamailio,
     Party::{Alice, Bob, Carol},
@@ -10,6 +12,7 @@ use rwgate_lab::sip::{
 
 use crate::{
     compare::compare,
+    differences::Difference,
     media::with_ice,
     phase::{AUDIO, Phase},
     stock::{forked, hung_up},
@@ -72,8 +75,14 @@ fn address_family_joins_an_ipv4_phone_to_an_ipv6_one() {
 #[test]
 fn via_branch_gives_each_callee_of_a_fork_ports_of_its_own() {
     // Nothing tells a relay that Carol's branch has lost, so what she still sends is relayed.
-    let paths = &Path::both_ways(Bob, AUDIO) | &Path::one_way(Carol, Alice, AUDIO);
-    let won = || Phase::new("answered", paths.clone());
+    let losers = || Path::one_way(Carol, Alice, AUDIO);
+    let won = || {
+        Phase::new("answered", &Path::both_ways(Bob, AUDIO) | &losers())
+            .asymmetric_on(losers())
+            .but(Difference::BranchesShareTheCallersPorts, |phase| {
+                phase.asymmetric_on(BTreeSet::new())
+            })
+    };
     compare(
         &Setup::new(Kamailio::with_flags("SIP-source-address via-branch=auto-next")),
         &[

@@ -20,8 +20,8 @@ pub(crate) struct Phase {
     pub(crate) name: &'static str,
     /// The awaited paths lose nothing, and nothing else arrives.
     talk: Talk,
-    /// The phones that get media from another port than they send to.
-    asymmetric: Vec<Party>,
+    /// On these, media comes from another port than its receiver sends to.
+    asymmetric: BTreeSet<Path>,
     /// Whether the SDP that a phone got has some text.
     texts: BTreeMap<(Party, &'static str), bool>,
     rtpengines: Option<(Vec<Difference>, Box<Self>)>,
@@ -30,7 +30,7 @@ pub(crate) struct Phase {
 impl Phase {
     pub(crate) fn new(name: &'static str, paths: BTreeSet<Path>) -> Self {
         let talk = Talk::new(paths, Duration::from_millis(160));
-        Self { name, talk, asymmetric: vec![], texts: BTreeMap::new(), rtpengines: None }
+        Self { name, talk, asymmetric: BTreeSet::new(), texts: BTreeMap::new(), rtpengines: None }
     }
 
     /// Audio and its RTCP pass both ways between Alice and Bob.
@@ -77,9 +77,8 @@ impl Phase {
         self
     }
 
-    pub(crate) fn asymmetric_for(mut self, party: Party) -> Self {
-        self.asymmetric.push(party);
-        self
+    pub(crate) fn asymmetric_on(self, paths: BTreeSet<Path>) -> Self {
+        Self { asymmetric: paths, ..self }
     }
 
     /// With rtpengine, the phase is what `change` makes of it.
@@ -130,7 +129,7 @@ impl Phase {
             let count = received.len();
             return Some(format!("arrives {count} times of {sent}, and {astray} at a wrong port"));
         }
-        let is_symmetric = !self.asymmetric.contains(&path.to);
+        let is_symmetric = !self.asymmetric.contains(&path);
         if let Some(&end) = call.destinations(path.to).get(&path.flow)
             && let Some(odd) = received.iter().find(|packet| (packet.from == end) != is_symmetric)
         {

@@ -33,7 +33,7 @@ fn hang_up(site: &mut Site, mut call: Call<Phase>) {
     assert!(call.proceed().is_none());
 }
 
-/// At the 64 kbit/s that Kamailio asks for, the policer would drop a fifth of G.711 within a second.
+/// Three seconds outlast the burst that would hide a policer at the 64 kbit/s that Kamailio asks for.
 fn call_each_way(kamailio: Kamailio) {
     let mut site = Site::start(Relay::Rwgate, &Setup::new(kamailio));
     for (name, alice, bob) in [("originating", Access, Core), ("terminating", Core, Access)] {

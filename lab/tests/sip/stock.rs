@@ -155,7 +155,7 @@ fn early_media_lasts_until_the_call_is_answered_lost_to_another_phone_or_cancell
         Phase::talking("answered")
             .but(Difference::ForkGetsNewPorts, |phase| change(phase.while_silent(Carol)))
     };
-    let won_in_core = || won(|phase| phase.asymmetric_for(Bob));
+    let won_in_core = || won(|phase| phase.asymmetric_on(Path::one_way(Alice, Bob, AUDIO)));
     let won_at_home = won(|phase| phase.passing(Path::one_way(Bob, Alice, AUDIO)));
     let accepted = early().accept(Sdp::audio()).pause(Phase::talking("answered"));
     compare_stock(&[
