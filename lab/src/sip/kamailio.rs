@@ -36,7 +36,7 @@ impl Kamailio {
         Self { script, defines: vec![], is_rx: false }.define("WITH_NAT").define("WITH_RTPENGINE")
     }
 
-    /// Debian's script with other flags for `rtpengine_manage()`, beside those that rewrite the SDP.
+    /// Debian's script with `flags` in `rtpengine_manage()`, beside its two `replace-` flags.
     pub fn with_flags(flags: &str) -> Self {
         const KEPT: &str = "replace-origin replace-session-connection";
         let mut kamailio = Self::stock();

@@ -11,7 +11,7 @@ pub(super) struct Request {
     pub(super) sequence: usize,
     /// It follows the route that Kamailio recorded.
     pub(super) is_in_dialog: bool,
-    /// The method whose transaction it belongs to: INVITE for a CANCEL, and for the ACK of a failure.
+    /// The method of its transaction: INVITE for a CANCEL, and for the ACK of a failure.
     pub(super) transaction: &'static str,
 }
 

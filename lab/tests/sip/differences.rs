@@ -12,7 +12,7 @@ pub(crate) enum Difference {
     /// Without `via-branch` it gives a fork's second answer new ports, of which the callee is never
     /// told. That phone gets media from another port than it sends to, or none behind NAT.
     ForkGetsNewPorts,
-    /// With `via-branch` the caller has the same ports for every branch. We give it a pair for each.
+    /// With `via-branch` the caller has the same ports for every branch. Here each has its own.
     BranchesShareTheCallersPorts,
     /// It checks SRTCP with the SDP's keys, and drops ours, which is not authentic. We use no key.
     ChecksSrtcp,

@@ -33,7 +33,7 @@ fn hang_up(site: &mut Site, mut call: Call<Phase>) {
     assert!(call.proceed().is_none());
 }
 
-/// Three seconds outlast the burst that would hide a policer at the 64 kbit/s that Kamailio asks for.
+/// Kamailio asks for 64 kbit/s. Three seconds outlast the burst that would hide policing at that.
 fn call_each_way(kamailio: Kamailio) {
     let mut site = Site::start(Relay::Rwgate, &Setup::new(kamailio));
     for (name, alice, bob) in [("originating", Access, Core), ("terminating", Core, Access)] {
