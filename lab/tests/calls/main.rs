@@ -4,6 +4,7 @@ mod application;
 mod chain;
 mod commands;
 mod erlang;
+mod format;
 mod ng;
 mod phones;
 mod sipp;

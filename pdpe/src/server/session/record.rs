@@ -127,3 +127,24 @@ impl<R> Session<R> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::server::store::Store;
+
+    /// A field that was renamed or dropped would otherwise read as absent.
+    #[test]
+    fn every_record_of_format_1_is_written_back_as_it_was() {
+        let folder = tempfile::tempdir().unwrap();
+        let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/../lab/fixtures/calls-format-1.db");
+        std::fs::copy(fixture, folder.path().join("calls.db")).unwrap();
+        let host = Origin::new("pd.lab.example", "lab.example").unwrap().host;
+        let (_, contents) = Store::open(folder.path(), &host, Duration::ZERO).unwrap();
+        assert_eq!(contents.records.len(), 4);
+        for (_, stored) in contents.records {
+            let record: Record<'_> = serde_json::from_slice(&stored).unwrap();
+            assert_eq!(serde_json::to_string(&record).unwrap(), String::from_utf8(stored).unwrap());
+        }
+    }
+}
