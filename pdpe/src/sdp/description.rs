@@ -94,15 +94,11 @@ impl FromStr for Description {
                 .map_err(|why| SdpError(format!("m= line {number}: {why}")))
         });
         let streams: Vec<_> = streams.collect::<Result<_, _>>()?;
-        let mut live =
-            streams.iter().zip(1..).filter(|(stream, _): &(_, u32)| !stream.is_rejected());
-        if live.clone().all(|(stream, _)| !stream.has_known_transport())
-            && let Some((stream, number)) = live.next()
+        if streams.iter().all(|stream| !stream.is_rejected() && !stream.has_known_transport())
+            && let Some(stream) = streams.first()
         {
             let name = escape(&stream.transport);
-            return Err(SdpError(format!(
-                "m= line {number}: the transport `{name:.40}` is not known"
-            )));
+            return Err(SdpError(format!("m= line 1: the transport `{name:.40}` is not known")));
         }
         // The fields are counted from the end, since a user's name may be missing or have spaces.
         let field = |back: usize, absent| {

@@ -172,3 +172,10 @@ fn a_slip_in_a_line_that_bears_on_no_packet_refuses_nothing() {
     let six = |address| grants(&text(address, "m=audio 5004 RTP/AVP 8"));
     assert_eq!(six("[2001:db8::2]"), six("2001:db8::2%eth0"));
 }
+
+#[test]
+fn an_unknown_transport_is_an_error_only_if_the_body_has_no_other_stream() {
+    let read = |streams| text(ACCESS, streams).parse::<Description>().map_err(|it| it.to_string());
+    assert!(read("m=audio 0 RTP/AVP 8\nm=message 5060 sip null").is_ok());
+    assert!(read("m=message 5060 sip null").unwrap_err().contains("`SIP` is not known"));
+}
