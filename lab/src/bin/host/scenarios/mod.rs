@@ -1,6 +1,7 @@
 //! What is tried on the host.
 
 mod boots;
+mod calls;
 mod devices;
 mod jumbo;
 mod package;
@@ -19,6 +20,7 @@ macro_rules! named {
 /// Each finds the host much as it needs it. Those with `attach = "auto"` come first.
 pub(crate) const ALL: &[Scenario] = named![
     package::installing_touches_no_traffic,
+    calls::a_call_over_ng_outlives_a_kill_of_the_packaged_server,
     devices::virtio_net_enforces_with_native_xdp_on_every_queue,
     devices::a_hot_plugged_nic_is_closed_until_it_is_enforced,
     devices::a_vlan_device_is_enforced,
