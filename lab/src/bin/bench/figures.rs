@@ -43,7 +43,7 @@ impl fmt::Display for Samples {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let median = self.median();
         let spread = (self.percentile(75) - self.percentile(25)) / 2.0;
-        let decimals = if median < 10.0 { 2 } else { 0 };
+        let decimals = f.precision().unwrap_or(if median < 10.0 { 2 } else { 0 });
         write!(f, "{median:.decimals$} ± {spread:.decimals$}")
     }
 }

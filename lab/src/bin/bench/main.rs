@@ -1,5 +1,6 @@
 //! `cargo xtask bench`. `docs/performance.md` gives the method.
 
+mod calls;
 mod cases;
 mod chart;
 mod contestants;
@@ -36,6 +37,8 @@ enum Part {
     Churn,
     /// Decisions a second beside Erlang/OTP, and their latency
     Control,
+    /// Calls over ng beside rtpengine: cost per packet, calls a second and the most calls
+    Calls,
     /// The costliest requests that the limits allow, and those past them
     Requests,
     /// The memory of an idle agent, and of a session
@@ -53,7 +56,7 @@ struct Options {
     /// Each contestant runs this often, in turn with the others
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
-    /// Only the trunk workload on IPv4
+    /// Only the trunk workload on IPv4, and no search for the most calls
     #[arg(long)]
     quick: bool,
     /// Only the workloads whose names hold one of these, such as "mixed" or "IPv6"
@@ -109,6 +112,7 @@ fn main() {
             Part::Program => program::alone(&options),
             Part::Churn => control::churn(&options),
             Part::Control => control::decisions(&options),
+            Part::Calls => calls::all(&options),
             Part::Requests => requests::all(&options),
             Part::Memory => memory::all(),
             Part::Scale => scale::all(&options),
