@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Display,
-    fs::{self, File},
+    fs::File,
     ops::Range,
     os::unix::fs::FileExt,
     path::Path,
@@ -23,7 +23,7 @@ use crate::{
     contestants::{Contestant, WINDOW, prepare_agent},
     figures::{Samples, Table, interleave, real},
     race::Track,
-    sender::{on_cpu, pin},
+    sender::{on_cpu, pin_process},
 };
 
 pub(crate) fn load(client: &Client, window: usize) -> Load<'_> {
@@ -49,12 +49,7 @@ pub(crate) fn churn(options: &Options) -> String {
     let mut ours = Contestant::rwgate(TRUNK, Mode::XDP_DIRECT);
     drop(ours.agent().take_server());
     let server = on_cpu(1, || ours.agent().take_server());
-    for task in fs::read_dir(format!("/proc/{}/task", ours.agent().agent().child.id()))
-        .expect("the agent runs")
-        .flatten()
-    {
-        pin(task.file_name().to_string_lossy().parse().expect("a task has a number"), &[1]);
-    }
+    pin_process(ours.agent().agent().child.id(), &[1]);
     let [mut quiet, mut busy, mut achieved] = [(); 3].map(|()| Samples::default());
     for _ in 0..options.rounds {
         quiet.0.push(cost(&mut ours));

@@ -1,6 +1,6 @@
 //! The frames of a workload, and the sender that every contestant is timed with.
 
-use std::{os::fd::AsRawFd, thread, time::Instant};
+use std::{fs, os::fd::AsRawFd, thread, time::Instant};
 
 use nix::{
     sched::{CpuSet, sched_setaffinity},
@@ -21,12 +21,18 @@ pub(crate) struct Frames {
 }
 
 /// Binds a thread, or with 0 the calling one, to some CPUs.
-pub(crate) fn pin(thread: i32, cpus: &[usize]) {
+fn pin(thread: i32, cpus: &[usize]) {
     let mut set = CpuSet::new();
     for &cpu in cpus {
         set.set(cpu).expect("it is a small number");
     }
     sched_setaffinity(Pid::from_raw(thread), &set).expect("the CPUs exist");
+}
+
+pub(crate) fn pin_process(process: u32, cpus: &[usize]) {
+    for task in fs::read_dir(format!("/proc/{process}/task")).expect("it runs").flatten() {
+        pin(task.file_name().to_string_lossy().parse().expect("a task has a number"), cpus);
+    }
 }
 
 pub(crate) fn on_cpu<T: Send>(cpu: usize, work: impl FnOnce() -> T + Send) -> T {

@@ -20,7 +20,7 @@ enum Limit {
 /// Doubles the calls until a trial fails, and then halves the gap.
 #[derive(Default)]
 pub(super) struct Search {
-    carried: u16,
+    pub(super) carried: u16,
     failed: Option<(u16, Limit)>,
 }
 
@@ -68,8 +68,8 @@ impl fmt::Display for Search {
 }
 
 /// The relays take their steps in turn.
-pub(super) fn search(mut relays: [Relay; 3]) -> [Search; 3] {
-    let mut searches: [Search; 3] = Default::default();
+pub(super) fn search<const N: usize>(mut relays: [Relay; N]) -> [Search; N] {
+    let mut searches = [(); N].map(|()| Search::default());
     for _ in 0..STEPS {
         for (search, relay) in searches.iter_mut().zip(&mut relays) {
             search.step(relay);

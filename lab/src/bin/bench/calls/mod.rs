@@ -9,7 +9,7 @@ mod receiver;
 mod relay;
 mod rtp;
 
-use std::{fmt::Display, time::Duration};
+use std::{cmp, fmt::Display, time::Duration};
 
 use rwgate_lab::Mode;
 
@@ -23,12 +23,8 @@ const HEADING: [&str; 4] =
     ["Figure", "rtpengine, without its kernel module", "rwgate, default", "rwgate, XDP"];
 
 /// In the order of [`HEADING`]. Each figure has new ones, so that none inherits another's calls.
-fn relays(rtpengine_threads: usize) -> [Relay; 3] {
-    [
-        Relay::rtpengine(rtpengine_threads),
-        Relay::rwgate(Mode::TC_KERNEL),
-        Relay::rwgate(Mode::XDP_DIRECT),
-    ]
+fn relays(rtpengine: Relay) -> [Relay; 3] {
+    [rtpengine, Relay::rwgate(Mode::TC_KERNEL), Relay::rwgate(Mode::XDP_DIRECT)]
 }
 
 fn row(table: &mut Table, figure: &str, cells: [impl Display; 3]) {
@@ -43,14 +39,24 @@ fn rate(table: &mut Table, rounds: u32, relays: [Relay; 3]) {
     row(table, "That ÷ rtpengine's", rates.each_ref().map(|rate| rate.over(&rates[0])));
 }
 
+/// rtpengine shows the better of two set-ups: on all CPUs, and on all but the sender's.
+fn most_calls(table: &mut Table, cpus: &[usize]) {
+    let others = &cpus[1..];
+    let [everywhere, default, xdp] = relays(Relay::rtpengine(cpus.len(), cpus));
+    let apart = Relay::rtpengine(others.len(), others);
+    let [everywhere, apart, default, xdp] = capacity::search([everywhere, apart, default, xdp]);
+    let better = cmp::max_by_key(everywhere, apart, |search| search.carried);
+    row(table, "Most calls with under 0.1% loss", [better, default, xdp]);
+}
+
 pub(crate) fn all(options: &Options) -> String {
-    let cpus = std::thread::available_parallelism().map_or(2, usize::from);
+    let cpus: Vec<_> = (0..std::thread::available_parallelism().map_or(2, usize::from)).collect();
     let mut table = Table::new("Calls beside rtpengine", &HEADING);
-    let note = cost::measure(&mut table, options.rounds, relays(1));
-    rate(&mut table, options.rounds, relays(cpus));
+    // A packet costs rtpengine least with one thread, on the CPU on which the packet arrives.
+    let note = cost::measure(&mut table, options.rounds, relays(Relay::rtpengine(1, &[0])));
+    rate(&mut table, options.rounds, relays(Relay::rtpengine(2 * cpus.len(), &cpus)));
     if !options.quick {
-        let most = capacity::search(relays(cpus));
-        row(&mut table, "Most calls with under 0.1% loss", most);
+        most_calls(&mut table, &cpus);
     }
     println!("\n{note}");
     format!("{}\n{note}\n", table.0)

@@ -11,6 +11,7 @@ use super::{
     media::{Call, Outcome, Phones},
     ng::{Ng, PHONES},
 };
+use crate::sender::pin_process;
 
 const SETTINGS: &str = r#"
 [diameter]
@@ -48,7 +49,7 @@ fn route(lab: &Lab) {
 }
 
 impl Relay {
-    pub(super) fn rtpengine(threads: usize) -> Self {
+    pub(super) fn rtpengine(threads: usize, cpus: &[usize]) -> Self {
         let folder =
             tempfile::Builder::new().prefix("rwgate-lab-").tempdir().expect("a temporary folder");
         let lab = Lab::new(Mode::TC_KERNEL);
@@ -66,6 +67,7 @@ impl Relay {
         let interfaces = ["access/198.18.0.1", "core/198.19.0.1"];
         let log = folder.path().join("rtpengine.log");
         let daemon = rtpengine::start(&lab.gateway, &interfaces, &options, &log);
+        pin_process(daemon.child.id(), cpus);
         Self {
             ng: Ng::connect(&lab.gateway),
             phones: Phones::new(&lab.subscriber, &lab.core),
