@@ -11,6 +11,10 @@ use clap::{CommandFactory, Parser};
 use clap_complete::Shell;
 use tracing_subscriber::EnvFilter;
 
+/// With glibc's allocator, a quarter of the time for a call goes to memory.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// A small Rw policy server (PD-PE) for calls, demos, tests and load.
 #[derive(Parser)]
 #[command(name = "rwgate-pdpe", version)]

@@ -127,6 +127,11 @@ impl Relay {
         owners.map(|leg| Ok((leg.id(), self.grant(leg, settings)?))).collect()
     }
 
+    /// Whether some rule leads into another, so that the grants depend on the gateway's ports.
+    pub(crate) fn has_linked_rules(&self) -> bool {
+        self.branches.iter().any(|branch| branch.path() != Path::Across)
+    }
+
     fn grant(&self, own: Leg<'_>, settings: &Settings) -> Result<Grant, Fault> {
         let other = own.other();
         let path = own.branch.path();

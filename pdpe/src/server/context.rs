@@ -1,6 +1,6 @@
 //! What every session needs from the server, and where it leaves its messages.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -9,6 +9,7 @@ use rwgate_diameter::{Identity, Message, Origin};
 use super::gateways::Gateways;
 use super::names::Protocol;
 use super::status::Totals;
+use super::unstored::{Promise, Unstored};
 use crate::ng::reply::{self, Reply};
 use crate::ng::{self, Cookie, Cookies};
 
@@ -27,26 +28,6 @@ pub enum Output<R> {
         token: u64,
         request: Message,
     },
-}
-
-/// A message that must not leave before the store has what it speaks of.
-enum Promise<R> {
-    Diameter(Output<R>),
-    Ng(Cookie, Reply),
-}
-
-/// How the calls in memory differ from those in the store.
-pub(super) struct Unstored<R> {
-    pub(super) sessions: BTreeSet<u64>,
-    promises: Vec<Promise<R>>,
-    /// Why the last write failed, until one succeeds.
-    pub(super) fault: Option<String>,
-}
-
-impl<R> Default for Unstored<R> {
-    fn default() -> Self {
-        Self { sessions: BTreeSet::new(), promises: Vec::new(), fault: None }
-    }
 }
 
 pub(super) struct Context<R> {
@@ -86,26 +67,41 @@ impl<R> Context<R> {
     /// Has the session written to the store, or deleted there.
     pub(super) fn note(&mut self, number: u64) {
         if let Some(unstored) = &mut self.unstored {
-            unstored.sessions.insert(number);
+            unstored.note(number);
         }
     }
 
     pub(super) fn store_fault(&self) -> Option<&str> {
-        self.unstored.as_ref()?.fault.as_deref()
+        self.unstored.as_ref()?.fault()
     }
 
     /// Sends it once all that has been noted is stored.
     pub(super) fn promise(&mut self, output: Output<R>) {
         match &mut self.unstored {
-            Some(unstored) => unstored.promises.push(Promise::Diameter(output)),
+            Some(unstored) => unstored.promise(Promise::Diameter(output)),
             None => self.outputs.push_back(output),
         }
     }
 
     pub(super) fn promise_reply(&mut self, now: Instant, cookie: Cookie, reply: Reply) {
         match &mut self.unstored {
-            Some(unstored) => unstored.promises.push(Promise::Ng(cookie, reply)),
+            Some(unstored) => unstored.promise(Promise::Ng(cookie, reply)),
             None => self.reply(now, cookie, reply),
+        }
+    }
+
+    /// Sends it once the session is stored, or has failed to be. A call can end with a full disk.
+    pub(super) fn send_after_write(&mut self, now: Instant, number: u64, message: Promise<R>) {
+        match self.unstored.as_mut().and_then(|unstored| unstored.after_write_of(number)) {
+            Some(waiting) => waiting.push(message),
+            None => self.release(now, message),
+        }
+    }
+
+    pub(super) fn release(&mut self, now: Instant, promise: Promise<R>) {
+        match promise {
+            Promise::Diameter(output) => self.outputs.push_back(output),
+            Promise::Ng(cookie, reply) => self.reply(now, cookie, reply),
         }
     }
 
@@ -114,16 +110,6 @@ impl<R> Context<R> {
         let datagram = reply::encode(cookie.text(), reply);
         for asker in self.cookies.answer(now, cookie, &datagram) {
             self.datagrams.push_back((asker, datagram.clone()));
-        }
-    }
-
-    pub(super) fn on_stored(&mut self, now: Instant) {
-        let unstored = self.unstored.as_mut().map(std::mem::take).unwrap_or_default();
-        for promise in unstored.promises {
-            match promise {
-                Promise::Diameter(output) => self.outputs.push_back(output),
-                Promise::Ng(cookie, reply) => self.reply(now, cookie, reply),
-            }
         }
     }
 

@@ -29,7 +29,11 @@ pub(super) struct Authorized<'a> {
 }
 
 impl<R> Asker<R> {
-    fn output(self, context: &mut Context<R>, fill: impl FnOnce(&mut Builder)) -> Output<R> {
+    pub(super) fn output(
+        self,
+        context: &mut Context<R>,
+        fill: impl FnOnce(&mut Builder),
+    ) -> Output<R> {
         let mut out = Builder::answer(&self.request, &context.origin);
         if self.request.command() != command::SESSION_TERMINATION {
             out.u32(avp::AUTH_APPLICATION_ID, self.request.application());
@@ -54,10 +58,6 @@ impl<R> Asker<R> {
         let session = escape(self.request.session_id().unwrap_or_default());
         tracing::info!("{session:.200}: refused: {fault}");
         self.answer(context, |out| _ = out.fault(fault));
-    }
-
-    pub(super) fn succeed(self, context: &mut Context<R>) {
-        self.answer(context, |out| _ = out.result(ResultCode::SUCCESS));
     }
 
     /// Gq, 6.3.2, Gq', 7.1.2, and Rx, 5.6.2.

@@ -14,6 +14,8 @@ mod session;
 mod shell;
 mod status;
 mod store;
+mod unstored;
+mod writer;
 
 use std::time::Duration;
 

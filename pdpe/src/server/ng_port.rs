@@ -10,10 +10,10 @@ use tokio::net::UdpSocket;
 
 use super::Calls;
 
-/// Requests wait here while the store is written. The kernel may grant less.
+/// Requests wait here during a burst. The kernel may grant less.
 const RECEIVE_BUFFER: usize = 4 << 20;
-/// The datagrams that are taken before the store is written and the replies leave.
-const BATCH: usize = 256;
+/// The datagrams that are taken before anything is sent.
+const BATCH: usize = 16;
 const WARNING_PERIOD: Duration = Duration::from_mins(1);
 
 pub(super) struct NgPort {

@@ -14,11 +14,13 @@ use super::api::Api;
 use super::context::state_id;
 use super::ng_port::NgPort;
 use super::store::{self, Store};
+use super::writer::Writer;
 use super::{Calls, Config, NgEndpoint, Output, Settings};
 
 const TICK: Duration = Duration::from_millis(250);
-/// The Diameter events of each port that are taken before the store is written.
-const BATCH: usize = 256;
+/// The Diameter events of each port that are taken before anything is sent. It is small, so that the
+/// gateway and the disk work on some calls while this thread works on others.
+const BATCH: usize = 16;
 const RW_PORT: u16 = 3868;
 
 /// A server for Gq and Rx that has its ports, and keeps its calls in memory.
@@ -131,7 +133,8 @@ impl Service {
 
     /// Serves until `stop`. Gateways keep their rules.
     pub async fn run(self, stop: impl Future<Output = ()>) -> Result<(), SetupError> {
-        let Self { mut calls, rw, af, mut ng, mut api, mut store, .. } = self;
+        let Self { mut calls, rw, af, mut ng, mut api, store, .. } = self;
+        let mut writer = Writer::new(store);
         let (rw, mut from_gateways) = rw.start()?;
         let (af, mut from_applications) = af.map(BoundNode::start).transpose()?.unzip();
         let mut ticks = tokio::time::interval(TICK);
@@ -145,13 +148,13 @@ impl Service {
                 biased;
                 () = &mut stop => break,
                 _ = ticks.tick() => is_tick = true,
+                Some(outcome) = writer.outcome() => calls.on_written(Instant::now(), outcome),
                 Some(question) = async { api.as_mut()?.questions.recv().await } => question(&calls),
                 Some(event) = from_gateways.recv() => of_gateways.push(event),
                 Some(event) = async { from_applications.as_mut()?.recv().await } => of_applications.push(event),
                 () = NgPort::readable(ng.as_ref()) => {}
             }
-            // All that has come shares one write to the store. Gateways come first: their answers
-            // finish work, and the others' requests add to it.
+            // Gateways come first: their answers finish work, and the others' requests add to it.
             let now = Instant::now();
             drain(Some(&mut from_gateways), &mut of_gateways)
                 .for_each(|it| calls.on_gateway(now, it));
@@ -163,10 +166,8 @@ impl Service {
             if is_tick {
                 calls.on_tick(now);
             }
-            if let Some(store) =
-                store.as_mut().filter(|_| is_tick || calls.context.store_fault().is_none())
-            {
-                calls.save(now, store);
+            if is_tick || calls.context.store_fault().is_none() {
+                writer.start(&mut calls);
             }
             flush(&mut calls, &rw, af.as_ref());
             if let Some(ng) = &ng {
@@ -174,6 +175,11 @@ impl Service {
             }
             // The nodes' own tasks write what has been queued, and read the next batch.
             tokio::task::yield_now().await;
+        }
+        writer.finish(&mut calls).await;
+        flush(&mut calls, &rw, af.as_ref());
+        if let Some(ng) = &ng {
+            ng.send(&mut calls);
         }
         let stopping = async {
             if let Some(af) = &af {

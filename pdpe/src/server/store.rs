@@ -33,6 +33,12 @@ pub(super) struct Contents {
     pub(super) records: Vec<(u64, Vec<u8>)>,
 }
 
+pub(super) struct Changes {
+    /// A call without a record is deleted.
+    pub(super) records: Vec<(u64, Option<Vec<u8>>)>,
+    pub(super) last_number: u64,
+}
+
 /// Says what to do about a store that cannot be read.
 pub(super) fn unreadable(folder: &Path) -> String {
     format!(
@@ -68,18 +74,15 @@ impl Store {
         Ok((Self { database, last_number: contents.last_number, _folder: lock }, contents))
     }
 
-    /// All of it is on the disk when this returns, or none. A call without a record is deleted.
-    pub(super) fn write(
-        &mut self,
-        changes: impl Iterator<Item = (u64, Option<Vec<u8>>)>,
-        last_number: u64,
-    ) -> rusqlite::Result<()> {
+    /// All of it is on the disk when this returns, or none.
+    pub(super) fn write(&mut self, changes: Changes) -> rusqlite::Result<()> {
+        let Changes { records, last_number } = changes;
         let transaction = self.database.transaction()?;
         {
             let mut put =
                 transaction.prepare_cached("INSERT OR REPLACE INTO calls VALUES (?, ?, ?)")?;
             let mut delete = transaction.prepare_cached("DELETE FROM calls WHERE number = ?")?;
-            for (number, record) in changes {
+            for (number, record) in records {
                 match record {
                     Some(record) => {
                         put.execute(params![number, record, crc32fast::hash(&record)])?

@@ -59,7 +59,8 @@ struct Options {
     /// Only the trunk workload on IPv4, and no search for the most calls
     #[arg(long)]
     quick: bool,
-    /// Only the workloads whose names hold one of these, such as "mixed" or "IPv6"
+    /// Only the workloads whose names hold one of these, such as "mixed" or "IPv6".
+    /// Those of `calls` are "cost", "rate" and "most"
     #[arg(long, value_name = "TEXT")]
     only: Vec<String>,
     /// Another build of rwgate, to be timed beside this one in `packets`, `program`, `control` and `scale`.

@@ -3,20 +3,20 @@
 use std::time::Instant;
 
 use super::Calls;
-use crate::server::context::Unstored;
 use crate::server::session::Session;
-use crate::server::store::{Contents, Store};
+use crate::server::store::{Changes, Contents};
+use crate::server::unstored::Unstored;
 
 impl<R> Calls<R> {
     /// Takes up what an earlier run has stored. From now on, nothing is promised before
-    /// [`Self::save`] has stored it.
+    /// it is stored.
     pub(in crate::server) fn restore(
         &mut self,
         now: Instant,
         contents: Contents,
     ) -> Result<(), String> {
         self.context.epoch = contents.epoch;
-        self.context.unstored = Some(Unstored::default());
+        self.context.unstored = Some(Unstored::new());
         self.last_number = contents.last_number;
         for (number, record) in contents.records {
             let session = Session::restore(number, &record, &self.context, now);
@@ -33,32 +33,27 @@ impl<R> Calls<R> {
         Ok(())
     }
 
-    /// Writes what has changed, and releases the messages that waited for that. After a failure
-    /// they go on waiting, and no new change is taken until a write succeeds.
-    pub(in crate::server) fn save(&mut self, now: Instant, store: &mut Store) {
-        let Some(unstored) = self.context.unstored.as_ref().filter(|it| !it.sessions.is_empty())
-        else {
-            return;
-        };
-        let had_fault = unstored.fault.is_some();
-        let changes = unstored.sessions.iter().map(|&number| {
-            (number, self.sessions.get(&number).map(|session| session.record(&self.context)))
-        });
-        match store.write(changes, self.last_number) {
-            Ok(()) => {
-                if had_fault {
-                    tracing::info!("the store can be written again");
-                }
-                self.context.on_stored(now);
+    /// What has changed, if anything waits for the store. [`Self::on_written`] must follow.
+    pub(in crate::server) fn changes(&mut self) -> Option<Changes> {
+        let numbers = self.context.unstored.as_mut()?.begin_write()?;
+        let record = |number| self.sessions.get(&number).map(|it| it.record(&self.context));
+        let records = numbers.into_iter().map(|number| (number, record(number))).collect();
+        Some(Changes { records, last_number: self.last_number })
+    }
+
+    /// Releases the messages that waited for the write. After a failure they go on waiting, and no
+    /// new change is taken until a write succeeds.
+    pub(in crate::server) fn on_written(&mut self, now: Instant, outcome: rusqlite::Result<()>) {
+        let Some(unstored) = &mut self.context.unstored else { return };
+        match (unstored.fault(), &outcome) {
+            (Some(_), Ok(())) => tracing::info!("the store can be written again"),
+            (None, Err(error)) => {
+                tracing::error!("the store cannot be written, so new calls are refused: {error}");
             }
-            Err(error) => {
-                if !had_fault {
-                    tracing::error!(
-                        "the store cannot be written, so new calls are refused: {error}"
-                    );
-                }
-                self.context.unstored.get_or_insert_default().fault = Some(error.to_string());
-            }
+            (None, Ok(())) | (Some(_), Err(_)) => {}
+        }
+        for promise in unstored.end_write(outcome.err().map(|error| error.to_string())) {
+            self.context.release(now, promise);
         }
     }
 }

@@ -11,6 +11,7 @@ use crate::script::Cause;
 use crate::server::RETRY;
 use crate::server::context::Context;
 use crate::server::messages::{Asker, Notice};
+use crate::server::unstored::Promise;
 use crate::{Command, Step};
 
 /// Who waits for a session's end.
@@ -95,16 +96,16 @@ impl<R> Session<R> {
     ) {
         let doubt = "the gateway has not confirmed the end, and will be asked again";
         let doubt = self.gateway.as_ref().map(|_| doubt);
-        match (closer, doubt) {
-            (Closer::Diameter(asker), None) => asker.succeed(context),
-            (Closer::Diameter(asker), Some(doubt)) => {
-                let partly = Fault::new(ResultCode::LIMITED_SUCCESS, doubt);
-                asker.answer(context, |out| _ = out.fault(&partly));
+        let message = match closer {
+            Closer::Diameter(asker) => {
+                Promise::Diameter(asker.output(context, |out| match doubt {
+                    None => _ = out.result(ResultCode::SUCCESS),
+                    Some(doubt) => _ = out.fault(&Fault::new(ResultCode::LIMITED_SUCCESS, doubt)),
+                }))
             }
-            (Closer::Ng(asker), _) => {
-                context.reply(now, asker.cookie, self.statistics(counters, doubt));
-            }
-            (Closer::Nobody, _) => {}
-        }
+            Closer::Ng(asker) => Promise::Ng(asker.cookie, self.statistics(counters, doubt)),
+            Closer::Nobody => return,
+        };
+        context.send_after_write(now, self.number, message);
     }
 }

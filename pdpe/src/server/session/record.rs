@@ -18,6 +18,9 @@ use crate::server::correlation::Correlation;
 use crate::server::names::Name;
 use crate::server::status::CallView;
 
+/// Enough for the record of a call with one stream.
+const USUAL_SIZE: usize = 2560;
+
 /// This and all that it holds are the store's format. Times are since 1970.
 #[derive(Serialize, Deserialize)]
 struct Record<'a> {
@@ -69,7 +72,9 @@ impl<R> Session<R> {
             warning: self.warning.map(|at| context.date(at)),
             expiry: self.expiry.map(|at| context.date(at)),
         };
-        serde_json::to_vec(&record).expect("every key is text or a number")
+        let mut text = Vec::with_capacity(USUAL_SIZE);
+        serde_json::to_writer(&mut text, &record).expect("every key is text or a number");
+        text
     }
 
     /// The gateway is then sent the whole call, or its end. That repairs what a crash left undone.

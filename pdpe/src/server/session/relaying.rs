@@ -12,6 +12,7 @@ use crate::gq::{self, Call};
 use crate::ng::reply::{self, Reply};
 use crate::ng::{Cookie, Deletion, Kind, Order, Relay, Rewrite};
 use crate::server::context::Context;
+use crate::server::unstored::Promise;
 use crate::{Answer, Command, Step};
 
 /// Two rules that lead into each other need the ports that the gateway's first answer gives.
@@ -149,23 +150,25 @@ impl<R> Session<R> {
         let passes = relaying.passes;
         let grants = gq::outputs(change.next.grants(), &answer.bindings).and_then(|ports| {
             relaying.next.set_ports(ports);
-            relaying.next.grants(&context.ng)
+            let may_differ = relaying.next.has_linked_rules();
+            let grants = may_differ.then(|| relaying.next.grants(&context.ng)).transpose()?;
+            Ok(grants.filter(|grants| grants != change.next.grants()))
         });
         self.installed = change.next.grants().keys().copied().collect();
         match grants {
-            Ok(grants) if grants == *change.next.grants() => {
+            Ok(None) => {
                 let Reason::Ng(relaying) = change.reason else { return };
                 self.call = change.next;
                 self.accept_relay(context, now, relaying);
             }
-            Ok(grants) if passes < MAX_PASSES => {
+            Ok(Some(grants)) if passes < MAX_PASSES => {
                 self.push(
                     context,
                     now,
                     Change { next: Call::of_grants(grants), opens: false, ..change },
                 );
             }
-            Ok(_) => {
+            Ok(Some(_)) => {
                 let fault = Fault::new(
                     ResultCode::UNABLE_TO_COMPLY,
                     "the gateway keeps changing its ports",
@@ -200,9 +203,8 @@ impl<R> Session<R> {
         }
         self.relay = Some(Box::new(next));
         self.commit(context, now);
-        // Only a deletion gets this far while the store fails, and it must not wait for that.
-        if context.store_fault().is_some() && asker.order.sdp().is_none() {
-            context.reply(now, asker.cookie, reply);
+        if asker.order.sdp().is_none() {
+            context.send_after_write(now, self.number, Promise::Ng(asker.cookie, reply));
         } else {
             context.promise_reply(now, asker.cookie, reply);
         }

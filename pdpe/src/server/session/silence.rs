@@ -9,6 +9,7 @@ use super::{NgAsker, Outcome, Phase, Session};
 use crate::script::Cause;
 use crate::server::context::Context;
 use crate::server::names::Protocol;
+use crate::server::unstored::Promise;
 
 impl<R> Session<R> {
     fn patience(&self, context: &Context<R>) -> Duration {
@@ -55,7 +56,7 @@ impl<R> Session<R> {
                 Phase::Live => self.statistics(counters.as_ref(), None),
                 Phase::Aborted(_) | Phase::Over(_) => super::without_call(&asker.order),
             };
-            return context.reply(now, asker.cookie, reply);
+            return context.send_after_write(now, self.number, Promise::Ng(asker.cookie, reply));
         }
         if self.phase != Phase::Live {
             return;

@@ -52,10 +52,16 @@ fn most_calls(table: &mut Table, cpus: &[usize]) {
 pub(crate) fn all(options: &Options) -> String {
     let cpus: Vec<_> = (0..std::thread::available_parallelism().map_or(2, usize::from)).collect();
     let mut table = Table::new("Calls beside rtpengine", &HEADING);
-    // A packet costs rtpengine least with one thread, on the CPU on which the packet arrives.
-    let note = cost::measure(&mut table, options.rounds, relays(Relay::rtpengine(1, &[0])));
-    rate(&mut table, options.rounds, relays(Relay::rtpengine(2 * cpus.len(), &cpus)));
-    if !options.quick {
+    let wants = |name: &str| options.only.is_empty() || options.only.iter().any(|it| it == name);
+    let mut note = String::new();
+    if wants("cost") {
+        // A packet costs rtpengine least with one thread, on the CPU on which the packet arrives.
+        note = cost::measure(&mut table, options.rounds, relays(Relay::rtpengine(1, &[0])));
+    }
+    if wants("rate") {
+        rate(&mut table, options.rounds, relays(Relay::rtpengine(2 * cpus.len(), &cpus)));
+    }
+    if wants("most") && !options.quick {
         most_calls(&mut table, &cpus);
     }
     println!("\n{note}");

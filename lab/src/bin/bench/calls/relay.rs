@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use rwgate_lab::{
     CORE_MAC, Gateway, Ip, Lab, Mode, NAPT, Process, SUBSCRIBER_MAC, binary, mac_text, rtpengine,
+    until,
 };
 use tempfile::TempDir;
 
@@ -83,10 +84,10 @@ impl Relay {
         serve.args(["serve", "--host", "pd.lab.example", "--realm", "lab.example"]);
         serve.args(["--rw", "tcp://127.0.0.1:3869", "--ng", &format!("udp://{}", rtpengine::NG)]);
         serve.args(["--access", "198.18.0.0/16", "--state"]).arg(gateway.path("calls"));
-        let mut server = Process::spawn(serve.env_remove("RUST_LOG"), &gateway.path("server.log"));
+        let mut server = Process::spawn(serve.env("RUST_LOG", "warn"), &gateway.path("server.log"));
         server.wait_for("listening for ng");
         gateway.launch();
-        server.wait_for("up peer=pe.lab.example");
+        until("the server is connected", || gateway.json("status")["peers"][0]["state"] == "open");
         Self {
             ng: Ng::connect(&gateway.lab.gateway),
             phones: Phones::new(&gateway.lab.subscriber, &gateway.lab.core),
