@@ -44,11 +44,16 @@ impl Value {
     /// Keys are written in order, so that strict decoders take it too.
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         fn text(text: &[u8], out: &mut Vec<u8>) {
-            out.extend(format!("{}:", text.len()).bytes());
+            out.extend(itoa::Buffer::new().format(text.len()).as_bytes());
+            out.push(b':');
             out.extend(text);
         }
         match self {
-            Self::Number(number) => out.extend(format!("i{number}e").bytes()),
+            Self::Number(number) => {
+                out.push(b'i');
+                out.extend(itoa::Buffer::new().format(*number).as_bytes());
+                out.push(b'e');
+            }
             Self::Text(octets) => text(octets, out),
             Self::List(items) => {
                 out.push(b'l');

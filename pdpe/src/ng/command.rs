@@ -53,8 +53,13 @@ pub(crate) fn split_cookie(datagram: &[u8]) -> Option<(&[u8], &[u8])> {
 }
 
 /// ng spells most names with spaces or with hyphens, and in either case.
+fn fold(octet: u8) -> u8 {
+    if matches!(octet, b' ' | b'_') { b'-' } else { octet.to_ascii_lowercase() }
+}
+
 pub(super) fn folded(name: &[u8]) -> String {
-    String::from_utf8_lossy(name).to_ascii_lowercase().replace([' ', '_'], "-")
+    let folded = String::from_utf8(name.iter().copied().map(fold).collect());
+    folded.unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned())
 }
 
 /// The keys of a request that have not been dealt with.
@@ -63,7 +68,7 @@ struct Keys(Vec<(Vec<u8>, Value)>);
 impl Keys {
     /// Of a key that is given twice, the first counts: a script's own comes before the proxy's.
     fn take(&mut self, name: &str) -> Option<Value> {
-        let is_named = |key: &[u8]| key.len() == name.len() && folded(key) == name;
+        let is_named = |key: &[u8]| key.iter().copied().map(fold).eq(name.bytes());
         let all: Vec<_> = self.0.extract_if(.., |(key, _)| is_named(key)).collect();
         all.into_iter().next().map(|(_, value)| value)
     }

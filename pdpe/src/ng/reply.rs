@@ -11,6 +11,8 @@ use crate::counters::{Count, Counters};
 const HEADERS: [u64; 2] = [28, 48];
 /// What a reply has room for, besides its cookie and its last keys.
 const ROOM: usize = MAX_MESSAGE - MAX_COOKIE - 512;
+/// Enough for the statistics of a call with one stream.
+const USUAL_SIZE: usize = 1536;
 
 /// Proxies look for these two texts.
 pub(crate) const UNKNOWN_CALL: &str = "Unknown call-id";
@@ -19,7 +21,9 @@ const NOT_FOUND: &str = "Call-ID not found or tags didn't match";
 pub(crate) type Reply = Vec<(&'static str, Value)>;
 
 pub(crate) fn encode(cookie: &[u8], reply: Reply) -> Vec<u8> {
-    let mut out = [cookie, b" "].concat();
+    let mut out = Vec::with_capacity(USUAL_SIZE);
+    out.extend(cookie);
+    out.push(b' ');
     Value::dictionary(reply).encode(&mut out);
     out
 }
@@ -55,7 +59,7 @@ pub(crate) fn nothing_deleted(is_fatal: bool) -> Reply {
 }
 
 pub(crate) fn sdp(body: Vec<u8>) -> Reply {
-    [result("ok"), vec![("sdp", Value::Text(body))]].concat()
+    vec![("result", Value::text("ok")), ("sdp", Value::Text(body))]
 }
 
 pub(crate) fn list<'a>(ids: impl Iterator<Item = &'a str>) -> Reply {
@@ -80,7 +84,7 @@ pub(crate) fn statistics(relay: &Relay, counters: Option<&Counters>) -> Reply {
     let mut reply = result("ok");
     reply.push(("created", Value::number(relay.created)));
     reply.push(("last signal", Value::number(relay.last_signal)));
-    let mut encoded = Vec::new();
+    let mut encoded = Vec::with_capacity(USUAL_SIZE);
     tags.encode(&mut encoded);
     reply.extend((encoded.len() < ROOM).then_some(("tags", tags)));
     if counters.is_some() {
