@@ -167,7 +167,7 @@ impl Server {
             answer.group(avp::BINDING_INFORMATION, |out| {
                 out.group(avp::BINDING_OUTPUT_LIST, |out| {
                     ends.for_each(|end| {
-                        write_port(out, end.id() == avp::V4_TRANSPORT_ADDRESS, port)
+                        write_port(out, end.id() == avp::V4_TRANSPORT_ADDRESS, port);
                     });
                 });
             });
