@@ -1,11 +1,11 @@
-//! The agent among other programs, stacked devices, and interfaces that come late or by thousands.
+//! The agent among other programs, stacked devices, and interfaces that come late.
 
 mod foreign;
 mod guest;
 mod late;
+mod lost_notices;
 mod maps;
 mod others;
 mod reports;
-mod scale;
 mod stacks;
 mod warnings;

@@ -96,10 +96,6 @@ fn links_that_are_detached_or_unpinned_are_attached_again() {
         let gateway = Gateway::start(mode);
         let router = &gateway.lab.gateway;
         let repairs = || reports::log(&gateway).matches("so stop the tool").count();
-        let is_whole = || {
-            foreign::order(router, "acc0") == [["rwgate_tc_up"], ["rwgate_out_down"]]
-                && router.ip("link show acc0").contains("xdp") == mode.is_xdp()
-        };
         let kinds = ["tcx", "tcxout"].into_iter().chain(mode.is_xdp().then_some("xdp"));
         for kind in kinds {
             let pin = gateway.pinned.0.join(format!("links/{kind}_{}", router.ifindex("acc0")));
@@ -113,15 +109,12 @@ fn links_that_are_detached_or_unpinned_are_attached_again() {
                         "",
                     );
                 }
-                // An unpinned link enforces until the kernel frees it, which may be much later.
-                let mut missed = None;
-                until("the repair is logged", || {
-                    missed = missed.or_else(|| (!is_whole()).then(Instant::now));
-                    repairs() > before
-                });
-                let gap = missed.map(|since| since.elapsed()).unwrap_or_default();
-                assert!(gap < SOON, "{kind} was missing for {gap:?}");
-                assert!(is_whole(), "{kind} is not back");
+                let began = Instant::now();
+                until("the repair is logged", || repairs() > before);
+                eprintln!("{kind} was attached again after {:?}", began.elapsed());
+                assert!(began.elapsed() < SOON);
+                assert_eq!(foreign::order(router, "acc0"), [["rwgate_tc_up"], ["rwgate_out_down"]]);
+                assert_eq!(router.ip("link show acc0").contains("xdp"), mode.is_xdp());
             }
         }
         reports::begins(&gateway, Level::Warning, "hook_repaired", "was removed");

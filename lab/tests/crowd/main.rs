@@ -1,4 +1,8 @@
 //! Thousands of interfaces.
+//!
+//! To remove a TCX link, the kernel holds its lock on all interfaces, in every namespace, for an RCU
+//! grace period. For 4,000 links that stalls every other test for a minute. So this test has a
+//! program to itself, which cargo runs alone, and it detaches its links before it ends.
 
 use std::{
     fmt::Write,
@@ -6,11 +10,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use nix::sys::signal::Signal;
-use rwgate_dataplane::layout::Verdict;
-use rwgate_lab::{Gateway, Ip, Mode, steps::Ends, until};
-
-use crate::reports;
+use rwgate_lab::{Gateway, Mode, until};
 
 /// The time that all of the agent's threads have run.
 fn cpu_time(gateway: &Gateway) -> Duration {
@@ -54,7 +54,7 @@ fn cost(gateway: &Gateway, first: u32) -> (Duration, Duration) {
 
 #[test]
 fn a_new_interface_costs_no_more_among_two_thousand_than_among_a_few() {
-    let gateway = Gateway::with(Mode::TC_KERNEL, "dataplane.access = ['acc0', 'ppp*']");
+    let mut gateway = Gateway::with(Mode::TC_KERNEL, "dataplane.access = ['acc0', 'ppp*']");
     let few = cost(&gateway, 0);
     for first in (100..2100).step_by(500) {
         add(&gateway, first..first + 500);
@@ -64,25 +64,10 @@ fn a_new_interface_costs_no_more_among_two_thousand_than_among_a_few() {
     let before = cpu_time(&gateway);
     std::thread::sleep(Duration::from_secs(3));
     let idle = cpu_time(&gateway).saturating_sub(before) / 3;
+    gateway.stop();
+    gateway.text("detach");
+    assert!(!gateway.pinned.0.join("links").exists());
     eprintln!("CPU and wait: {few:?} among a few, {many:?} among 2,000; idle {idle:?} a second");
     assert!(many.0 < 3 * few.0, "{many:?} against {few:?}");
     assert!(idle < Duration::from_millis(100), "{idle:?}");
-}
-
-#[test]
-fn changes_whose_notices_were_lost_are_found() {
-    let gateway = Gateway::with(Mode::TC_KERNEL, "log.level = 'debug'");
-    let router = &gateway.lab.gateway;
-    let agent = gateway.agent.as_ref().unwrap();
-    agent.signal(Signal::SIGSTOP);
-    router.ip(&"link set lo mtu 60000\nlink set lo mtu 61000\n".repeat(5000));
-    router.ip("link delete acc0");
-    gateway.lab.wire_access();
-    agent.signal(Signal::SIGCONT);
-    let pin = gateway.pinned.0.join(format!("links/tcxout_{}", router.ifindex("acc0")));
-    until("the new interface has its programs", || pin.exists());
-    assert!(reports::log(&gateway).contains("lost notices"));
-    let ends = Ends::new(&gateway, Ip::V4, 5000);
-    gateway.drops(Verdict::Unmatched, &ends.near, ends.far.address);
-    assert_eq!(fs::read_dir(gateway.pinned.0.join("links")).unwrap().count(), 4);
 }
