@@ -49,7 +49,7 @@ impl AnswerCache {
     /// Remembers `answer`. Call it once the change that the answer reports is certain.
     pub fn insert(&mut self, now: Instant, key: Fingerprint, answer: &Message) {
         let size = answer.as_bytes().len();
-        self.answers.insert(key, (now, answer.clone()));
+        self.answers.insert(key, (now, answer.compact()));
         self.by_age.push_back((key, now, size));
         self.octets += size;
         while let Some((key, stored, size)) = self.by_age.front()

@@ -44,5 +44,5 @@ pub use endpoint::{Endpoint, InvalidEndpoint, Transport};
 pub use event::{Event, Failure, PeerInfo};
 pub use fingerprint::Fingerprint;
 pub use identity::{Identity, InvalidIdentity, Origin};
-pub use node::{BoundNode, Events, Node, Reply};
+pub use node::{BoundNode, Cork, Events, Node, Reply};
 pub use status::{Counters, PeerState, PeerStatus, Status};

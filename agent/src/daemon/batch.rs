@@ -73,6 +73,7 @@ impl Daemon {
             }
         };
         let mut unsent = Vec::new();
+        let _cork = self.node.cork();
         for dispatch in dispatches {
             match dispatch {
                 Dispatch::Answer(reply, answer) => reply.send(answer),

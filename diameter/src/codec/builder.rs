@@ -4,6 +4,9 @@ use super::avp::{MANDATORY_BIT, VENDOR_BIT};
 use super::{Avp, Fault, Flags, Header, Message};
 use crate::{AvpId, Origin, ResultCode, application, avp};
 
+/// Enough for a decision of two bound rules, or for its answer.
+const USUAL_SIZE: usize = 1024;
+
 /// Writes a message, AVP by AVP. The V and M bits come from the dictionary.
 ///
 /// Building cannot fail. The node refuses to send what is over [`super::MAX_MESSAGE_SIZE`].
@@ -15,7 +18,7 @@ pub struct Builder {
 
 impl Builder {
     pub fn new(header: Header) -> Self {
-        let mut frame = Vec::with_capacity(if header.is_request() { 768 } else { 256 });
+        let mut frame = Vec::with_capacity(USUAL_SIZE);
         frame.resize(Header::SIZE, 0);
         Self { header, frame }
     }

@@ -56,6 +56,11 @@ impl Message {
         self.frame
     }
 
+    /// A copy that holds no more memory than its own octets.
+    pub(crate) fn compact(&self) -> Self {
+        Self { header: self.header, frame: Bytes::copy_from_slice(&self.frame) }
+    }
+
     /// The same AVPs under another header. It copies the frame only if that is shared.
     pub fn with_header(self, header: Header) -> Self {
         let mut frame = BytesMut::from(self.frame);

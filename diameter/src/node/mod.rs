@@ -7,6 +7,7 @@ mod tasks;
 use std::sync::Arc;
 
 pub use self::events::{Events, Reply};
+pub use self::shared::Cork;
 use self::shared::{Running, Shared};
 use crate::transport::{self, Listener, Tls, Unstarted};
 use crate::{Config, Endpoint, Failure, Identity, Message, SetupError, Status, Transport};
@@ -58,6 +59,12 @@ impl Node {
     /// As [`Self::send`], but through this peer only, whatever the request says.
     pub fn send_via(&self, peer: &Identity, token: u64, request: Message) -> Result<(), Failure> {
         self.shared().update(|router, now| router.send_request(now, token, request, Some(peer)))
+    }
+
+    /// For a caller that is about to send many messages without waiting in between.
+    #[must_use = "the messages leave when it is dropped"]
+    pub fn cork(&self) -> Cork<'_> {
+        Cork::new(self.shared())
     }
 
     pub fn status(&self) -> Status {

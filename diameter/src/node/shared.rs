@@ -29,6 +29,9 @@ struct State {
     links: HashMap<LinkId, LinkTask>,
     /// The timer and the listeners.
     tasks: Vec<JoinHandle<()>>,
+    corks: usize,
+    /// The writers to wake when a cork is pulled.
+    corked: Vec<Arc<Notify>>,
 }
 
 struct LinkTask {
@@ -39,8 +42,15 @@ struct LinkTask {
 impl Shared {
     pub(super) fn new(config: Config, tls: Option<Tls>) -> Arc<Self> {
         let router = Router::new(config, rand::random(), now());
+        let state = State {
+            router,
+            links: HashMap::new(),
+            tasks: Vec::new(),
+            corks: 0,
+            corked: Vec::new(),
+        };
         Arc::new(Self {
-            state: Mutex::new(State { router, links: HashMap::new(), tasks: Vec::new() }),
+            state: Mutex::new(state),
             progress: Notify::new(),
             timer: Notify::new(),
             tls,
@@ -80,11 +90,11 @@ impl Shared {
             Action::Connect { link, endpoint, host } => {
                 self.spawn_link(state, link, Stream::connect(endpoint, host, self.tls.clone()));
             }
-            Action::Transmit(link) => {
-                if let Some(link) = state.links.get(&link) {
-                    link.writer.notify_one();
-                }
-            }
+            Action::Transmit(link) => match state.links.get(&link) {
+                Some(link) if state.corks > 0 => state.corked.push(Arc::clone(&link.writer)),
+                Some(link) => link.writer.notify_one(),
+                None => {}
+            },
             Action::Abort(link) => {
                 if let Some(link) = state.links.remove(&link) {
                     link.task.abort();
@@ -151,6 +161,29 @@ impl Shared {
 
     pub(super) fn take_tasks(&self) -> Vec<JoinHandle<()>> {
         std::mem::take(&mut self.lock().tasks)
+    }
+}
+
+/// While it lives, what is queued wakes no connection's writer. So a batch leaves in one write.
+pub struct Cork<'a>(&'a Shared);
+
+impl<'a> Cork<'a> {
+    pub(super) fn new(shared: &'a Shared) -> Self {
+        shared.lock().corks += 1;
+        Self(shared)
+    }
+}
+
+impl Drop for Cork<'_> {
+    fn drop(&mut self) {
+        let mut state = self.0.lock();
+        state.corks -= 1;
+        let writers = std::mem::take(&mut state.corked);
+        // A writer takes the lock as soon as it wakes.
+        drop(state);
+        for writer in writers {
+            writer.notify_one();
+        }
     }
 }
 
