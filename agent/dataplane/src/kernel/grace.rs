@@ -11,9 +11,15 @@ use std::{
 
 use crate::{Error, error::During, kernel::sys};
 
+/// Some kernels end a period by interrupting every CPU, also those that forward. So the next one
+/// begins only after this long, unless someone is blocked until it ends.
+const REST: Duration = Duration::from_millis(5);
+
 #[derive(Default)]
 struct Periods {
     wanted: u64,
+    /// The last one that someone is blocked on.
+    urgent: u64,
     begun: u64,
     ended: u64,
     closed: bool,
@@ -67,6 +73,8 @@ impl Grace {
 
     pub(crate) fn wait(&self) {
         let period = self.next_period();
+        self.0.lock().urgent = period.0;
+        self.0.changed.notify_all();
         drop(self.0.wait_while(|periods| periods.ended < period.0));
     }
 }
@@ -93,5 +101,7 @@ fn run(shared: &Shared, cell: &OwnedFd, inner: &OwnedFd) {
         }
         shared.lock().ended += 1;
         shared.changed.notify_all();
+        let may_rest = |periods: &mut Periods| periods.urgent <= periods.ended;
+        drop(shared.changed.wait_timeout_while(shared.lock(), REST, may_rest));
     }
 }
