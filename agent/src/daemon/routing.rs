@@ -24,7 +24,7 @@ const RENEWAL: Duration = Duration::from_millis(250);
 const TRUST: Duration = Duration::from_secs(1);
 /// A change that the agent does not live to see is followed when this trust ends.
 const NEXT_HOP_TRUST: Duration = Duration::from_millis(80);
-const NEXT_HOP_RENEWAL: Duration = Duration::from_millis(20);
+const NEXT_HOP_RENEWAL: Duration = Duration::from_millis(40);
 /// Neighbours that wait to be confirmed. One that finds no room is reported again a second later.
 const WAITING_NEIGHBOURS: usize = 4096;
 const ACCEPT_LOCAL: &str = "/proc/sys/net/ipv4/conf/lo/accept_local";

@@ -35,6 +35,12 @@ fn entry(digest: u64) -> Option<Atomic> {
     maps::slow_flow(digest as u32 % SLOW_FLOWS).ok().map(Atomic::of)
 }
 
+/// Starts the wait for the flow's entry, so that it overlaps with the caller's next one.
+#[inline(always)]
+pub fn prefetch(tuple: &Tuple) {
+    entry(digest(tuple)).map(Word::load);
+}
+
 /// The way that the flow is held to.
 #[inline(always)]
 pub fn way(tuple: &Tuple, now_ns: u64) -> Way {

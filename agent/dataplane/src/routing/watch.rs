@@ -205,7 +205,8 @@ impl Watcher {
             let chains = self.nftables.with_legacy();
             self.stack.has_nat = chains.has_nat;
             self.stack.has_forward_filter = chains.has_forward_filter;
-        } else if !self.stack.routes.has_multipath.contains(&true) {
+        }
+        if !self.stack.routes.has_multipath.contains(&true) {
             return Ok(());
         }
         let multipath = Multipath::read();

@@ -12,7 +12,7 @@ use crate::{
     classify::{self, NO_RANK},
     context::Known,
     frame::Frame,
-    latch, maps, scope,
+    latch, maps, order, scope,
 };
 
 /// The best filter so far, or 0, and its rank.
@@ -95,6 +95,7 @@ impl<F: Frame> Passage<'_, F> {
     #[inline(always)]
     fn find_at_port(&mut self) -> Step<u32> {
         let table = Table::ports(self.direction);
+        order::prefetch(&self.flow);
         let first = classify::head_at_port(&self.flow, self.direction as usize, self.settings);
         let filter = &*maps::filter(first)?;
         let is_match = first != 0 && filter.takes(table, &self.flow) && self.is_live(filter);
