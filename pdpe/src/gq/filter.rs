@@ -1,6 +1,7 @@
 //! Flow-Description: checked with the gateway's own grammar, and passed on as it was written
 //! (Rw, 6.1.1.1.5 a).
 
+use std::fmt::{Display, Write};
 use std::net::{IpAddr, SocketAddr};
 
 use rwgate_diameter::{Fault, ResultCode};
@@ -9,6 +10,9 @@ use rwgate_text::escape;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::{MAX_TEXT, invalid};
+
+/// Enough for two IPv4 ends with their ports.
+const USUAL_SIZE: usize = 64;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct FlowFilter {
@@ -19,17 +23,21 @@ pub struct FlowFilter {
 impl FlowFilter {
     /// Applies the restrictions that Gq (6.5.8) and Gq' (7.3.17) share.
     pub fn parse(text: &str) -> Result<Self, Fault> {
-        if text.len() > MAX_TEXT {
-            return Err(invalid(format!("a Flow-Description may have at most {MAX_TEXT} octets")));
-        }
-        let parsed = Filter::parse(text.as_bytes(), Dialect::Rw).map_err(|error| match error {
-            FilterError::Restricted { .. } | FilterError::TooManyPorts => restricted(text, error),
-            _ => invalid(format!("`{}`: {error}", escape(text))),
-        })?;
-        if parsed.direction == FilterDirection::Both {
-            return Err(restricted(text, "write one filter with `in` and one with `out`"));
-        }
-        Ok(Self { text: text.to_owned(), parsed })
+        Ok(Self { parsed: checked(text)?, text: text.to_owned() })
+    }
+
+    /// Each end is an address or `any`, and may have ports behind it.
+    pub(crate) fn between(
+        is_uplink: bool,
+        protocol: u8,
+        from: impl Display,
+        to: impl Display,
+    ) -> Result<Self, Fault> {
+        let direction = if is_uplink { "in" } else { "out" };
+        let mut text = String::with_capacity(USUAL_SIZE);
+        // Writing to a string cannot fail.
+        _ = write!(text, "permit {direction} {protocol} from {from} to {to}");
+        Ok(Self { parsed: checked(&text)?, text })
     }
 
     pub fn as_str(&self) -> &str {
@@ -102,6 +110,20 @@ impl<'de> Deserialize<'de> for FlowFilter {
     }
 }
 
-fn restricted(text: &str, reason: impl std::fmt::Display) -> Fault {
+fn checked(text: &str) -> Result<Filter, Fault> {
+    if text.len() > MAX_TEXT {
+        return Err(invalid(format!("a Flow-Description may have at most {MAX_TEXT} octets")));
+    }
+    let parsed = Filter::parse(text.as_bytes(), Dialect::Rw).map_err(|error| match error {
+        FilterError::Restricted { .. } | FilterError::TooManyPorts => restricted(text, error),
+        _ => invalid(format!("`{}`: {error}", escape(text))),
+    })?;
+    if parsed.direction == FilterDirection::Both {
+        return Err(restricted(text, "write one filter with `in` and one with `out`"));
+    }
+    Ok(parsed)
+}
+
+fn restricted(text: &str, reason: impl Display) -> Fault {
     Fault::new(ResultCode::FILTER_RESTRICTIONS, format!("`{}`: {reason}", escape(text)))
 }

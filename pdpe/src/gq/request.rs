@@ -64,12 +64,20 @@ impl FlowId {
 
 impl Serialize for FlowId {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_str(self)
+        if serializer.is_human_readable() {
+            serializer.collect_str(self)
+        } else {
+            (self.component, self.flow).serialize(serializer)
+        }
     }
 }
 
 impl<'de> Deserialize<'de> for FlowId {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if !deserializer.is_human_readable() {
+            let (component, flow) = Deserialize::deserialize(deserializer)?;
+            return Ok(Self { component, flow });
+        }
         let name = String::deserialize(deserializer)?;
         Self::from_rule_name(&name).ok_or_else(|| serde::de::Error::custom("not a flow's name"))
     }

@@ -1,21 +1,23 @@
 //! Bencode, as ng writes it. The crates either refuse its unsorted keys, or recurse without a limit.
 
 use std::fmt::Display;
+use std::io::Write;
 
-/// Lists and dictionaries inside one another. Real messages have three.
+/// Lists and dictionaries inside one another. Real requests have three.
 const MAX_DEPTH: usize = 8;
 
+/// A part of a message that has been read.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Value {
+pub(crate) enum Value<'a> {
     Number(i64),
-    Text(Vec<u8>),
-    List(Vec<Value>),
+    Text(&'a [u8]),
+    List(Vec<Value<'a>>),
     /// In the order of the wire.
-    Dictionary(Vec<(Vec<u8>, Value)>),
+    Dictionary(Vec<(&'a [u8], Value<'a>)>),
 }
 
-impl Value {
-    pub(crate) fn decode(message: &[u8]) -> Result<Self, String> {
+impl<'a> Value<'a> {
+    pub(crate) fn decode(message: &'a [u8]) -> Result<Self, String> {
         let mut rest = message;
         let value = read(&mut rest, 0).and_then(|value| {
             // People who try it by hand send a newline too.
@@ -29,57 +31,76 @@ impl Value {
         value.map_err(|why| format!("the message is not bencode: at octet {place}, {why}"))
     }
 
-    pub(crate) fn dictionary<'a>(entries: impl IntoIterator<Item = (&'a str, Self)>) -> Self {
-        Self::Dictionary(entries.into_iter().map(|(key, value)| (key.into(), value)).collect())
-    }
-
-    pub(crate) fn text(text: impl Display) -> Self {
-        Self::Text(text.to_string().into_bytes())
-    }
-
-    pub(crate) fn number(number: impl TryInto<i64>) -> Self {
-        Self::Number(number.try_into().unwrap_or(i64::MAX))
-    }
-
-    /// Keys are written in order, so that strict decoders take it too.
-    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
-        fn text(text: &[u8], out: &mut Vec<u8>) {
-            out.extend(itoa::Buffer::new().format(text.len()).as_bytes());
-            out.push(b':');
-            out.extend(text);
-        }
+    /// Whether a strict decoder takes it: all keys are in order, and none comes twice.
+    pub(super) fn is_canonical(&self) -> bool {
         match self {
-            Self::Number(number) => {
-                out.push(b'i');
-                out.extend(itoa::Buffer::new().format(*number).as_bytes());
-                out.push(b'e');
-            }
-            Self::Text(octets) => text(octets, out),
-            Self::List(items) => {
-                out.push(b'l');
-                for item in items {
-                    item.encode(out);
-                }
-                out.push(b'e');
-            }
+            Self::Number(_) | Self::Text(_) => true,
+            Self::List(items) => items.iter().all(Self::is_canonical),
             Self::Dictionary(entries) => {
-                let mut entries = Vec::from_iter(entries);
-                entries.sort_by_key(|(key, _)| key);
-                entries.dedup_by_key(|(key, _)| key);
-                out.push(b'd');
-                for (key, value) in entries {
-                    text(key, out);
-                    value.encode(out);
-                }
-                out.push(b'e');
+                entries.is_sorted_by(|(one, _), (next, _)| one < next)
+                    && entries.iter().all(|(_, value)| value.is_canonical())
             }
         }
     }
 }
 
+/// Writes values one after another. In a dictionary, each follows its key.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Writer(pub(super) Vec<u8>);
+
+impl Writer {
+    pub(super) fn text(&mut self, text: impl AsRef<[u8]>) -> &mut Self {
+        let text = text.as_ref();
+        self.0.reserve(text.len() + 8);
+        self.0.extend(itoa::Buffer::new().format(text.len()).as_bytes());
+        self.0.push(b':');
+        self.0.extend(text);
+        self
+    }
+
+    /// For a text of at most 64 octets, such as an address.
+    pub(super) fn short_text(&mut self, text: impl Display) -> &mut Self {
+        let mut buffer = [0; 64];
+        let mut rest = &mut buffer[..];
+        // A longer one is cut.
+        drop(write!(rest, "{text}"));
+        let unused = rest.len();
+        self.text(&buffer[..buffer.len() - unused])
+    }
+
+    pub(super) fn number(&mut self, number: impl TryInto<i64>) -> &mut Self {
+        let number: i64 = number.try_into().unwrap_or(i64::MAX);
+        self.0.push(b'i');
+        self.0.extend(itoa::Buffer::new().format(number).as_bytes());
+        self.0.push(b'e');
+        self
+    }
+
+    pub(super) fn list(&mut self, items: impl FnOnce(&mut Self)) -> &mut Self {
+        self.nest(b'l', items)
+    }
+
+    /// The keys must be written in order.
+    pub(super) fn dictionary(&mut self, entries: impl FnOnce(&mut Self)) -> &mut Self {
+        self.nest(b'd', entries)
+    }
+
+    pub(super) fn append(&mut self, written: &Self) -> &mut Self {
+        self.0.extend(&written.0);
+        self
+    }
+
+    fn nest(&mut self, kind: u8, contents: impl FnOnce(&mut Self)) -> &mut Self {
+        self.0.push(kind);
+        contents(self);
+        self.0.push(b'e');
+        self
+    }
+}
+
 const CUT_SHORT: &str = "it is cut short";
 
-fn read(rest: &mut &[u8], depth: usize) -> Result<Value, String> {
+fn read<'a>(rest: &mut &'a [u8], depth: usize) -> Result<Value<'a>, String> {
     let kind = *rest.first().ok_or(CUT_SHORT)?;
     if kind.is_ascii_digit() {
         return read_text(rest).map(Value::Text);
@@ -118,8 +139,8 @@ fn read_number<T: std::str::FromStr>(rest: &mut &[u8], end: u8) -> Result<T, Str
     Ok(number)
 }
 
-fn read_text(rest: &mut &[u8]) -> Result<Vec<u8>, String> {
+fn read_text<'a>(rest: &mut &'a [u8]) -> Result<&'a [u8], String> {
     let length: usize = read_number(rest, b':')?;
     let text = rest.split_off(..length);
-    Ok(text.ok_or_else(|| format!("{CUT_SHORT} in a string of {length} octets"))?.to_vec())
+    text.ok_or_else(|| format!("{CUT_SHORT} in a string of {length} octets"))
 }

@@ -1,5 +1,6 @@
 //! From a datagram to a command. Whatever can be judged from one message alone is judged here.
 
+use std::borrow::Cow;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -63,17 +64,17 @@ pub(super) fn folded(name: &[u8]) -> String {
 }
 
 /// The keys of a request that have not been dealt with.
-struct Keys(Vec<(Vec<u8>, Value)>);
+struct Keys<'a>(Vec<(&'a [u8], Value<'a>)>);
 
-impl Keys {
+impl<'a> Keys<'a> {
     /// Of a key that is given twice, the first counts: a script's own comes before the proxy's.
-    fn take(&mut self, name: &str) -> Option<Value> {
+    fn take(&mut self, name: &str) -> Option<Value<'a>> {
         let is_named = |key: &[u8]| key.iter().copied().map(fold).eq(name.bytes());
-        let all: Vec<_> = self.0.extract_if(.., |(key, _)| is_named(key)).collect();
-        all.into_iter().next().map(|(_, value)| value)
+        let all = self.0.extract_if(.., |(key, _)| is_named(key));
+        all.map(|(_, value)| value).reduce(|first, _| first)
     }
 
-    fn octets(&mut self, name: &str) -> Result<Option<Vec<u8>>, String> {
+    fn octets(&mut self, name: &str) -> Result<Option<&'a [u8]>, String> {
         match self.take(name) {
             Some(Value::Text(text)) => Ok(Some(text).filter(|text| !text.is_empty())),
             Some(_) => Err(format!("`{name}` must be a string")),
@@ -87,14 +88,14 @@ impl Keys {
                 Err(format!("`{name}` may have at most {MAX_NAME} octets"))
             }
             text => text
-                .map(String::from_utf8)
+                .map(|text| str::from_utf8(text).map(str::to_owned))
                 .transpose()
                 .map_err(|_| format!("`{name}` is not UTF-8")),
         }
     }
 
     fn number<T: TryFrom<i64>>(&mut self, name: &str) -> Result<Option<T>, String> {
-        let read = |value: Value| number(&value).and_then(|it| it.try_into().ok());
+        let read = |value: Value<'_>| number(&value).and_then(|it| it.try_into().ok());
         let number = self.take(name).map(read);
         number
             .map(|it| it.ok_or(format!("`{name}` must be a number that is not negative")))
@@ -106,7 +107,7 @@ impl Keys {
     }
 }
 
-pub(super) fn number(value: &Value) -> Option<i64> {
+pub(super) fn number(value: &Value<'_>) -> Option<i64> {
     match value {
         Value::Number(number) => Some(*number),
         Value::Text(digits) => str::from_utf8(digits).ok()?.parse().ok(),
@@ -115,7 +116,7 @@ pub(super) fn number(value: &Value) -> Option<i64> {
 }
 
 /// The strings of a list, or a lone string.
-pub(super) fn words(value: &Value) -> Vec<&[u8]> {
+pub(super) fn words<'a>(value: &Value<'a>) -> Vec<&'a [u8]> {
     match value {
         Value::Text(word) => vec![word],
         Value::List(items) => items.iter().flat_map(words).collect(),
@@ -171,7 +172,7 @@ impl Command {
     }
 }
 
-fn received_from(value: &Value) -> Result<IpAddr, String> {
+fn received_from(value: &Value<'_>) -> Result<IpAddr, String> {
     let address = words(value).last().and_then(|it| bare_address(str::from_utf8(it).ok()?));
     let address = address.map(|it| it.to_canonical()).filter(|it| !it.is_multicast());
     address.ok_or_else(|| "`received-from` must be a family and an IP address".to_owned())
@@ -186,17 +187,19 @@ fn answer(sdp: Sdp) -> Result<Sdp, String> {
     Ok(sdp)
 }
 
-fn sdp(mut keys: Keys, came_from: Option<IpAddr>) -> Result<Sdp, String> {
+fn sdp(mut keys: Keys<'_>, came_from: Option<IpAddr>) -> Result<Sdp, String> {
     let body = keys.octets("sdp")?.ok_or_else(|| missing("sdp"))?;
     let flags = Flags::read(&keys.0)?;
     // A phone may write its user's name in any character set. No line that is read needs one.
-    let ascii: String =
-        body.iter().map(|&it| if it.is_ascii() { char::from(it) } else { '?' }).collect();
+    let ascii = match str::from_utf8(body) {
+        Ok(text) if text.is_ascii() => Cow::from(text),
+        _ => body.iter().map(|&it| if it.is_ascii() { char::from(it) } else { '?' }).collect(),
+    };
     let description: Description =
         ascii.parse().map_err(|error| format!("the SDP cannot be read: {error}"))?;
     if flags.takes_sip_source && came_from.is_none() {
         return Err("`SIP-source-address` needs `received-from`".to_owned());
     }
-    flags.check(&body, &description.streams)?;
-    Ok(Sdp { body, description, flags })
+    flags.check(body, &description.streams)?;
+    Ok(Sdp { body: body.to_vec(), description, flags })
 }

@@ -80,7 +80,7 @@ fn unsupported(flag: &str, why: &str) -> String {
 }
 
 impl Flags {
-    pub(super) fn read(keys: &[(Vec<u8>, Value)]) -> Result<Self, String> {
+    pub(super) fn read(keys: &[(&[u8], Value<'_>)]) -> Result<Self, String> {
         let mut flags = Self::default();
         for (key, value) in keys {
             flags.take_key(key, value)?;
@@ -88,7 +88,7 @@ impl Flags {
         Ok(flags)
     }
 
-    fn take_key(&mut self, key: &[u8], value: &Value) -> Result<(), String> {
+    fn take_key(&mut self, key: &[u8], value: &Value<'_>) -> Result<(), String> {
         let name = folded(key);
         match (&*name, value) {
             (name, _) if REMARKS.contains(&name) => {}
@@ -141,7 +141,7 @@ impl Flags {
     }
 
     fn take(&mut self, key: &[u8], value: &[u8], joint: char) -> Result<(), String> {
-        let flag = format!("{:.40}{joint}{:.40}", escape(key), escape(value));
+        let flag = move || format!("{:.40}{joint}{:.40}", escape(key), escape(value));
         let text = || String::from_utf8_lossy(value).into_owned();
         let (key, word) = (folded(key), folded(value));
         let mut condition = None;
@@ -150,8 +150,9 @@ impl Flags {
             ("from-interface", _) => self.direction[0] = Some(text()),
             ("to-interface", _) => self.direction[1] = Some(text()),
             ("media-address", _) => {
-                let address = bare_address(&text()).ok_or(format!("`{flag}` is no IP address"))?;
-                self.media_address = Some(address);
+                let address = bare_address(&text());
+                self.media_address =
+                    Some(address.ok_or_else(|| format!("`{}` is no IP address", flag()))?);
             }
             ("replace", "origin") => self.edits.origin = true,
             ("replace", "session-connection") => self.edits.session_connection = true,
@@ -182,9 +183,9 @@ impl Flags {
             | ("rtcp-mux" | "transport-protocol", "accept")
             | ("record-call" | "generate-rtcp", "no" | "off" | "false")
             | ("t.38" | "drop-traffic", "stop") => {}
-            _ => return Err(unsupported(&flag, reason(&key))),
+            _ => return Err(unsupported(&flag(), reason(&key))),
         }
-        self.conditions.extend(condition.map(|condition| (condition, flag)));
+        self.conditions.extend(condition.map(|condition| (condition, flag())));
         Ok(())
     }
 

@@ -12,8 +12,9 @@ mod relay;
 pub(crate) mod reply;
 mod rules;
 mod settings;
+mod statistics;
 
-pub(crate) use self::bencode::Value;
+use self::bencode::Value;
 pub(crate) use self::command::{Command, Kind, Order, split_cookie};
 pub(crate) use self::cookies::{Cookie, Cookies, Seen};
 pub(crate) use self::matching::Deletion;

@@ -2,7 +2,8 @@
 //! sides has one for each flow, and a call within a side has two that lead into each other.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::fmt::{self, Display, Formatter};
+use std::net::{IpAddr, SocketAddr};
 
 use rwgate_diameter::Fault;
 
@@ -17,6 +18,7 @@ use crate::script::{Latch, Tos};
 
 /// A rule's component is its `m=` line's number, and this for each branch before its own.
 const COMPONENTS_PER_BRANCH: u32 = 100;
+const UDP: u8 = 17;
 /// The ToS octet without its ECN bits.
 const DSCP_MASK: u8 = 0xfc;
 
@@ -97,27 +99,46 @@ impl<'a> Leg<'a> {
         self.side() == Side::Access && end.is_described && !end.is_asymmetric && has_sources
     }
 
-    /// Where the phone may send from. The ports `1-65535` keep an address under a latch.
-    fn sources(self, settings: &Settings) -> Vec<String> {
+    /// Where the phone may send from.
+    fn sources(self, settings: &Settings) -> Vec<Sender> {
         let end = self.end();
         let latches = self.latches(settings);
         if end.is_strict && !latches && self.endpoint().port() != 0 {
-            vec![exactly(self.endpoint())]
+            vec![Sender::Exactly(self.endpoint())]
         } else if end.is_described && settings.latch_from == LatchFrom::Any {
-            vec!["any 1-65535".to_owned()]
+            vec![Sender::Anyone]
         } else {
-            end.sources.iter().map(|address| format!("{address} 1-65535")).collect()
+            end.sources.iter().copied().map(Sender::Host).collect()
         }
     }
 }
 
-fn exactly(end: SocketAddr) -> String {
-    format!("{} {}", end.ip(), end.port())
+/// The source in a filter. The ports `1-65535` keep an address under a latch.
+#[derive(Clone, Copy)]
+enum Sender {
+    Anyone,
+    Host(IpAddr),
+    Exactly(SocketAddr),
 }
 
-fn filter(from_side: Side, from: &str, to: &str) -> Result<FlowFilter, Fault> {
-    let direction = if from_side == Side::Access { "in" } else { "out" };
-    FlowFilter::parse(&format!("permit {direction} 17 from {from} to {to}"))
+impl Display for Sender {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Anyone => f.write_str("any 1-65535"),
+            Self::Host(address) => write!(f, "{address} 1-65535"),
+            Self::Exactly(end) => write!(f, "{} {}", end.ip(), end.port()),
+        }
+    }
+}
+
+impl Sender {
+    fn filter(self, side: Side, to: Option<SocketAddr>) -> Result<FlowFilter, Fault> {
+        let is_uplink = side == Side::Access;
+        match to {
+            Some(end) => FlowFilter::between(is_uplink, UDP, self, Self::Exactly(end)),
+            None => FlowFilter::between(is_uplink, UDP, self, "any"),
+        }
+    }
 }
 
 impl Relay {
@@ -144,23 +165,22 @@ impl Relay {
             let port = self
                 .inner_port(other)
                 .filter(|it| line.is_answered && it.is_ipv4() == nowhere.is_ipv4());
-            (port.unwrap_or(nowhere), port.map(exactly).into_iter().collect())
+            (port.unwrap_or(nowhere), port.map(Sender::Exactly).into_iter().collect())
         };
         let is_one_sided = path == Path::Detour && own.phone == 1;
         let mut filters = Vec::new();
         if !is_one_sided || far_end != nowhere {
-            let to = if is_one_sided { exactly(far_end) } else { "any".to_owned() };
             for source in own.sources(settings) {
-                filters.push(filter(own.side(), &source, &to)?);
+                filters.push(source.filter(own.side(), is_one_sided.then_some(far_end))?);
             }
         }
         let far_side = if own.side() == Side::Access { Side::Core } else { Side::Access };
         for source in far_sources {
-            filters.push(filter(far_side, &source, "any")?);
+            filters.push(source.filter(far_side, None)?);
         }
         if is_one_sided && filters.is_empty() {
             // Without any filter, a one-sided binding would pass all of its end's packets.
-            filters.push(filter(far_side, &exactly(nowhere), "any")?);
+            filters.push(Sender::Exactly(nowhere).filter(far_side, None)?);
         }
         // The phone whose packets are this rule's uplink, and the one whose are its downlink.
         let (senders, binding) = match own.side() {

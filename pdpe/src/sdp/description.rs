@@ -67,15 +67,16 @@ impl FromStr for Description {
         if text.len() > MAX_SIZE {
             return Err(SdpError(format!("SDP may be at most {} KiB", MAX_SIZE >> 10)));
         }
-        let streams = lines(text).filter(|line| content(line).starts_with("m="));
-        if lines(text).count() > MAX_LINES || streams.count() > MAX_STREAMS {
+        let lines: Vec<_> = lines(text).map(content).take(MAX_LINES + 1).collect();
+        let streams = lines.iter().filter(|line| line.starts_with("m="));
+        if lines.len() > MAX_LINES || streams.count() > MAX_STREAMS {
             return Err(SdpError(format!(
                 "SDP may have at most {MAX_LINES} lines, and {MAX_STREAMS} m= lines"
             )));
         }
         let mut tidied = String::with_capacity(text.len());
         let mut origin = None;
-        for (line, number) in lines(text).map(content).zip(1..) {
+        for (line, number) in lines.into_iter().zip(1..) {
             // The parser passes over an unknown letter, which would lose a mistyped `M=` or `B=`.
             if !matches!(line.as_bytes(), [] | [b'a'..=b'z', b'=', ..]) {
                 return Err(SdpError(format!("line {number}: `{:.60}` is not SDP", escape(line))));
@@ -148,6 +149,7 @@ fn tidy(line: &str) -> Cow<'_, str> {
     let Some((kind, value)) = line.split_at_checked(2) else { return "".into() };
     match kind {
         "a=" if !value.starts_with(':') && !value.is_empty() => line.into(),
+        "v=" | "m=" | "c=" if is_tidy(line) => line.into(),
         "v=" | "m=" | "c=" => {
             let mut words: Vec<Cow<'_, str>> = value.split_whitespace().map(Cow::from).collect();
             match kind {
@@ -179,6 +181,18 @@ fn tidy(line: &str) -> Cow<'_, str> {
         }
         _ => "".into(),
     }
+}
+
+/// Whether a `v=`, `m=` or `c=` line is written as the RFC has it, as nearly all are.
+fn is_tidy(line: &str) -> bool {
+    let is_word = |word: &str| !word.is_empty() && word.bytes().all(|it| it.is_ascii_graphic());
+    let words = || line[2..].split(' ');
+    let is_whole = match &line[..2] {
+        "c=" => line.starts_with("c=IN IP4 ") || line.starts_with("c=IN IP6 "),
+        "m=" => words().count() > 3,
+        _ => true,
+    };
+    is_whole && words().all(is_word)
 }
 
 /// The tags of each group with these semantics.

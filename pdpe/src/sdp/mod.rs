@@ -17,7 +17,7 @@ pub(crate) use self::agreement::{Agreement, agree};
 pub use self::description::Description;
 pub(crate) use self::fragment::Fragments;
 pub(crate) use self::stream::{DISCARD_PORT, Stream, bare_address};
-use crate::gq::{Component, FlowFilter, Request, unknown_end};
+use crate::gq::{Component, Request, unknown_end};
 use crate::script::{Flows, Latch, Status};
 
 /// Why SDP cannot be used. The text is safe to print.
@@ -127,10 +127,4 @@ fn binding_end(stream: Option<&Stream>, offer: &Stream) -> SocketAddr {
         Some(end @ (_, 1..)) => end.into(),
         _ => unknown_end(stream.unwrap_or(offer).address.unwrap_or(Ipv4Addr::UNSPECIFIED.into())),
     }
-}
-
-fn filter(uplink: bool, protocol: u8, from: &str, to: &str) -> Result<FlowFilter, String> {
-    let direction = if uplink { "in" } else { "out" };
-    FlowFilter::parse(&format!("permit {direction} {protocol} from {from} to {to}"))
-        .map_err(|fault| fault.message)
 }

@@ -4,10 +4,10 @@ use std::net::IpAddr;
 
 use rwgate_text::escape;
 
+use super::Pair;
 use super::rate::Way;
 use super::stream::{Carriage, Stream};
-use super::{Pair, filter};
-use crate::gq::{Component, Flow, MAX_FLOWS, UpDown};
+use crate::gq::{Component, Flow, FlowFilter, MAX_FLOWS, UpDown};
 use crate::script::Status;
 
 const LIST: &str = "mult_list";
@@ -48,9 +48,13 @@ fn of_connection(stream: &Stream, described: UpDown<bool>) -> Result<Vec<Flow>, 
     let flow = |index: u16| {
         let port = stream.port.checked_add(index * step).ok_or("its ports go past 65535")?;
         let ways = [(true, described.uplink), (false, described.downlink)];
-        let filters = (ways.into_iter().filter(|&(_, wanted)| wanted))
-            .map(|(uplink, _)| filter(uplink, stream.protocol, "any", &format!("{group} {port}")));
-        Ok(Flow { filters: filters.collect::<Result<_, _>>()?, ..Flow::default() })
+        let filters = (ways.into_iter().filter(|&(_, wanted)| wanted)).map(|(uplink, _)| {
+            FlowFilter::between(uplink, stream.protocol, "any", format_args!("{group} {port}"))
+        });
+        Ok(Flow {
+            filters: filters.collect::<Result<_, _>>().map_err(|fault| fault.message)?,
+            ..Flow::default()
+        })
     };
     (0..stream.port_count).map(flow).collect()
 }
@@ -72,7 +76,8 @@ fn listed(packages: &[&String], stream: &Stream) -> Result<Vec<Flow>, String> {
             if flows.len() == MAX_FLOWS {
                 return Err(format!("{LIST} may make at most {MAX_FLOWS} flows"));
             }
-            let filters = vec![filter(false, stream.protocol, &source, &group.to_string())?];
+            let filter = FlowFilter::between(false, stream.protocol, source, group);
+            let filters = vec![filter.map_err(|fault| fault.message)?];
             flows.push(Flow { filters, ..Flow::default() });
         }
     }

@@ -1,6 +1,8 @@
 //! Puts the gateway's addresses and ports into a body. Every line that need not change is kept,
 //! octet for octet, so this works on lines and not on what the parser made of them.
 
+use std::borrow::Cow;
+use std::fmt::{self, Display};
 use std::net::{IpAddr, SocketAddr};
 
 use super::description::{content, raw_lines};
@@ -57,10 +59,14 @@ struct Line<'a> {
 
 impl<'a> Line<'a> {
     /// An attribute's name in lower case, and its value.
-    fn attribute(&self) -> Option<(String, &'a str)> {
+    fn attribute(&self) -> Option<(Cow<'a, str>, &'a str)> {
         let attribute = self.text.strip_prefix("a=")?;
         let (name, value) = attribute.split_once(':').unwrap_or((attribute, ""));
-        Some((name.trim().to_ascii_lowercase(), value.trim()))
+        let mut name = Cow::from(name.trim());
+        if name.bytes().any(|octet| octet.is_ascii_uppercase()) {
+            name.to_mut().make_ascii_lowercase();
+        }
+        Some((name, value.trim()))
     }
 
     fn is(&self, name: &str) -> bool {
@@ -140,8 +146,8 @@ struct Section<'a> {
     has_ice: bool,
 }
 
-fn connection(address: IpAddr) -> String {
-    format!("IN IP{} {address}", if address.is_ipv4() { 4 } else { 6 })
+fn connection(address: IpAddr) -> impl Display {
+    fmt::from_fn(move |f| write!(f, "IN IP{} {address}", if address.is_ipv4() { 4 } else { 6 }))
 }
 
 impl Writer<'_> {

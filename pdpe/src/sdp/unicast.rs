@@ -1,13 +1,12 @@
 //! TS 29.208 tables 7.1.0.1 and 7.1.0.2, which TS 183 017 repeats as B.1.1 and B.1.2.
 
-use std::net::IpAddr;
-
-use ipnetwork::Ipv6Network;
+use std::fmt::{self, Display, Formatter};
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::rate::Way;
 use super::stream::{Carriage, Stream};
-use super::{Exchange, Pair, filter};
-use crate::gq::{Component, Flow, Hints, UpDown, default_rate, rtcp_rate};
+use super::{Exchange, Pair};
+use crate::gq::{Component, Flow, FlowFilter, Hints, UpDown, default_rate, rtcp_rate};
 use crate::script::Usage;
 
 pub(super) fn component(pair: Pair<'_>, exchange: &Exchange<'_>) -> Result<Component, String> {
@@ -79,6 +78,25 @@ enum Port {
     Rtcp(u16),
 }
 
+/// One end of a filter.
+enum End {
+    Any,
+    Host(IpAddr, Option<u16>),
+    /// The /64 that holds this address.
+    Link(Ipv6Addr),
+}
+
+impl Display for End {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Any => f.write_str("any"),
+            Self::Host(address, None) => write!(f, "{address}"),
+            Self::Host(address, Some(port)) => write!(f, "{address} {port}"),
+            Self::Link(address) => write!(f, "{}/64", address & Ipv6Addr::from_bits(!0 << 64)),
+        }
+    }
+}
+
 fn flow(
     pair: Pair<'_>,
     exchange: &Exchange<'_>,
@@ -97,23 +115,19 @@ fn flow(
             Some((address, Some(port)))
                 if !exchange.bind && receiver.is_some_and(Stream::is_trickling) =>
             {
-                format!("{address} {port}")
+                End::Host(address, Some(port))
             }
-            None => "any".to_owned(),
+            None => End::Any,
             // Gq, 5.3.1. But latching replaces only a source that is exactly the bound address.
             Some((IpAddr::V6(address), _)) if !(uplink && exchange.latch.is_some()) => {
-                let prefix = Ipv6Network::new(address, 64).map_err(|error| error.to_string())?;
-                format!("{}/64", prefix.network())
+                End::Link(address)
             }
-            Some((address, _)) => address.to_string(),
+            Some((address, _)) => End::Host(address, None),
         };
-        let to = match to {
-            None => "any".to_owned(),
-            Some((address, None)) => address.to_string(),
-            Some((address, Some(port))) => format!("{address} {port}"),
-        };
+        let to = to.map_or(End::Any, |(address, port)| End::Host(address, port));
         if wanted {
-            flow.filters.push(filter(uplink, pair.offer.protocol, &from, &to)?);
+            let filter = FlowFilter::between(uplink, pair.offer.protocol, from, to);
+            flow.filters.push(filter.map_err(|fault| fault.message)?);
         }
     }
     flow.usage = matches!(port, Port::Rtcp(_)).then_some(Usage::Rtcp);

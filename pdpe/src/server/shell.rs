@@ -144,24 +144,31 @@ impl Service {
         tokio::pin!(stop);
         loop {
             let mut is_tick = false;
+            let mut is_written = false;
             tokio::select! {
                 biased;
                 () = &mut stop => break,
                 _ = ticks.tick() => is_tick = true,
-                Some(outcome) = writer.outcome() => calls.on_written(Instant::now(), outcome),
+                Some(outcome) = writer.outcome() => {
+                    calls.on_written(Instant::now(), outcome);
+                    is_written = true;
+                }
                 Some(question) = async { api.as_mut()?.questions.recv().await } => question(&calls),
                 Some(event) = from_gateways.recv() => of_gateways.push(event),
                 Some(event) = async { from_applications.as_mut()?.recv().await } => of_applications.push(event),
                 () = NgPort::readable(ng.as_ref()) => {}
             }
-            // Gateways come first: their answers finish work, and the others' requests add to it.
             let now = Instant::now();
-            drain(Some(&mut from_gateways), &mut of_gateways)
-                .for_each(|it| calls.on_gateway(now, it));
-            drain(from_applications.as_mut(), &mut of_applications)
-                .for_each(|it| calls.on_application(now, it));
-            if let Some(ng) = &mut ng {
-                ng.receive(now, &mut calls);
+            // What a write has released leaves at once, since the gateway may have nothing else to do.
+            if !is_written {
+                // Gateways come first: their answers finish work, and the others' requests add to it.
+                drain(Some(&mut from_gateways), &mut of_gateways)
+                    .for_each(|it| calls.on_gateway(now, it));
+                drain(from_applications.as_mut(), &mut of_applications)
+                    .for_each(|it| calls.on_application(now, it));
+                if let Some(ng) = &mut ng {
+                    ng.receive(now, &mut calls);
+                }
             }
             if is_tick {
                 calls.on_tick(now);
@@ -170,11 +177,11 @@ impl Service {
                 writer.start(&mut calls);
             }
             flush(&mut calls, &rw, af.as_ref());
+            // The nodes' own tasks write what has been queued, and read the next batch.
+            tokio::task::yield_now().await;
             if let Some(ng) = &ng {
                 ng.send(&mut calls);
             }
-            // The nodes' own tasks write what has been queued, and read the next batch.
-            tokio::task::yield_now().await;
         }
         writer.finish(&mut calls).await;
         flush(&mut calls, &rw, af.as_ref());

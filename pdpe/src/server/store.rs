@@ -14,6 +14,8 @@ const FILE: &str = "calls.db";
 const FORMAT: u32 = 1;
 /// "rwpd".
 const APPLICATION_ID: u32 = 0x7277_7064;
+/// The numbers of calls are set aside in blocks, so that a new call seldom rewrites the server's row.
+const NUMBER_BLOCK: u64 = 1024;
 
 const TABLES: &str = "
     CREATE TABLE calls (number INTEGER PRIMARY KEY, record BLOB NOT NULL, crc32 INTEGER NOT NULL) STRICT;
@@ -29,6 +31,7 @@ pub(super) struct Store {
 pub(super) struct Contents {
     /// When the store was made, since 1970.
     pub(super) epoch: Duration,
+    /// No call has had a higher one.
     pub(super) last_number: u64,
     pub(super) records: Vec<(u64, Vec<u8>)>,
 }
@@ -91,6 +94,7 @@ impl Store {
                 };
             }
         }
+        let last_number = last_number.next_multiple_of(NUMBER_BLOCK);
         if last_number != self.last_number {
             transaction
                 .prepare_cached("UPDATE server SET last_number = ?")?

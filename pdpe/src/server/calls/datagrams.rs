@@ -75,7 +75,7 @@ impl<R> Calls<R> {
             return self.parked.push(asker);
         }
         if let Some(body) = asker.order.looped(&self.context.loop_mark()) {
-            let reply = reply::sdp(body.to_vec());
+            let reply = reply::sdp(body);
             return self.context.reply(now, asker.cookie, reply);
         }
         let name = Name { protocol: Protocol::Ng, id: asker.order.call_id.clone() };

@@ -19,9 +19,10 @@ use crate::server::names::Name;
 use crate::server::status::CallView;
 
 /// Enough for the record of a call with one stream.
-const USUAL_SIZE: usize = 2560;
+const USUAL_SIZE: usize = 512;
 
-/// This and all that it holds are the store's format. Times are since 1970.
+/// This and all that it holds are the store's format, in postcard. That has no names, so the order
+/// of all fields and variants is fixed. Times are since 1970.
 #[derive(Serialize, Deserialize)]
 struct Record<'a> {
     name: Cow<'a, Name>,
@@ -48,6 +49,16 @@ enum State<'a> {
     Over,
 }
 
+impl Record<'_> {
+    fn read(stored: &[u8]) -> Result<Self, String> {
+        match postcard::take_from_bytes(stored) {
+            Ok((record, [])) => Ok(record),
+            Ok(_) => Err("octets follow its end".to_owned()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+}
+
 impl<R> Session<R> {
     pub(in crate::server) fn record(&self, context: &Context<R>) -> Vec<u8> {
         let state = match (self.phase, &self.relay) {
@@ -72,9 +83,8 @@ impl<R> Session<R> {
             warning: self.warning.map(|at| context.date(at)),
             expiry: self.expiry.map(|at| context.date(at)),
         };
-        let mut text = Vec::with_capacity(USUAL_SIZE);
-        serde_json::to_writer(&mut text, &record).expect("every key is text or a number");
-        text
+        postcard::to_extend(&record, Vec::with_capacity(USUAL_SIZE))
+            .expect("every stored type has a known length")
     }
 
     /// The gateway is then sent the whole call, or its end. That repairs what a crash left undone.
@@ -84,8 +94,7 @@ impl<R> Session<R> {
         context: &Context<R>,
         now: Instant,
     ) -> Result<Self, String> {
-        let record: Record<'_> =
-            serde_json::from_slice(record).map_err(|error| error.to_string())?;
+        let record = Record::read(record)?;
         let mut session = Self {
             ends: record.ends.into_owned(),
             application: record.application.into_owned(),
@@ -138,18 +147,19 @@ mod tests {
     use super::*;
     use crate::server::store::Store;
 
-    /// A field that was renamed or dropped would otherwise read as absent.
+    /// Two fields that have changed places would otherwise read without an error.
     #[test]
-    fn every_record_of_format_1_is_written_back_as_it_was() {
+    fn every_value_in_a_store_of_format_1_is_read_into_its_own_field() {
         let folder = tempfile::tempdir().unwrap();
         let fixture = concat!(env!("CARGO_MANIFEST_DIR"), "/../lab/fixtures/calls-format-1.db");
         std::fs::copy(fixture, folder.path().join("calls.db")).unwrap();
         let host = Origin::new("pd.lab.example", "lab.example").unwrap().host;
         let (_, contents) = Store::open(folder.path(), &host, Duration::ZERO).unwrap();
-        assert_eq!(contents.records.len(), 4);
-        for (_, stored) in contents.records {
-            let record: Record<'_> = serde_json::from_slice(&stored).unwrap();
-            assert_eq!(serde_json::to_string(&record).unwrap(), String::from_utf8(stored).unwrap());
-        }
+        let text = |(_, stored): &(u64, Vec<u8>)| {
+            serde_json::to_string(&Record::read(stored).unwrap()).unwrap()
+        };
+        let expected = std::fs::read_to_string(fixture.replace(".db", ".jsonl")).unwrap();
+        let read: Vec<_> = contents.records.iter().map(text).collect();
+        assert_eq!(read, expected.lines().collect::<Vec<_>>());
     }
 }

@@ -190,7 +190,7 @@ impl<R> Session<R> {
             .zip(asker.order.sdp())
             .map(|(plan, sdp)| next.rewritten(&plan, sdp, &context.ng, &context.loop_mark()));
         let reply = match written {
-            Some(Ok(body)) => reply::warned(reply::sdp(body), warning),
+            Some(Ok(body)) => reply::warned(reply::sdp(&body), warning),
             Some(Err(reason)) => reply::error(&reason),
             None => self.statistics(counters.as_ref(), warning),
         };
