@@ -10,7 +10,7 @@ use super::peer::Peer;
 use super::watchdog::{Verdict, Watchdog};
 use crate::limits::MAX_PEERS;
 use crate::transport::certificate_names;
-use crate::{Event, Fault, Message, PeerConfig, PeerInfo, PeerState, ResultCode, application};
+use crate::{Event, Fault, Message, PeerConfig, PeerInfo, ResultCode, application};
 
 impl Router {
     pub(super) fn on_cer(&mut self, now: Instant, id: LinkId, cer: &Message) {
@@ -110,7 +110,8 @@ impl Router {
         cer: &Message,
         capabilities: Capabilities,
     ) -> Result<(), Fault> {
-        let rival = self.peers[peer].link.and_then(|id| Some((id, &self.links.get(&id)?.phase)));
+        let link = self.peers[peer].link;
+        let rival = link.and_then(|id| Some((id, &mut self.links.get_mut(&id)?.phase)));
         let last_state_id = self.peers[peer].info.as_ref().map_or(0, |info| info.origin_state_id);
         let restarted = ![0, last_state_id].contains(&capabilities.origin_state_id);
         match rival {
@@ -121,7 +122,7 @@ impl Router {
                 return Ok(());
             }
             Some((old, Phase::Open(watchdog))) => {
-                if !restarted && watchdog.state() != PeerState::Suspect {
+                if !restarted && !watchdog.contest(now) {
                     // If the old connection is dead at the far end, this draws the reset that
                     // clears the way for the peer's next attempt.
                     self.obey(now, old, Verdict::Probe);

@@ -8,6 +8,8 @@ use crate::PeerState;
 
 /// The answers that a connection must give before it is trusted again.
 const PROOFS: u8 = 3;
+/// A connection that stays silent for this long after a probe yields to a new one from its peer.
+const CONTEST: Duration = Duration::from_millis(500);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum State {
@@ -31,6 +33,8 @@ pub(super) struct Watchdog {
     state: State,
     /// When the unanswered DWR was sent.
     probed_at: Option<Instant>,
+    /// When the peer first tried to connect anew, since this connection was last heard.
+    contested_at: Option<Instant>,
     /// Tw with its jitter.
     interval: Duration,
 }
@@ -39,7 +43,7 @@ impl Watchdog {
     pub(super) fn new(on_probation: bool, tw: Duration, rng: &mut impl Rng) -> Self {
         let state =
             if on_probation { State::Reopen { answers: 0, missed: false } } else { State::Okay };
-        Self { state, probed_at: None, interval: jittered(tw, rng) }
+        Self { state, probed_at: None, contested_at: None, interval: jittered(tw, rng) }
     }
 
     pub(super) fn state(&self) -> PeerState {
@@ -61,8 +65,15 @@ impl Watchdog {
         idle
     }
 
+    /// Notes that the peer tries to connect anew, and tells whether this connection must yield. A
+    /// host that has died sends no reset, and its stand-by should not have to wait for Tw.
+    pub(super) fn contest(&mut self, now: Instant) -> bool {
+        self.state == State::Suspect || *self.contested_at.get_or_insert(now) + CONTEST <= now
+    }
+
     /// Takes any message. Returns the verdict, and the round trip if it answers our DWR.
     pub(super) fn on_message(&mut self, now: Instant, is_dwa: bool) -> (Verdict, Option<Duration>) {
+        self.contested_at = None;
         let round_trip = self.probed_at.take_if(|_| is_dwa).map(|sent| now - sent);
         let (state, verdict) = match self.state {
             State::Okay => (State::Okay, Verdict::Nothing),
