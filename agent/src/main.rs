@@ -1,5 +1,6 @@
 //! An ITU-T Q.3303.3 (Rw) policy enforcement point for Linux gateways.
 
+mod admission;
 mod api;
 mod cli;
 mod config;

@@ -71,6 +71,13 @@ impl Timekeeper {
         })
     }
 
+    /// Sets the own clock to another member's. Dates stay as they are.
+    pub(crate) fn shift(&mut self, step_ms: i64) {
+        let boot = self.clock.boot_time().0.saturating_add_signed(step_ms);
+        self.clock = Clock::booted_at(Timestamp(boot));
+        self.wall_offset -= step_ms;
+    }
+
     pub(crate) fn reading(&self) -> Reading {
         Reading {
             boot_id: self.boot_id.clone(),

@@ -83,7 +83,10 @@ mod tests {
     use serde_json::json;
 
     use super::*;
-    use crate::{store::Folder, timekeeping::Timekeeper};
+    use crate::{
+        store::{Folder, Moment},
+        timekeeping::Timekeeper,
+    };
 
     #[test]
     fn a_crash_at_any_octet_of_an_append_leaves_each_record_once_even_in_a_rotated_file() {
@@ -97,7 +100,7 @@ mod tests {
         };
         let open = || Store::open(Folder::lock(&folder).unwrap()).unwrap().0;
         let (path, rotated) = (folder.join("usage.jsonl"), folder.join("usage.jsonl.1"));
-        let clock = Timekeeper::resume(None).reading();
+        let moment = Moment { clock: Timekeeper::resume(None).reading(), place: None };
         for (octets, rotates) in
             [0, 1, 300, usize::MAX].into_iter().flat_map(|it| [(it, false), (it, true)])
         {
@@ -106,7 +109,7 @@ mod tests {
             let records = [1, 2, 3].map(record);
             let write = |store: &mut Store, records: &[UsageRecord]| {
                 let writes = Writes { usage: records.iter().collect(), ..Writes::default() };
-                store.write(&writes, &clock).unwrap();
+                store.write(&writes, &moment).unwrap();
             };
             write(&mut store, &records[..2]);
             let (lines, last) = store.usage_lines(None).unwrap();

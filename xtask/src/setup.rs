@@ -18,7 +18,7 @@ const LLVM: &str = "22";
 const LINKER_VERSION: &str = "0.13.0";
 
 pub(crate) fn build() -> Result {
-    packages(&["gcc", "libc6-dev", "libsctp-dev"])?;
+    packages(&["gcc", "libc6-dev", "libsctp-dev", "protobuf-compiler", "libprotobuf-dev"])?;
     if toolchain::compiler().is_none() {
         packages(COMPILER)?;
     }
@@ -36,8 +36,15 @@ pub(crate) fn lab() -> Result {
     packages(&["iproute2", "ethtool", "nftables", "bpftool"])
 }
 
-pub(crate) fn bench() -> Result {
+/// etcd and keepalived.
+pub(crate) fn cluster() -> Result {
     lab()?;
+    packages(&["curl"])?;
+    ["etcd-server", "etcd-client", "keepalived"].into_iter().try_for_each(server)
+}
+
+pub(crate) fn bench() -> Result {
+    cluster()?;
     packages(&["erlang-diameter", "erlang-dev"])?;
     rtpengine()
 }

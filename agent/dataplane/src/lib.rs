@@ -12,10 +12,11 @@ mod following;
 pub mod guard;
 mod interfaces;
 mod kernel;
+mod latching;
 pub mod routing;
 mod tables;
 
-use std::{net::SocketAddr, path::Path, time::Duration};
+use std::{path::Path, time::Duration};
 
 pub use clock::Clock;
 pub use config::{Attach, Config, Forward, Unmatched};
@@ -40,6 +41,7 @@ use rwgate_policy::enforce::{
 pub use tables::{
     Occupancy,
     connections::{Sweeper, Swept},
+    latches::SharedLatch,
 };
 
 use crate::{
@@ -111,7 +113,8 @@ impl Dataplane {
         self.found
     }
 
-    /// Replaces the clock that [`Self::open`] was given. It is for use before [`Self::start`].
+    /// Replaces the clock that [`Self::open`] was given. After [`Self::start`], the rules keep
+    /// their deadlines until they are staged again.
     pub fn set_clock(&mut self, clock: Clock) {
         self.tables.clock = clock;
     }
@@ -213,20 +216,13 @@ impl Dataplane {
         self.tables.occupancy()
     }
 
-    /// What a rule's binding has latched to, in place of the signalled endpoint `access`.
-    pub fn latched(
-        &self,
-        rule: RuleId,
-        binding: usize,
-        access: SocketAddr,
-        round: u32,
-    ) -> Option<SocketAddr> {
-        self.tables.latched(rule, binding, access, round)
-    }
-
     /// Packets and octets by verdict, over all CPUs.
     pub fn verdict_counts(&self) -> Result<Vec<VerdictCount>, Error> {
-        Verdict::ALL.iter().map(|&verdict| self.tables.maps().verdict_count(verdict)).collect()
+        Verdict::ALL.iter().map(|&verdict| self.verdict_count(verdict)).collect()
+    }
+
+    pub fn verdict_count(&self, verdict: Verdict) -> Result<VerdictCount, Error> {
+        self.tables.maps().verdict_count(verdict)
     }
 
     /// Asks the loaded program what it would do with a packet.

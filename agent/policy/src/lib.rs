@@ -20,6 +20,9 @@
 //! 4. Once no packet can reach a removed rule, hand its counters to
 //!    [`rule_retired`](Engine::rule_retired) in a later batch, and keep them until that is stored.
 //!
+//! In a cluster, an engine that has [stepped down](Engine::step_down) takes only the leader's records, by
+//! [`follow`](Engine::follow), besides ticks, links, reloads and retired rules.
+//!
 //! [`Engine::restore`] starts from the stored records. [`sessions`](Engine::sessions),
 //! [`session`](Engine::session), [`rule`](Engine::rule) and [`totals`](Engine::totals) give the
 //! [`view`]s, and [`settings`] has the sections of the configuration file.
@@ -38,7 +41,7 @@ pub mod view;
 
 pub use engine::{
     Engine, KernelCounters, RefreshState, ReloadError, RestoreError, Restored, Setup, Triggered,
-    Writes,
+    Writes, is_shared,
 };
 pub use messages::access::{
     Access, AccessRequest, BearerOperation, BearerReport, Equipment, EquipmentKind, Event,

@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use rwgate_diameter::{
-    AnswerCache, Event, Failure, Fingerprint, Message, Origin, PeerInfo, application, avp, command,
+    AnswerCache, Event, Failure, Fault, Fingerprint, Message, Origin, PeerInfo, ResultCode,
+    application, avp, command,
 };
 use rwgate_policy::enforce::{Enforcer, Timestamp, Usage};
 use rwgate_policy::{
@@ -46,7 +47,7 @@ pub struct Signalling<R> {
     /// The last token given out, in either direction.
     serial: u64,
     /// Each request that the engine has, followed by the copies that came before its answer.
-    undecided: HashMap<Token, (Fingerprint, Vec<(R, Message)>)>,
+    undecided: HashMap<Token, Undecided<R>>,
     undecided_ids: HashMap<Fingerprint, Token>,
     /// The counters that such a request has asked for, as they were before it.
     counted: HashMap<Token, Vec<(Name, Usage)>>,
@@ -59,6 +60,20 @@ pub struct Signalling<R> {
     /// The connection whose Origin-State-Id the engine was last given.
     noted_peer: Option<Arc<PeerInfo>>,
     ignored: Ignored,
+}
+
+struct Undecided<R> {
+    key: Fingerprint,
+    peer: Arc<PeerInfo>,
+    copies: Vec<(R, Message)>,
+}
+
+/// What the cache of answers knows a request by. A peer that has restarted sends no repeats, though
+/// it may use the same ids again.
+fn cache_key(peer: &PeerInfo, message: &Message, fingerprint: Fingerprint) -> Fingerprint {
+    let life = message.get(avp::ORIGIN_STATE_ID).and_then(|avp| avp.u32().ok());
+    let life = u64::from(life.unwrap_or(peer.origin_state_id));
+    Fingerprint { message: fingerprint.message ^ life, ..fingerprint }
 }
 
 impl<R> Signalling<R> {
@@ -158,25 +173,56 @@ impl<R> Signalling<R> {
         self.dispatch(now, engine.rollback(now, reason))
     }
 
+    /// Takes back the requests that have no answer yet, in their order, so that a rollback refuses none.
+    pub fn withdraw(&mut self) -> Vec<Event<R>> {
+        self.undecided_ids.clear();
+        self.counted.clear();
+        let mut all: Vec<_> = self.undecided.drain().collect();
+        all.sort_unstable_by_key(|&(Token(serial), _)| serial);
+        let events = all.into_iter().flat_map(|(_, Undecided { peer, copies, .. })| {
+            let event =
+                move |(reply, request)| Event::Request { peer: peer.clone(), request, reply };
+            copies.into_iter().map(event)
+        });
+        events.collect()
+    }
+
+    /// Forgets the requests that were sent, whose answers will not be given to [`Self::handle`].
+    pub fn forget_sent(&mut self) {
+        self.sent.clear();
+        self.noted_peer = None;
+    }
+
+    /// The answer that tells a peer to try again, unless the request has had an answer before.
+    pub fn put_off(
+        &self,
+        now: Timestamp,
+        peer: &PeerInfo,
+        request: &Message,
+        why: &str,
+    ) -> Message {
+        let key = cache_key(peer, request, Fingerprint::of(&peer.realm, request));
+        let earlier = self.answered.get(self.instant(now), key, request);
+        earlier
+            .unwrap_or_else(|| self.writer.faulted(request, &Fault::new(ResultCode::TOO_BUSY, why)))
+    }
+
     fn request(
         &mut self,
         now: Timestamp,
-        peer: &PeerInfo,
+        peer: &Arc<PeerInfo>,
         message: Message,
         reply: R,
         engine: &mut Engine,
         enforcer: &mut impl Enforcer,
     ) {
         let fingerprint = Fingerprint::of(&peer.realm, &message);
-        // A peer that has restarted sends no repeats, though it may use the same ids again.
-        let life = message.get(avp::ORIGIN_STATE_ID).and_then(|avp| avp.u32().ok());
-        let life = u64::from(life.unwrap_or(peer.origin_state_id));
-        let key = Fingerprint { message: fingerprint.message ^ life, ..fingerprint };
+        let key = cache_key(peer, &message, fingerprint);
         if let Some(answer) = self.answered.get(self.instant(now), key, &message) {
             return self.ready.push(Dispatch::Answer(reply, answer));
         }
         let first = self.undecided_ids.get(&key).and_then(|token| self.undecided.get_mut(token));
-        if let Some((_, copies)) = first {
+        if let Some(Undecided { copies, .. }) = first {
             return copies.push((reply, message));
         }
         match read::request(self.context(peer, engine), &message, fingerprint) {
@@ -196,7 +242,8 @@ impl<R> Signalling<R> {
                 self.serial += 1;
                 let token = Token(self.serial);
                 self.counted.extend(counted.map(|rules| (token, rules)));
-                self.undecided.insert(token, (key, vec![(reply, message)]));
+                let copies = vec![(reply, message)];
+                self.undecided.insert(token, Undecided { key, peer: Arc::clone(peer), copies });
                 self.undecided_ids.insert(key, token);
                 engine.request(now, token, request, enforcer);
             }
@@ -240,7 +287,7 @@ impl<R> Signalling<R> {
     ) {
         // These two were not decided on, so a repeat deserves a new attempt.
         let undecided = |refusal: &Refusal| matches!(refusal.cause, Cause::Store | Cause::Pending);
-        let Some((key, copies)) = self.undecided.remove(&token) else { return };
+        let Some(Undecided { key, copies, .. }) = self.undecided.remove(&token) else { return };
         self.undecided_ids.remove(&key);
         let counted = self.counted.remove(&token);
         for (index, (reply, request)) in copies.into_iter().enumerate() {

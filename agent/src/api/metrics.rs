@@ -5,7 +5,7 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use rwgate_diameter::PeerState;
 use rwgate_http::metrics::{Metrics, by};
 
-use super::types::{Side, Status, word};
+use super::types::{Cluster, Side, Status, word};
 use crate::findings::{Kind, Level};
 
 #[derive(Clone)]
@@ -169,6 +169,16 @@ fn peers(metrics: &mut Metrics, status: &Status) {
     );
 }
 
+fn cluster(metrics: &mut Metrics, cluster: &Cluster) {
+    metrics.gauge("cluster_leader", "Whether this member leads", cluster.leads);
+    metrics.gauge("cluster_etcd_up", "Whether etcd's quorum answers", cluster.etcd_up);
+    let members = || cluster.members.iter();
+    metrics.gauge("cluster_members", "Members that etcd knows", members().count() as u64);
+    let own = members().find(|member| member.node == cluster.node);
+    let help = "The leader's writes that this member has yet to enforce";
+    metrics.gauge("cluster_lag", help, own.map_or(0, |member| member.lag));
+}
+
 pub(crate) fn render(status: &Status, timings: Timings) -> String {
     let mut metrics = Metrics::with_prefix("rwgate");
     metrics.gauges("build_info", "The agent's version", [(by("version", &status.version), 1)]);
@@ -193,5 +203,6 @@ pub(crate) fn render(status: &Status, timings: Timings) -> String {
     packets(&mut metrics, status);
     sessions(&mut metrics, status);
     peers(&mut metrics, status);
+    status.cluster.iter().for_each(|it| cluster(&mut metrics, it));
     metrics.encode()
 }

@@ -26,6 +26,7 @@ const PAGE: usize = 500;
 const BUSIEST_RULES: usize = 50;
 const SAMPLE_PERIOD: Duration = Duration::from_secs(1);
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(10);
 /// A sample reads every rule's counters.
 static SAMPLES: Semaphore = Semaphore::const_new(2);
 
@@ -63,6 +64,7 @@ pub(super) fn monitoring() -> Router<Handle> {
         .route("/metrics", get(scrape))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
+        .route("/leaderz", get(leadership))
 }
 
 pub(super) fn control(daemon: Handle) -> Router {
@@ -71,6 +73,7 @@ pub(super) fn control(daemon: Handle) -> Router {
         .route("/v1/sessions", get(list).post(open))
         .route("/v1/sessions/{id}", get(show).patch(update).delete(close))
         .route("/v1/explain", post(explain))
+        .route("/v1/handover", post(hand_over))
         .route("/v1/top", get(top))
         .route("/v1/trace", get(trace))
         .fallback(async || {
@@ -105,6 +108,33 @@ async fn readiness(daemon: State<Handle>) -> Answer<(StatusCode, String)> {
     };
     lines.extend(warnings.iter().map(|warning| format!("warning: {warning}")));
     Ok((code, lines.join("\n") + "\n"))
+}
+
+async fn leadership(State(daemon): State<Handle>) -> Answer<&'static str> {
+    daemon.ask(|daemon| daemon.check_lead()).await??;
+    Ok("ok\n")
+}
+
+async fn hand_over(State(daemon): State<Handle>, body: Bytes) -> Answer<Json<types::HandedOver>> {
+    let types::Handover { to } =
+        if body.is_empty() { types::Handover::default() } else { json(&body)? };
+    let successor = daemon.ask(move |daemon| daemon.hand_over(to.as_deref())).await?;
+    let successor =
+        successor.map_err(|error| Refused(StatusCode::CONFLICT, format!("{error:#}")))?;
+    let start = Instant::now();
+    loop {
+        let leader = daemon.ask(|daemon| daemon.cluster_status()?.leader).await?;
+        match leader {
+            Some(leader) if leader == successor => return Ok(Json(types::HandedOver { leader })),
+            None if start.elapsed() < HANDOVER_TIMEOUT => {}
+            _ => {
+                let leader = leader.as_deref().unwrap_or("no member");
+                let message = format!("{successor} has not taken the lead, and {leader} has it");
+                return Err(Refused(StatusCode::SERVICE_UNAVAILABLE, message));
+            }
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
 }
 
 async fn list(State(daemon): State<Handle>, raw: RawQuery) -> Answer<Json<types::Page>> {

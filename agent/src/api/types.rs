@@ -47,6 +47,39 @@ pub(crate) struct Status {
     pub(crate) usage_records_lost: u64,
     pub(crate) store_error: Option<String>,
     pub(crate) reload_error: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) cluster: Option<Cluster>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Cluster {
+    pub(crate) node: String,
+    pub(crate) leads: bool,
+    pub(crate) etcd_up: bool,
+    /// These two are as etcd last gave them.
+    pub(crate) leader: Option<String>,
+    pub(crate) members: Vec<Member>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Member {
+    pub(crate) node: String,
+    /// It could take the lead.
+    pub(crate) ready: bool,
+    /// The leader's writes that it has yet to enforce.
+    pub(crate) lag: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Handover {
+    /// Default: the ready member with the least lag.
+    pub(crate) to: Option<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct HandedOver {
+    pub(crate) leader: String,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -8,6 +8,7 @@ use rwgate_diameter::{Node, Transport};
 
 use super::{Style, table::Table};
 use crate::{
+    admission,
     api::types::word,
     config::Config,
     exit::Exit,
@@ -55,6 +56,7 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
         Err(error) => Finding::error("store", error),
     });
     findings.extend(diameter(config));
+    findings.extend(cluster(config));
     findings.extend(findings::listeners::missing(config));
     findings.extend(findings::interfaces::missing(&plane, &host));
     let roles = Roles::of(&plane, &host);
@@ -101,6 +103,31 @@ fn examine(file: &Path, config: &Config) -> Result<Vec<Finding>> {
         ));
     }
     Ok(findings)
+}
+
+/// It only reads from etcd.
+fn cluster(config: &Config) -> Option<Finding> {
+    let cluster = config.cluster()?;
+    if let Some(Err(why)) = cluster.tls.as_ref().map(rwgate_cluster::TlsFiles::check) {
+        return Some(Finding::error("cluster", why));
+    }
+    let warning =
+        |detail, remedy| Finding::ok("cluster", detail).unless(false, Level::Warning, remedy);
+    let own = config.settings().shared();
+    Some(match rwgate_cluster::Cluster::new(cluster).map(|cluster| cluster.look()) {
+        Err(error) => Finding::error("cluster", error),
+        Ok(Err(fault)) => warning(fault.to_string(), "until it answers, no decision is taken"),
+        Ok(Ok(view)) => match view.head {
+            None => Finding::ok("cluster", "etcd has none yet, so this gateway would found it"),
+            Some(head) if head.is_whole && view.settings != own => warning(
+                admission::differences(&own, &view.settings),
+                "the members must have the same pool and predefined rules",
+            ),
+            Some(head) => {
+                Finding::ok("cluster", format!("etcd has it, with {} sessions", head.sessions))
+            }
+        },
+    })
 }
 
 fn kernel() -> Result<Finding> {

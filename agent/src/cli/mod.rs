@@ -17,10 +17,14 @@ use std::{
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use hyper::Method;
 use serde::Serialize;
 
 use crate::{
-    api::client::Client,
+    api::{
+        client::Client,
+        types::{HandedOver, Handover},
+    },
     config::{DEFAULT_PATH, Places},
     daemon,
     exit::Exit,
@@ -74,6 +78,12 @@ enum Command {
     Top,
     /// Stream samples of the dropped packets
     Trace(trace::Arguments),
+    /// Pass the lead of the cluster on to another member, and wait until it has it
+    Handover {
+        /// The member's `cluster.node`. Default: the ready one with the least lag
+        #[arg(long, value_name = "NODE")]
+        to: Option<String>,
+    },
     /// Forward nothing on the listed interfaces until the agent enforces, for a boot
     #[command(hide = true)]
     Guard,
@@ -150,6 +160,10 @@ impl Arguments {
             Command::Explain(question) => return explain::run(&agent()?, &question, style),
             Command::Top => top::run(agent()?, style)?,
             Command::Trace(arguments) => trace::run(&agent()?, &arguments, style)?,
+            Command::Handover { to } => {
+                let done = agent()?.call(Method::POST, "/v1/handover", Some(&Handover { to }))?;
+                style.print(&done, |HandedOver { leader }| format!("{leader} leads."))?;
+            }
             Command::Guard => writeln!(std::io::stdout(), "{}", guard::close(&self.config)?)?,
             Command::Manuals { folder } => manuals(&folder)?,
         }

@@ -7,11 +7,12 @@ use super::{
     table::Table,
     units::{or_dash, rate, since, size, span},
 };
-use crate::api::types::{Status, word};
+use crate::api::types::{Cluster, Status, word};
 
 pub(super) fn text(status: &Status) -> String {
-    [summary(status), peers(status), interfaces(status), capacity(status), packets(status)]
-        .join("\n")
+    let members = status.cluster.as_ref().map(members);
+    let rest = [peers(status), interfaces(status), capacity(status), packets(status)];
+    std::iter::once(summary(status)).chain(members).chain(rest).collect::<Vec<_>>().join("\n")
 }
 
 fn summary(status: &Status) -> String {
@@ -28,6 +29,15 @@ fn summary(status: &Status) -> String {
         ),
     );
     table.field("state", if status.problems.is_empty() { "ready" } else { "NOT READY" });
+    if let Some(cluster) = &status.cluster {
+        let role = match &cluster.leader {
+            _ if cluster.leads => "leads".into(),
+            _ if !cluster.etcd_up => "is out of touch with etcd".into(),
+            Some(leader) if *leader != cluster.node => format!("follows {leader}"),
+            _ => "waits for a leader".into(),
+        };
+        table.field("cluster", format!("{} {role}", cluster.node));
+    }
     for problem in &status.problems {
         table.field("problem", problem);
     }
@@ -57,6 +67,21 @@ fn summary(status: &Status) -> String {
             "strangers",
             format!("{} connections refused; the last: {refusal}", status.refused_connections),
         );
+    }
+    table.take()
+}
+
+fn members(cluster: &Cluster) -> String {
+    let mut table = Table::with_heading(&["MEMBER", "ROLE", "STATE", "LAG"]);
+    for member in &cluster.members {
+        let leads = cluster.leader.as_ref() == Some(&member.node);
+        let state = if member.ready { "ready" } else { "not ready" };
+        table.row([
+            member.node.clone(),
+            if leads { "leader" } else { "follower" }.into(),
+            if cluster.etcd_up { state } else { "unknown" }.into(),
+            member.lag.to_string(),
+        ]);
     }
     table.take()
 }

@@ -1,10 +1,12 @@
 //! The configuration file.
 
+mod cluster;
 mod futile;
 
 use std::{
     net::SocketAddr,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use ipnetwork::IpNetwork;
@@ -16,10 +18,13 @@ use rwgate_policy::{Application, Setup, settings};
 use rwgate_text::{Interval, any_case};
 use serde::Deserialize;
 
+use self::cluster::ClusterSection;
 pub(crate) use self::futile::name_fault;
 use crate::{exit::Exit, logging::LogSection};
 
 pub(crate) const DEFAULT_PATH: &str = "/etc/rwgate/rwgate.toml";
+/// A new leader must soon find the moment at which the policy server lets go of the old one.
+const RECONNECT_IN_CLUSTER: Duration = Duration::from_millis(500);
 const MOST_RULES: u32 = 8_000_000;
 const MOST_FILTERS: u32 = 30_000_000;
 
@@ -32,6 +37,7 @@ pub(crate) struct Config {
     pub(crate) control: ControlSection,
     #[serde(default)]
     pub(crate) state: StateSection,
+    pub(crate) cluster: Option<ClusterSection>,
     #[serde(default)]
     pub(crate) log: LogSection,
     // The engine's sections, named one by one because `flatten` loses the line of an error.
@@ -168,11 +174,9 @@ impl Config {
     pub(crate) fn read(file: &Path) -> anyhow::Result<Self> {
         let mut config: Self =
             rwgate_text::read_toml(file).map_err(|error| Exit::Usage.because(error))?;
-        let tls = config
-            .diameter
-            .tls
-            .iter_mut()
-            .flat_map(|tls| [&mut tls.certificate, &mut tls.key, &mut tls.ca]);
+        let of_cluster = config.cluster.iter_mut().flat_map(|cluster| &mut cluster.tls);
+        let tls = config.diameter.tls.iter_mut().chain(of_cluster);
+        let tls = tls.flat_map(|tls| [&mut tls.certificate, &mut tls.key, &mut tls.ca]);
         let places =
             [&mut config.dataplane.pin_dir, &mut config.control.socket, &mut config.state.dir];
         for path in places.into_iter().chain(tls).chain(&mut config.metering.file) {
@@ -213,6 +217,7 @@ impl Config {
                 return Err(format!("dataplane.{key}: must be from 1 to {most}"));
             }
         }
+        self.cluster.iter().try_for_each(ClusterSection::validate)?;
         self.settings().validate().map_err(|error| error.to_string())
     }
 
@@ -227,6 +232,7 @@ impl Config {
             ),
             ("[control]", self.control == new.control),
             ("[state]", self.state == new.state),
+            ("[cluster]", self.cluster == new.cluster),
             ("[napt]", self.napt == new.napt),
             ("log.format", self.log.format == new.log.format),
         ]
@@ -273,6 +279,10 @@ impl Config {
         }
     }
 
+    pub(crate) fn cluster(&self) -> Option<rwgate_cluster::Config> {
+        self.cluster.as_ref().map(|cluster| cluster.config(self.diameter.origin_host.as_str()))
+    }
+
     pub(crate) fn origin(&self) -> Origin {
         Origin {
             host: self.diameter.origin_host.clone(),
@@ -285,7 +295,9 @@ impl Config {
         let defaults = Timers::default();
         let or =
             |interval: Option<Interval>, default| interval.map_or(default, |interval| interval.0);
-        let reconnect_max = or(section.max_reconnect, defaults.reconnect_max);
+        let usual =
+            if self.cluster.is_some() { RECONNECT_IN_CLUSTER } else { defaults.reconnect_max };
+        let reconnect_max = or(section.max_reconnect, usual);
         let peer = |peer: &PeerSection| PeerConfig {
             host: Some(peer.host.clone()),
             realm: Some(peer.realm.as_ref().unwrap_or(&section.origin_realm).clone()),

@@ -1,12 +1,12 @@
 //! What the daemon does by the clock.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rwgate_dataplane::Clock;
 use rwgate_policy::{Writes, enforce::Timestamp};
 
-use super::{Daemon, notify};
-use crate::heap;
+use super::{Daemon, Member, notify};
+use crate::{heap, store::Moment};
 
 /// About one grace period of the kernel.
 const GARBAGE_WAIT: Duration = Duration::from_millis(10);
@@ -49,6 +49,7 @@ impl Daemon {
         let timers = [self.engine.next_timer(), self.upkeep.next_audit, self.flush_due()];
         let next = timers.into_iter().flatten().fold(self.chores.next, Timestamp::min);
         let wait = Duration::from_millis(next.0.saturating_sub(self.clock.now().0));
+        let wait = self.member.iter().map(Member::time_to_review).fold(wait, Duration::min);
         if self.dataplane.has_garbage() { wait.min(GARBAGE_WAIT) } else { wait }
     }
 
@@ -58,6 +59,7 @@ impl Daemon {
             self.chores.next = Timestamp(now.0 + CHORES_MS);
             notify(sd_notify::NotifyState::Watchdog);
             self.store.probe();
+            self.mend_copy();
             self.follow_wall_clock(now);
             self.screen.follow(self.dataplane.host(), self.dataplane.roles());
             self.trim_heap();
@@ -88,8 +90,23 @@ impl Daemon {
             "the wall clock has been set; dates follow it, and lifetimes do not"
         );
         self.engine.set_wall_offset(now, self.clock.wall_offset);
-        // If this fails, the next batch stores it.
-        drop(self.store.write(&Writes::default(), &self.clock.reading()));
+        self.store_clock();
+    }
+
+    /// If this fails, the next batch stores it.
+    fn store_clock(&mut self) {
+        // The member's place is stored only with the records that it stands for.
+        let moment = Moment { place: self.store.place(), ..self.moment() };
+        drop(self.store.write(&Writes::default(), &moment));
+    }
+
+    /// The own clock has been set, and the daemon's times move with it.
+    pub(super) fn restart_chores(&mut self, step_ms: i64) {
+        let shift = |time: &mut Timestamp| time.0 = time.0.saturating_add_signed(step_ms);
+        let Chores { next, log_period_ends, next_sweep, .. } = &mut self.chores;
+        let times = [next, log_period_ends, &mut self.next_flush, &mut self.started];
+        times.into_iter().chain(next_sweep).chain(self.upkeep.times()).for_each(shift);
+        self.store_clock();
     }
 
     /// Returns the garbage of a burst of decisions, once a second has passed without any.
@@ -120,13 +137,13 @@ impl Daemon {
             Err(error) => return tracing::error!("{:#}", anyhow::Error::from(error)),
         };
         self.chores.next_sweep = None;
+        let start = Instant::now();
         let handle = self.handle.clone();
         tokio::spawn(async move {
             let Ok(swept) = tokio::task::spawn_blocking(|| sweeper.sweep()).await else { return };
             let note = handle.ask(move |daemon| {
                 daemon.dataplane.note_swept(&swept);
-                daemon.chores.next_sweep =
-                    Some(Timestamp(now.0 + 10 * (daemon.clock.now().0 - now.0)));
+                daemon.chores.next_sweep = Some(daemon.clock.now().after(9 * start.elapsed()));
             });
             // It fails only when the daemon is stopping.
             drop(note.await);

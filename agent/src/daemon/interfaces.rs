@@ -39,6 +39,10 @@ impl Upkeep {
     pub(super) fn new(now: Timestamp, former_programs: Vec<u32>) -> Self {
         Self { next_audit: Some(now), audits: 0, repairs: HashMap::new(), former_programs }
     }
+
+    pub(super) fn times(&mut self) -> impl Iterator<Item = &mut Timestamp> {
+        self.next_audit.iter_mut().chain(self.repairs.values_mut())
+    }
 }
 
 /// Reading an interface waits for the kernel's lock on all of them, so a thread does it.
@@ -180,7 +184,9 @@ impl Daemon {
         for (index, _) in self.upkeep.repairs.extract_if(|_, ends| *ends <= now) {
             self.findings.set(Source::Repair(index), []);
         }
-        self.findings.set(Source::Listeners, listeners::missing(&self.config));
+        // A follower lacks the address that moves with the lead.
+        let unheld = self.decides().then(|| listeners::missing(&self.config));
+        self.findings.set(Source::Listeners, unheld.unwrap_or_default());
         let missed_bridges = self.guard.misses_bridges();
         self.guard.tick();
         if missed_bridges != self.guard.misses_bridges() {
@@ -202,7 +208,7 @@ impl Daemon {
             let suspects = tokio::task::spawn_blocking(|| audit.run()).await.unwrap_or_default();
             let note = handle.ask(move |daemon| {
                 daemon.dataplane.examine(suspects);
-                daemon.upkeep.next_audit = Some(Timestamp(now.0 + period));
+                daemon.upkeep.next_audit = Some(daemon.clock.now().after_millis(period));
             });
             // It fails only when the daemon is stopping.
             drop(note.await);

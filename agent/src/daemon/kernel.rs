@@ -31,12 +31,7 @@ impl Daemon {
         match event.kind {
             EventKind::FirstPacket => {
                 let tuple = &event.tuple;
-                self.engine.first_packet(
-                    self.clock.now(),
-                    tuple.protocol,
-                    tuple.sender(),
-                    tuple.receiver(),
-                );
+                self.take_first_packet((tuple.protocol, tuple.sender(), tuple.receiver()));
             }
             EventKind::NeighbourUsed => {
                 self.routing.note_neighbour(event.ifindex, event.tuple.receiver().ip());
@@ -46,6 +41,7 @@ impl Daemon {
                     tracing::info!(session = %owner.session, rule = %owner.rule, endpoint = %event.tuple.sender(), "latched");
                 }
                 self.latches += 1;
+                self.share_latches(RuleId(event.rule));
             }
             EventKind::Dropped => {
                 let interface = self.dataplane.host().interfaces.get(event.ifindex);

@@ -5,11 +5,13 @@
 
 mod batch;
 mod chores;
+mod cluster;
 mod interfaces;
 mod kernel;
 mod queries;
 mod reload;
 mod routing;
+mod speaker;
 mod start;
 mod usage;
 
@@ -21,8 +23,9 @@ use std::{
 };
 
 use anyhow::Result;
+use rwgate_cluster::Update;
 use rwgate_dataplane::{Dataplane, Events, HostChange};
-use rwgate_diameter::{Node, Reply};
+use rwgate_diameter::Reply;
 use rwgate_policy::{ControlOutcome, Engine, RefreshState, Token, enforce::Timestamp};
 use rwgate_signalling::Signalling;
 use tokio::{
@@ -33,7 +36,10 @@ use tokio::{
 };
 
 pub(crate) use self::queries::Handle;
-use self::{chores::Chores, interfaces::Upkeep, queries::Call, routing::Routing};
+use self::{
+    chores::Chores, cluster::Member, interfaces::Upkeep, queries::Call, routing::Routing,
+    speaker::Speaker,
+};
 use crate::{
     api::{Listeners, metrics::Timings, types::Drop},
     config::Config,
@@ -41,12 +47,9 @@ use crate::{
     guard::Guard,
     logging::Log,
     screen::AccessScreen,
-    store::Store,
+    store::{Moment, Store},
     timekeeping::Timekeeper,
 };
-
-/// The most Diameter messages that share one commit.
-const BATCH: usize = 512;
 
 pub(crate) struct Daemon {
     file: PathBuf,
@@ -57,7 +60,9 @@ pub(crate) struct Daemon {
     signalling: Signalling<Reply>,
     dataplane: Dataplane,
     store: Store,
-    node: Node,
+    speaker: Option<Speaker>,
+    /// `None` for a gateway that is in no cluster.
+    member: Option<Member>,
     guard: Guard,
     findings: Board,
     upkeep: Upkeep,
@@ -82,7 +87,7 @@ pub(crate) struct Daemon {
 
 /// All that can wake the daemon.
 struct Inputs {
-    diameter: rwgate_diameter::Events,
+    cluster: Option<mpsc::Receiver<Update>>,
     calls: mpsc::Receiver<Call>,
     kernel: AsyncFd<Events>,
     host_changes: mpsc::Receiver<Vec<HostChange>>,
@@ -131,15 +136,25 @@ fn notify(state: sd_notify::NotifyState) {
 }
 
 impl Daemon {
+    fn origin_state_id(&self) -> u32 {
+        let place = self.member.as_ref().and_then(Member::place);
+        place.map_or(self.store.origin_state_id(), |place| place.origin_state_id)
+    }
+
+    fn moment(&self) -> Moment {
+        Moment { clock: self.clock.reading(), place: self.member.as_ref().and_then(Member::place) }
+    }
+
     async fn serve(mut self, mut inputs: Inputs) {
         notify(sd_notify::NotifyState::Ready);
-        let mut messages = Vec::with_capacity(BATCH);
+        let mut messages = Vec::new();
         let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
         loop {
             tokio::select! {
-                1.. = inputs.diameter.recv_many(&mut messages, BATCH) => {
+                1.. = Speaker::receive(self.speaker.as_mut(), &mut messages) => {
                     self.take_messages(messages.drain(..));
                 }
+                Some(update) = async { inputs.cluster.as_mut()?.recv().await } => self.take_update(update),
                 Some(call) = inputs.calls.recv() => call(&mut self),
                 Ok(mut ready) = inputs.kernel.readable_mut() => {
                     if self.take_kernel_events(ready.get_inner_mut()) {
@@ -153,6 +168,10 @@ impl Daemon {
                 _ = inputs.signals.interrupt.recv() => break,
             }
             self.end_batch();
+            if self.member.as_ref().is_some_and(|member| member.time_to_review().is_zero()) {
+                self.review_cluster();
+                self.end_batch();
+            }
             self.note_refresh();
             // Moving a timer can wake the other thread, so it is moved only when it must be.
             let due = Instant::now() + self.time_to_next_tick();
@@ -162,7 +181,10 @@ impl Daemon {
         }
         notify(sd_notify::NotifyState::Stopping);
         self.dataplane.trust_routing_for(Duration::ZERO);
-        self.node.shutdown().await;
+        if let Some(speaker) = self.speaker.take() {
+            speaker.shutdown().await;
+        }
+        self.member.iter().for_each(Member::leave);
         self.finish_usage().await;
         tracing::info!("stopped; the kernel goes on enforcing until `rwgate detach`");
         // Freeing a million sessions one by one would only delay the next start.

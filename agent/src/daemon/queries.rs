@@ -59,12 +59,14 @@ impl Handle {
     ) -> Result<ControlOutcome> {
         let (sender, outcome) = oneshot::channel();
         let start = self.ask(|daemon| {
+            daemon.check_lead()?;
             daemon.last_token += 1;
             let token = Token(daemon.last_token);
             daemon.callers.insert(token, sender);
             input(&mut daemon.engine, daemon.clock.now(), token, &mut daemon.dataplane);
+            anyhow::Ok(())
         });
-        start.await?;
+        start.await??;
         outcome.await.map_err(stopping)
     }
 }
@@ -86,7 +88,7 @@ pub(super) fn packet(tuple: &Tuple) -> types::Packet {
 
 impl Daemon {
     pub(crate) fn status(&self) -> Result<types::Status> {
-        let node = self.node.status();
+        let node = self.speaker.as_ref().map(|speaker| speaker.node.status()).unwrap_or_default();
         let totals = self.engine.totals();
         let tables = self.dataplane.occupancy();
         let counts = self.dataplane.verdict_counts()?;
@@ -133,7 +135,7 @@ impl Daemon {
         let mut status = types::Status {
             version: env!("CARGO_PKG_VERSION").into(),
             origin_host: self.config.origin().host.to_string(),
-            origin_state_id: self.store.origin_state_id(),
+            origin_state_id: self.origin_state_id(),
             started_ms: self.clock.shown(self.started),
             problems: Vec::new(),
             warnings: self.findings.lines(Level::Warning),
@@ -163,6 +165,7 @@ impl Daemon {
             usage_records_lost: self.store.usage_records_lost(),
             store_error: self.store.fault().map(Into::into),
             reload_error: self.reload_fault(),
+            cluster: self.cluster_status(),
         };
         self.add_problems(&mut status);
         Ok(status)
@@ -170,8 +173,8 @@ impl Daemon {
 
     /// The peers and the store log their own troubles, so those are not on the board.
     fn add_problems(&self, status: &mut types::Status) {
-        let mut own = Vec::new();
-        if status.peers.iter().all(|peer| peer.state != PeerState::Open) {
+        let mut own = self.fresh_cluster_problems();
+        if self.decides() && status.peers.iter().all(|peer| peer.state != PeerState::Open) {
             let detail = "no policy server is connected; the installed policy stays";
             own.push(Finding::new(Kind::NoPeer, "diameter", detail));
         }

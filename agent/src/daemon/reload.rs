@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, bail};
 
 use rwgate_policy::{RefreshState, enforce::EnforceError};
 
-use super::Daemon;
+use super::{Daemon, batch::NotStored};
 use crate::config::Config;
 
 fn lagging(error: &EnforceError) -> String {
@@ -56,6 +56,12 @@ impl Daemon {
         })
     }
 
+    fn share_settings(&mut self) {
+        if let Some(member) = &mut self.member {
+            member.set_settings(self.engine.settings().shared());
+        }
+    }
+
     fn try_reload(&mut self) -> Result<usize> {
         let config = Config::read(&self.file)?;
         if let Some(section) = self.config.needs_restart_for(&config) {
@@ -67,9 +73,15 @@ impl Daemon {
             .map_err(|error| anyhow!("firewall.deny and pull.prefixes: {error}"))?;
         let changed = self.engine.reload(self.clock.now(), config.settings(), &mut self.dataplane);
         let changed = changed.inspect_err(|_| self.dataplane.rollback())?;
+        // etcd gets the new settings with the sessions that follow them.
+        self.share_settings();
         let stored = self.store_batch();
         self.finish(stored.clone());
-        stored.map_err(|error| anyhow!("cannot write to {error}"))?;
+        self.share_settings();
+        stored.map_err(|error| match error {
+            NotStored::OnDisk(error) => anyhow!("cannot write to {error}"),
+            NotStored::InEtcd(fault) => fault.into(),
+        })?;
         self.guard.reload(&plane);
         self.dataplane.adopt_config(plane);
         self.log.set_level(config.log);

@@ -3,7 +3,7 @@
 
 use std::{collections::HashMap, path::Path, sync::Arc};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use rwgate_dataplane::{
     Clock, Dataplane, Found, Host, Roles, Watcher,
     routing::{Stack, Watcher as StackWatcher},
@@ -20,7 +20,8 @@ use tokio::{
 };
 
 use super::{
-    Chores, Daemon, Handle, Inputs, Signals, Upkeep, interfaces, kernel, routing::Routing,
+    Chores, Daemon, Handle, Inputs, Member, Signals, Speaker, Upkeep, interfaces, kernel,
+    routing::Routing,
 };
 use crate::{
     api::{Listeners, metrics::Timings},
@@ -32,7 +33,7 @@ use crate::{
     heap, host_ports,
     logging::Log,
     screen::AccessScreen,
-    store::{self, Folder, Store},
+    store::{self, Folder, Moment, Store},
     timekeeping::Timekeeper,
 };
 
@@ -161,10 +162,12 @@ impl Daemon {
             engine.counters_were_reset(clock.now());
         }
         let screen = Arc::<AccessScreen>::default();
-        let node = Node::bind(rwgate_diameter::Config {
-            screen: Some(screen.clone()),
-            ..config.node(store.origin_state_id())
-        })?;
+        // A member binds again when it leads, and here only finds out that it can.
+        let node = Speaker::bind(config.node(store.origin_state_id()), &screen)?;
+        let mut member = Member::prepare(&config, store.place(), &mut engine)?;
+        let node = member.is_none().then_some(node);
+        let moment =
+            Moment { clock: clock.reading(), place: member.as_ref().and_then(Member::place) };
         let mut listeners = Listeners::bind(&config.control)?;
         // SAFETY: `Events` owns its descriptor.
         let kernel =
@@ -176,7 +179,10 @@ impl Daemon {
         let stack_watcher = StackWatcher::start()?;
         if found == Found::Nothing && store.is_migrated() {
             // If this fails, so does the write below.
-            drop(store.write(&engine.writes_of_reset(), &clock.reading()));
+            drop(store.write(
+                &engine.writes_of_reset(),
+                &Moment { place: store.place(), clock: clock.reading() },
+            ));
         }
         enforce_all(&engine, &mut dataplane, &host, stack_watcher.stack())?;
         let guard = Guard::start(&plane, &config.state.dir, interfaces::enforced(&dataplane));
@@ -188,15 +194,16 @@ impl Daemon {
             );
         }
         let writes = engine.writes();
-        if let Err(error) = store.write(&writes, &clock.reading())
-            && writes.meta.is_some()
+        if let Err(error) = store.write(&writes, &moment)
+            && (writes.meta.is_some() || moment.place != store.place())
         {
             bail!("the rules are enforced, but cannot write to {error}");
         }
         screen.follow(dataplane.host(), dataplane.roles());
         reserve_ports(&config.state.dir, &plane);
         start_diagnostics(&mut dataplane)?;
-        let (node, diameter) = node.start().context("cannot start Diameter")?;
+        let speaker = node.map(Speaker::start).transpose()?;
+        let cluster = member.as_mut().map(Member::join);
         let (handle, calls) = Handle::new();
         listeners.serve(&handle);
         let stack = stack_watcher.stack().clone();
@@ -208,7 +215,8 @@ impl Daemon {
             routing: Routing::start(stack_watcher, handle.clone(), &dataplane)?,
             dataplane,
             store,
-            node,
+            speaker,
+            member,
             guard,
             findings: Board::default(),
             upkeep: Upkeep::new(clock.now(), former_programs),
@@ -239,7 +247,7 @@ impl Daemon {
         daemon.announce(found);
         Ok((
             daemon,
-            Inputs { diameter, calls, kernel, host_changes, signals, _listeners: listeners },
+            Inputs { cluster, calls, kernel, host_changes, signals, _listeners: listeners },
         ))
     }
 

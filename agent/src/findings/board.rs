@@ -15,6 +15,7 @@ pub(crate) enum Source {
     Listeners,
     Guard,
     Routing,
+    Cluster,
     /// By index.
     Interface(u32),
     /// What was lately put right on an interface.

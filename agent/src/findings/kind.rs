@@ -31,6 +31,7 @@ macro_rules! kinds {
 kinds! {
     NoPeer = "no_peer", Problem;
     Store = "store", Problem;
+    Cluster = "cluster", Problem;
     MissingInterface = "missing_interface", Problem;
     MissingAddress = "missing_address", Problem;
     Conflict = "conflict", Problem;
@@ -53,6 +54,7 @@ kinds! {
     UnmarkedBindings = "unmarked_bindings", Warning;
     RulesByInterface = "rules_by_interface", Warning;
     MarkInUse = "mark_in_use", Warning;
+    TrafficElsewhere = "traffic_elsewhere", Warning;
 }
 
 #[cfg(test)]

@@ -5,6 +5,7 @@
 
 mod folder;
 mod outbox;
+mod place;
 mod witness;
 
 use std::{
@@ -18,7 +19,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use rusqlite::{Connection, OpenFlags, params};
 use rwgate_policy::Writes;
 
-pub(crate) use self::{folder::Folder, outbox::Append};
+pub(crate) use self::{folder::Folder, outbox::Append, place::Place};
 use self::{outbox::Outbox, witness::Witness};
 use crate::timekeeping::Reading;
 
@@ -57,6 +58,7 @@ pub(crate) struct Store {
     /// An earlier one is migrated with the first write, so that a start which fails leaves it.
     format: u32,
     commits: u64,
+    place: Option<Place>,
     witness: Witness,
     outbox: Outbox,
     /// Why the last write failed, until one succeeds.
@@ -69,6 +71,12 @@ pub(crate) struct Contents {
     pub(crate) meta: Option<Vec<u8>>,
     pub(crate) records: Vec<(u64, Vec<u8>)>,
     pub(crate) clock: Option<Reading>,
+}
+
+/// What every write notes besides the records.
+pub(crate) struct Moment {
+    pub(crate) clock: Reading,
+    pub(crate) place: Option<Place>,
 }
 
 pub(crate) fn damaged(folder: &Path, cause: impl std::fmt::Display) -> anyhow::Error {
@@ -160,6 +168,7 @@ impl Store {
             origin_state_id: 0,
             format: 0,
             commits: 0,
+            place: None,
             witness: Witness::default(),
             outbox: Outbox::default(),
             fault: None,
@@ -192,6 +201,7 @@ impl Store {
                 database
                     .query_one("SELECT commits, clock FROM gateway", [], |row| row.try_into())?;
             self.outbox = Outbox::read(database)?;
+            self.place = Place::read(database)?;
         }
         witness::check(&self.folder.path, origin_state_id, self.commits)?;
 
@@ -232,13 +242,34 @@ impl Store {
         self.fault.as_deref()
     }
 
+    pub(crate) fn place(&self) -> Option<Place> {
+        self.place
+    }
+
     /// Returns once the writes are durable. After an error none of them is stored.
-    pub(crate) fn write(&mut self, writes: &Writes, clock: &Reading) -> Result<(), String> {
-        let clock = serde_json::to_string(clock).map_err(|error| error.to_string())?;
+    pub(crate) fn write(&mut self, writes: &Writes, moment: &Moment) -> Result<(), String> {
+        self.write_after("", writes, moment)
+    }
+
+    /// As [`Self::write`], in place of all records.
+    pub(crate) fn rewrite(&mut self, writes: &Writes, moment: &Moment) -> Result<(), String> {
+        self.write_after("DELETE FROM sessions; UPDATE gateway SET sessions = 0", writes, moment)
+    }
+
+    fn write_after(&mut self, sql: &str, writes: &Writes, moment: &Moment) -> Result<(), String> {
+        let clock = serde_json::to_string(&moment.clock).map_err(|error| error.to_string())?;
+        let stored = self.place;
         self.commit(|database, outbox| {
+            database.execute_batch(sql)?;
             write_records(database, writes, &clock)?;
+            if stored != moment.place {
+                Place::write(database, stored, moment.place)?;
+            }
             outbox.with(database, &writes.usage)
-        })
+        })?;
+        self.place = moment.place;
+        self.origin_state_id = self.place.map_or(self.origin_state_id, |it| it.origin_state_id);
+        Ok(())
     }
 
     fn commit(

@@ -67,6 +67,10 @@ impl Store {
         self.outbox.lost
     }
 
+    pub(crate) fn note_lost_usage(&mut self, records: usize) {
+        self.outbox.lost += records as u64;
+    }
+
     /// The oldest lines, and the id of the last. They end at `last` if that is given.
     pub(crate) fn usage_lines(&self, last: Option<i64>) -> rusqlite::Result<(Vec<u8>, i64)> {
         let mut query = self.database.prepare_cached("SELECT id, lines FROM usage ORDER BY id")?;

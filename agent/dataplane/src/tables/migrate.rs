@@ -2,14 +2,16 @@
 
 use std::{mem::offset_of, sync::atomic::Ordering};
 
-use rwgate_layout::{Connection, ConnectionKey, Counters, Group, Lane, Latch, Latched};
+use rwgate_layout::{Connection, ConnectionKey, Counters, Group, Lane, Latch};
 use rwgate_policy::enforce::RuleId;
 
 use crate::{
     Error,
     error::During,
     kernel::maps::{self, State},
-    tables::{Tables, compile::DIRECTIONS, rescale::lane_offset, resources::Retired},
+    tables::{
+        Tables, compile::DIRECTIONS, latches::move_latch, rescale::lane_offset, resources::Retired,
+    },
 };
 
 /// The state as it was copied, before the programs were swapped.
@@ -112,31 +114,12 @@ impl Migration {
         for &(old, new, copied) in &self.latches {
             let (left_slot, slot) = slots(old, new);
             let last = left.latches.get(left_slot);
-            if last != copied && kept.latches.get(slot) == copied {
-                move_latch(kept, slot, copied, &last);
+            if last != copied
+                && kept.latches.get(slot) == copied
+                && let Some(&endpoint) = last.endpoint(last.state)
+            {
+                move_latch(&kept.latches, slot, copied, (endpoint, last.state));
             }
         }
-    }
-}
-
-/// Moves a latch as a program would, since programs now use it.
-fn move_latch(maps: &State, slot: u32, from: Latch, to: &Latch) {
-    let Some(&endpoint) = to.endpoint(to.state) else { return };
-    // SAFETY: the state is 8 bytes without padding.
-    let word = |state| unsafe { std::mem::transmute::<rwgate_layout::LatchState, u64>(state) };
-    let cell = maps.latches.u64_at(slot, offset_of!(Latch, state));
-    let mut moved = from;
-    moved.state.moving = true;
-    if cell
-        .compare_exchange(word(from.state), word(moved.state), Ordering::SeqCst, Ordering::SeqCst)
-        .is_ok()
-    {
-        let (latched, spare) = match from.state.latched {
-            Latched::ToFirst => (Latched::ToSecond, &mut moved.second),
-            Latched::No | Latched::ToSecond => (Latched::ToFirst, &mut moved.first),
-        };
-        *spare = endpoint;
-        maps.latches.set(slot, moved);
-        cell.store(word(rwgate_layout::LatchState { latched, ..to.state }), Ordering::SeqCst);
     }
 }

@@ -12,6 +12,7 @@ mod garbage;
 mod hash_buckets;
 mod journal;
 mod label;
+pub(crate) mod latches;
 pub(crate) mod migrate;
 mod paths;
 mod rescale;

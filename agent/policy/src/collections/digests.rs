@@ -1,6 +1,7 @@
 //! The digests of the latest applied requests that no session holds itself. They are stored in runs.
 
 use std::collections::{HashSet, VecDeque};
+use std::ops::Range;
 
 use crate::session::{Key, encode};
 
@@ -17,6 +18,10 @@ pub(crate) struct Digests {
     all: HashSet<u64>,
     /// How many of the last are not committed.
     added: usize,
+}
+
+fn record(run: &[u64]) -> Vec<u8> {
+    encode(&run.iter().map(|digest| digest.to_le_bytes()).collect::<Vec<_>>())
 }
 
 impl Digests {
@@ -68,13 +73,48 @@ impl Digests {
         let numbers = (self.first_run..self.first_run + self.runs.len() as u64).rev();
         let changed =
             numbers.zip(self.runs.iter().rev()).take_while(|&(it, _)| it >= first_changed);
-        let written = changed.map(|(number, run)| {
-            let run: Vec<_> = run.iter().map(|digest| digest.to_le_bytes()).collect();
-            (Key::Digests(number), Some(encode(&run)))
-        });
+        let written = changed.map(|(number, run)| (Key::Digests(number), Some(record(run))));
         written
             .chain((self.first_run..self.first_kept()).map(|it| (Key::Digests(it), None)))
             .collect()
+    }
+
+    /// The runs whose stored keys are `first` or higher.
+    pub(crate) fn records_from(&self, first: u64) -> impl Iterator<Item = (Key, Vec<u8>)> {
+        let runs = (self.first_run..).map(Key::Digests).zip(&self.runs);
+        runs.filter(move |(key, _)| key.stored() >= first).map(|(key, run)| (key, record(run)))
+    }
+
+    /// Takes a run as another engine has written or deleted it.
+    pub(crate) fn follow(&mut self, number: u64, run: Option<Vec<[u8; 8]>>) {
+        let place = number.checked_sub(self.first_run).and_then(|it| usize::try_from(it).ok());
+        let place = place.filter(|&place| place <= self.runs.len());
+        let Some(run) = run else {
+            match place {
+                Some(0) if !self.runs.is_empty() => {
+                    self.forget(0..1);
+                    self.first_run += 1;
+                }
+                Some(place) => self.forget(place..self.runs.len()),
+                None => {}
+            }
+            return;
+        };
+        let place = place.unwrap_or_else(|| {
+            self.forget(0..self.runs.len());
+            self.first_run = number;
+            0
+        });
+        self.forget(place..self.runs.len().min(place + 1));
+        let run: Vec<_> = run.into_iter().map(u64::from_le_bytes).collect();
+        self.all.extend(&run);
+        self.runs.insert(place, run);
+    }
+
+    fn forget(&mut self, places: Range<usize>) {
+        for digest in self.runs.drain(places).flatten() {
+            self.all.remove(&digest);
+        }
     }
 
     pub(crate) fn commit(&mut self) {
@@ -109,6 +149,7 @@ mod tests {
     #[test]
     fn the_store_holds_what_was_committed_and_no_more_than_the_limit() {
         let mut digests = Digests::default();
+        let mut follower = Digests::default();
         let mut store = BTreeMap::new();
         for batch in 0..1100 {
             (batch * 1000..batch * 1000 + 1000).for_each(|digest| digests.insert(digest));
@@ -116,8 +157,11 @@ mod tests {
                 digests.rollback();
                 continue;
             }
-            for (key, run) in digests.writes() {
+            let mut writes = digests.writes();
+            writes.sort_by_key(|(key, _)| key.stored());
+            for (key, run) in writes {
                 let Key::Digests(number) = key else { panic!() };
+                follower.follow(number, run.as_ref().map(|run| decode(run).unwrap()));
                 match run {
                     Some(run) => store.insert(number, decode(&run).unwrap()),
                     None => store.remove(&number),
@@ -127,6 +171,7 @@ mod tests {
         }
         let loaded = Digests::load(store.into_iter().collect());
         assert!(loaded.all == digests.all && loaded.end() == 1_099_000);
+        assert!(follower.all == digests.all && follower.end() == 1_099_000);
         assert!((MAX_DIGESTS..MAX_DIGESTS + 256).contains(&(loaded.all.len() as u64)));
         assert_eq!([0, 1_090_500, 1_099_999].map(|it| loaded.contains(it)), [false, false, true]);
         assert!(loaded.has_forgotten(0) && !loaded.has_forgotten(60_000));

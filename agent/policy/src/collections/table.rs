@@ -136,6 +136,10 @@ impl Table {
         slots.map(|(&key, slot)| (key, slot.body.session()))
     }
 
+    pub(crate) fn records_from(&self, key: u64) -> impl Iterator<Item = (u64, &[u8])> {
+        self.slots.range(key..).map(|(&key, slot)| (key, slot.body.record()))
+    }
+
     pub(crate) fn keys(&self) -> impl Iterator<Item = u64> {
         self.slots.keys().copied()
     }
@@ -271,7 +275,8 @@ impl Table {
         for address in addresses(head, index_record) {
             if enter {
                 self.by_address.insert(address.first(), (address, key));
-            } else {
+            } else if self.by_address.get(&address.first()).is_some_and(|&(_, own)| own == key) {
+                // A member that catches up may meet an address's new session before its old one's end.
                 self.by_address.remove(&address.first());
             }
         }

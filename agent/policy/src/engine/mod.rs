@@ -9,6 +9,7 @@ mod cost;
 mod decide;
 mod default_bearer;
 mod draft;
+mod following;
 mod grants;
 mod install;
 mod links;
@@ -37,6 +38,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde::{Deserialize, Serialize};
 
+pub use self::following::is_shared;
 use self::links::Links;
 use self::pace::Pace;
 use self::refresh::Refresh;
@@ -109,6 +111,10 @@ pub struct Engine {
     epoch_unsaved: bool,
     /// Silence before this instant proves nothing, since the counters do not reach back.
     counting_since: Timestamp,
+    /// When another member of the cluster last passed packets.
+    heard_elsewhere: Option<Timestamp>,
+    /// Another member decides.
+    is_following: bool,
     wall: WallClock,
     servers: Servers,
     /// They came from the meta record of format 1, and must be stored when that is replaced.
@@ -148,6 +154,8 @@ struct Batch {
     catalogue_before: Option<Arc<Catalogue>>,
     refresh_before: Option<refresh::Before>,
     swept_links: bool,
+    /// The leader's records that are not sessions.
+    followed: Vec<(u64, Option<Vec<u8>>)>,
 }
 
 /// A point in the batch to go back to.
@@ -171,6 +179,8 @@ impl Engine {
             random,
             epoch_unsaved: false,
             counting_since: Timestamp(0),
+            heard_elsewhere: None,
+            is_following: false,
             wall: WallClock::default(),
             servers: Servers::default(),
             servers_unsaved: false,
@@ -216,8 +226,10 @@ impl Engine {
             Output::Usage(record) => Some(&**record),
             _ => None,
         });
+        let followed = self.batch.followed.iter();
         Writes {
             records: sessions
+                .chain(followed.map(|(key, record)| (*key, record.as_deref().map(Cow::Borrowed))))
                 .chain(others.map(|(key, it)| (key.stored(), it.map(Cow::Owned))))
                 .collect(),
             usage: usage.collect(),
@@ -225,11 +237,12 @@ impl Engine {
         }
     }
 
-    /// Whatever else a batch stores comes with a changed session.
-    fn is_dirty(&self) -> bool {
+    /// Whether the batch has [writes](Self::writes). All else that it stores comes with a changed session.
+    pub fn is_dirty(&self) -> bool {
         self.table.changed().next().is_some()
             || self.epoch_unsaved
             || self.batch.retired
+            || !self.batch.followed.is_empty()
             || self.batch.servers_before.is_some()
     }
 

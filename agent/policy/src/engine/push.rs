@@ -62,7 +62,12 @@ impl Engine {
         let (_, session) = self.session_of(request).ok()??;
         let rules = session.rules.iter().filter(|(_, rule)| rule.source == Source::Dynamic);
         let rules = rules.take(MAX_COUNTED_RULES);
-        let usage = |rule: &Rule| enforcer.usage(rule.id).unwrap_or_default();
+        let usage = |rule: &Rule| {
+            let mut usage = enforcer.usage(rule.id).unwrap_or_default();
+            let last = &mut usage.traffic.uplink.last_packet;
+            *last = self.heard_elsewhere.max(*last);
+            usage
+        };
         Some(rules.map(|(name, rule)| (name.clone(), usage(rule))).collect())
     }
 

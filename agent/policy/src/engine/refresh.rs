@@ -37,7 +37,8 @@ impl Engine {
         })
     }
 
-    pub(super) fn begin_refresh(&mut self, now: Timestamp) {
+    /// Has every rule staged again, such as when the clock that its expiry is told by has been set.
+    pub fn begin_refresh(&mut self, now: Timestamp) {
         let last = self.ids.last_group;
         self.set_refresh(Some(Refresh {
             due: now,
@@ -45,6 +46,20 @@ impl Engine {
             last,
             retry_after: None,
             failure: None,
+        }));
+    }
+
+    /// Has a session whose rules did not fit tried again.
+    pub(super) fn refresh_after_failure(&mut self, now: Timestamp, key: u64, error: EnforceError) {
+        let due = now.after_millis(RETRY_MILLIS);
+        let present = self.refresh.as_ref();
+        let after = present.map_or(key, |it| it.retry_after.unwrap_or(it.after)).min(key - 1);
+        self.set_refresh(Some(Refresh {
+            due: present.map_or(due, |it| it.due),
+            after,
+            last: self.ids.last_group.max(key),
+            retry_after: None,
+            failure: Some(error),
         }));
     }
 
@@ -67,14 +82,18 @@ impl Engine {
                 return self.set_refresh(again);
             };
             work += session.rules.len().max(1);
-            let change = Change { remove: Vec::new(), put: self.compile(key, &session) };
+            let change = Change { remove: Vec::new(), put: self.compile_servable(key, &session) };
             if !change.put.is_empty()
                 && let Err(error) = enforcer.stage(&change)
             {
                 refresh.retry_after.get_or_insert(refresh.after);
                 refresh.failure = Some(error);
             }
-            self.keep(self.draft(key, session, now));
+            if self.is_following {
+                self.table.rearm(key, self.wake(&session, now, None));
+            } else {
+                self.keep(self.draft(key, session, now));
+            }
             refresh.after = key;
         }
         self.set_refresh(Some(refresh));

@@ -83,6 +83,13 @@ impl Engine {
             || old.firewall.payloads != new.firewall.payloads
             || old.firewall.profiles != new.firewall.profiles
             || polls_differ(old, new);
+        if self.is_following {
+            // Predefined rules change with the leader's records.
+            if touches_all {
+                self.begin_refresh(now);
+            }
+            return Ok(0);
+        }
         let is_stepwise = touches_all && self.table.rules().max(self.table.len()) > MOST_AT_ONCE;
         let keys: Vec<u64> = if touches_all && !is_stepwise {
             self.table.keys().collect()

@@ -122,7 +122,8 @@ impl Engine {
         let mut restored = Restored::default();
         for key in doubtful {
             if let Some(session) = engine.table.get(key) {
-                engine.adapt(engine.draft(key, session, now), &mut restored);
+                let mut enforcer = Deferred(&mut restored.removed);
+                engine.adapt(engine.draft(key, session, now), &mut enforcer, &mut restored.notes);
             }
         }
         Ok((engine, restored))
@@ -166,6 +167,12 @@ impl Engine {
         session.rules.iter().map(|(name, rule)| compiler.rule(name, rule)).collect()
     }
 
+    /// Without the rules whose ports are not in the pool, which a leader's records may have.
+    pub(super) fn compile_servable(&self, key: u64, session: &Session) -> Vec<EnforcedRule> {
+        let compiled = session.rules.values().zip(self.compile(key, session));
+        compiled.filter(|(rule, _)| !self.is_stranded(rule)).map(|(_, rule)| rule).collect()
+    }
+
     fn adopt(&mut self, key: u64, index_record: &IndexRecord, now: Timestamp) {
         // The meta record says the same, unless it was lost.
         self.ids.last_group = self.ids.last_group.max(key).max(index_record.last_bearer);
@@ -180,16 +187,20 @@ impl Engine {
         }
     }
 
-    fn is_stranded(&self, rule: &Rule) -> bool {
+    pub(super) fn is_stranded(&self, rule: &Rule) -> bool {
         rule.bindings.iter().flat_map(legs).any(|(side, leg)| !self.ports.serves(side, leg.gateway))
     }
 
-    fn adapt(&mut self, mut draft: Draft, restored: &mut Restored) {
+    pub(super) fn adapt(
+        &mut self,
+        mut draft: Draft,
+        enforcer: &mut impl Enforcer,
+        notes: &mut Vec<String>,
+    ) {
         draft.is_metered = false;
-        let mut enforcer = Deferred(&mut restored.removed);
         let mut reports = Vec::new();
         let mut why = "it is no longer configured".to_owned();
-        let followed = self.step(&mut draft, &mut enforcer, |engine, draft| {
+        let followed = self.step(&mut draft, enforcer, |engine, draft| {
             reports = engine.refresh_predefined(draft)?;
             Ok(())
         });
@@ -197,7 +208,7 @@ impl Engine {
             reports.clear();
             why = format!("the predefined rules have changed, and {refusal}");
         }
-        let removed = self.step(&mut draft, &mut enforcer, |engine, draft| {
+        let removed = self.step(&mut draft, enforcer, |engine, draft| {
             let mut lose = |names: Vec<Name>, cause| {
                 reports.extend(names.into_iter().map(|name| inactive(Subject::Rule(name), cause)));
             };
@@ -210,7 +221,7 @@ impl Engine {
         });
         debug_assert!(removed.is_ok(), "removing rules asks for nothing");
 
-        for lost in reports.iter().take(MAX_NOTES - restored.notes.len()) {
+        for lost in reports.iter().take(MAX_NOTES - notes.len()) {
             let why = if lost.failure == Some(Cause::Binding) {
                 "its port has left [napt]"
             } else {
@@ -218,7 +229,7 @@ impl Engine {
             };
             let id = draft.session.id.abridged();
             let name = lost.subject.name().abridged();
-            restored.notes.push(format!("session `{id}` loses `{name}`: {why}"));
+            notes.push(format!("session `{id}` loses `{name}`: {why}"));
         }
         report(&mut draft, reports);
         // Links are not known yet, so they are not compared, and requests wait for the timers.

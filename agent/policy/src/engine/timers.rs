@@ -24,6 +24,9 @@ impl Engine {
         let session = self.table.next_timer().map(|(due, _)| due);
         let links = self.links.next_sweep();
         let refresh = self.refresh.as_ref().map(|refresh| refresh.due);
+        if self.is_following {
+            return refresh;
+        }
         let date = self.table.next_date().map(|(date, _)| self.wall.own_time(date));
         let resending = self.resending.map(|(due, _)| due);
         let probe = self.probes.iter().filter_map(|probe| probe.due).min();
@@ -33,6 +36,9 @@ impl Engine {
 
     /// Does a bounded part of what is due, as one input of the batch.
     pub fn tick(&mut self, now: Timestamp, enforcer: &mut impl Enforcer) {
+        if self.is_following {
+            return self.refresh_some(now, enforcer);
+        }
         if now < self.timers_resume {
             return;
         }

@@ -198,6 +198,10 @@ impl Retiring {
         changed.map(|first| (Key::Retiring(*first), self.open_records.get(first).map(encode)))
     }
 
+    pub(crate) fn records(&self) -> impl Iterator<Item = (Key, Vec<u8>)> {
+        self.open_records.iter().map(|(first, record)| (Key::Retiring(*first), encode(record)))
+    }
+
     pub(crate) fn commit(&mut self) {
         self.before.clear();
     }

@@ -58,9 +58,19 @@ impl Pool {
         self.free.push(pair);
     }
 
+    fn end_rests(&mut self, now: Timestamp) {
+        while let Some((_, pair)) = self.resting.pop_front_if(|(until, _)| *until <= now) {
+            self.set_free(pair);
+        }
+    }
+
+    fn is_free(&self, pair: u16) -> bool {
+        self.free.get(usize::from(self.position[usize::from(pair)])) == Some(&pair)
+    }
+
     fn hold(&mut self, pair: u16) {
         let position = self.position[usize::from(pair)];
-        if self.free.get(usize::from(position)) == Some(&pair) {
+        if self.is_free(pair) {
             self.free.swap_remove(position.into());
             if let Some(&moved) = self.free.get(usize::from(position)) {
                 self.position[usize::from(moved)] = position;
@@ -123,9 +133,7 @@ impl Ports {
         let mut free = 0;
         for address in &addresses {
             let pool = self.pools.get_mut(address)?;
-            while let Some((_, pair)) = pool.resting.pop_front_if(|(until, _)| *until <= now) {
-                pool.set_free(pair);
-            }
+            pool.end_rests(now);
             free += pool.free.len();
         }
         let (address, pair, rest) = if free > 0 {
@@ -156,6 +164,20 @@ impl Ports {
             pool.hold(pair);
             self.taken.push((port, None));
         }
+    }
+
+    /// Adds a hold on a port that a leader has given out, and that may still rest here.
+    pub(crate) fn hold_as_told(&mut self, port: SocketAddr, now: Timestamp) {
+        if let Some((pool, pair)) = self.locate(port) {
+            pool.end_rests(now);
+            if pool.holders[usize::from(pair)] == 0
+                && !pool.is_free(pair)
+                && let Some(place) = pool.resting.iter().position(|&(_, other)| other == pair)
+            {
+                pool.resting.remove(place);
+            }
+        }
+        self.hold(port);
     }
 
     pub(crate) fn release(&mut self, port: SocketAddr) {

@@ -4,6 +4,7 @@ mod firewall;
 mod futile;
 mod predefined;
 mod sections;
+mod shared;
 
 use std::collections::BTreeSet;
 use std::time::Duration;

@@ -1,0 +1,157 @@
+//! Whether a gateway may be a member of the cluster that etcd has, and how it gets there.
+
+use rwgate_cluster::{Settings, View};
+
+use crate::store::Place;
+
+/// The most differences that a refusal names.
+const MOST_NAMED: usize = 8;
+
+pub(crate) struct Applicant<'a> {
+    pub(crate) node: &'a str,
+    pub(crate) place: Option<Place>,
+    pub(crate) has_sessions: bool,
+    pub(crate) settings: &'a Settings,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Admission {
+    /// Its own sessions become the cluster's.
+    Found,
+    Follow,
+    Wait(String),
+    Refuse(String),
+}
+
+pub(crate) fn digest(settings: &Settings) -> u32 {
+    crc32fast::hash(&serde_json::to_vec(settings).unwrap_or_default())
+}
+
+impl Applicant<'_> {
+    fn is_member(&self, view: &View) -> bool {
+        self.place.zip(view.head.as_ref()).is_some_and(|(place, head)| place.id == head.id)
+    }
+
+    /// Unless the view `is_fresh`, it may lack this gateway's own last write.
+    pub(crate) fn admission(&self, view: &View, is_fresh: bool, prefix: &str) -> Admission {
+        let Some(head) = &view.head else { return Admission::Found };
+        let is_member = self.is_member(view);
+        // etcd has been emptied, or restored from a backup.
+        if is_member && is_fresh && self.place.is_some_and(|place| place.serial > head.serial) {
+            return Admission::Found;
+        }
+        if !head.is_whole {
+            let leader = view.leader.as_ref();
+            return if leader.is_none_or(|it| it.node == self.node) && self.has_sessions {
+                Admission::Found
+            } else {
+                Admission::Wait("a member has begun to write its sessions to etcd".into())
+            };
+        }
+        if is_member {
+            return Admission::Follow;
+        }
+        match self.objection(view) {
+            Some(objection) => Admission::Refuse(objection),
+            None if !self.has_sessions => Admission::Follow,
+            None if head.sessions == 0 => Admission::Found,
+            None => Admission::Refuse(format!(
+                "this gateway has sessions of its own, and the cluster has {}. To take the \
+                 cluster's, move state.dir away. To keep these, stop all members and run \
+                 `etcdctl del --prefix {prefix}`",
+                head.sessions
+            )),
+        }
+    }
+
+    /// Why its settings keep it from joining, or from leading. A member's become the cluster's if
+    /// all others that are there have them too, or if it was the last leader and is alone.
+    pub(crate) fn objection(&self, view: &View) -> Option<String> {
+        if view.settings == *self.settings || view.head.as_ref().is_none_or(|it| !it.is_whole) {
+            return None;
+        }
+        let others = || view.members.iter().filter(|(node, _)| *node != self.node);
+        let has_led = self.place.is_some_and(|place| place.has_led);
+        let own = digest(self.settings);
+        let is_agreed = others().all(|(_, other)| other.settings == own);
+        if self.is_member(view) && is_agreed && (has_led || others().next().is_some()) {
+            return None;
+        }
+        Some(format!(
+            "the configuration differs from the cluster's: {}",
+            differences(self.settings, &view.settings)
+        ))
+    }
+}
+
+pub(crate) fn differences(own: &Settings, theirs: &Settings) -> String {
+    let names: std::collections::BTreeSet<_> = own.keys().chain(theirs.keys()).collect();
+    let mut all = names.into_iter().filter_map(|name| {
+        let how = match (own.get(name), theirs.get(name)) {
+            (Some(own), Some(theirs)) if own == theirs => return None,
+            (Some(own), Some(_)) if own.starts_with('#') => "is defined otherwise there".into(),
+            (Some(own), Some(theirs)) => {
+                format!("is {own:.300} here, and {:.300} there", rwgate_text::escape(theirs))
+            }
+            (Some(_), None) => "is only here".into(),
+            (None, _) => "is missing here".to_owned(),
+        };
+        let name: String = name.chars().filter(|it| *it == ' ' || it.is_ascii_graphic()).collect();
+        Some(format!("{name:.200} {how}"))
+    });
+    let mut named: Vec<_> = all.by_ref().take(MOST_NAMED).collect();
+    named
+        .extend(Some(all.count()).filter(|&more| more != 0).map(|more| format!("and {more} more")));
+    named.join("; ")
+}
+
+#[cfg(test)]
+mod tests {
+    use rwgate_cluster::{Head, Member};
+
+    use super::*;
+
+    fn ports(range: &str) -> Settings {
+        [("napt.ports".to_owned(), range.to_owned())].into()
+    }
+
+    fn cluster(sessions: u64) -> View {
+        let head = Head { id: 7, serial: 10, is_whole: true, sessions, ..Head::default() };
+        View { head: Some(head), settings: ports("1-9"), ..View::default() }
+    }
+
+    fn member(serial: u64, has_led: bool) -> Place {
+        Place { id: 7, serial, has_led, ..Place::default() }
+    }
+
+    #[test]
+    fn sessions_replace_only_a_cluster_that_has_none_or_that_is_behind_its_member() {
+        let settings = &ports("1-9");
+        let ask = |place, sessions, is_fresh| {
+            let applicant = Applicant { node: "a", place, has_sessions: true, settings };
+            applicant.admission(&cluster(sessions), is_fresh, "/")
+        };
+        assert_eq!(ask(None, 0, true), Admission::Found);
+        assert!(matches!(ask(None, 1, true), Admission::Refuse(_)));
+        assert_eq!(ask(Some(member(10, false)), 1, true), Admission::Follow);
+        assert_eq!(ask(Some(member(11, false)), 1, true), Admission::Found);
+        assert_eq!(ask(Some(member(11, false)), 1, false), Admission::Follow);
+    }
+
+    #[test]
+    fn other_settings_prevail_only_for_a_lone_last_leader_or_when_all_members_agree() {
+        let settings = &ports("2-9");
+        let prevails = |place, other: Option<&str>| {
+            let mut view = cluster(1);
+            let other =
+                other.map(|it| Member { settings: digest(&ports(it)), ..Member::default() });
+            view.note_member("b".into(), other);
+            Applicant { node: "a", place, has_sessions: true, settings }.objection(&view).is_none()
+        };
+        assert!(prevails(Some(member(10, true)), None));
+        assert!(prevails(Some(member(10, false)), Some("2-9")));
+        assert!(!prevails(Some(member(10, false)), None));
+        assert!(!prevails(Some(member(10, true)), Some("1-9")));
+        assert!(!prevails(None, Some("2-9")));
+    }
+}
