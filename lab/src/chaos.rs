@@ -109,7 +109,7 @@ struct Churn {
 }
 
 /// An open rule with a closed one in front of it, under names of their own. A change replaces both.
-fn shielded(version: u32) -> String {
+pub(crate) fn shielded(version: u32) -> String {
     rule(
         &format!("open{version}"),
         "precedence = 2\nmetering = 'volume'\nfilters = ['permit both 17 from any to any 6000-6001']",

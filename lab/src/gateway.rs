@@ -56,7 +56,7 @@ pub struct Gateway {
     pub lab: Lab,
 }
 
-fn merge(into: &mut Table, from: Table) {
+pub(crate) fn merge(into: &mut Table, from: Table) {
     for (key, value) in from {
         match (into.get_mut(&key), value) {
             (Some(toml::Value::Table(into)), toml::Value::Table(from)) => merge(into, from),
@@ -79,11 +79,14 @@ impl Gateway {
 
     /// The lab and the configuration, with no agent yet.
     pub fn prepare(mode: Mode, settings: &str) -> Self {
+        Self::prepare_in(Lab::new(mode), settings)
+    }
+
+    pub fn prepare_in(lab: Lab, settings: &str) -> Self {
         let folder =
             tempfile::Builder::new().prefix("rwgate-lab-").tempdir().expect("a temporary folder");
         let bpffs = Bpffs::mount(&folder.path().join("bpf"));
         let pinned = bpffs.pinned();
-        let lab = Lab::new(mode);
         let program = binary("rwgate");
         let gateway = Self {
             server: OnceLock::new(),
@@ -212,6 +215,15 @@ impl Gateway {
     /// Runs `rwgate` with words that hold no spaces.
     pub fn run(&self, line: &str) -> Output {
         self.command(line.split_whitespace()).output().expect("rwgate is built")
+    }
+
+    /// Whether a route of the control socket gives a success, and its body.
+    pub fn http(&self, route: &str) -> (bool, String) {
+        let mut curl = Command::new("curl");
+        curl.args(["--silent", "--fail-with-body", "--noproxy", "*", "--unix-socket"]);
+        curl.arg(self.path("control.sock")).arg(format!("http://localhost{route}"));
+        let output = curl.output().expect("curl is installed");
+        (output.status.success(), String::from_utf8_lossy(&output.stdout).into())
     }
 
     /// What a command that must succeed prints.

@@ -3,6 +3,7 @@
 //! Everything here panics with the cause when the lab cannot be made: a test that cannot run fails.
 
 pub mod chaos;
+pub mod cluster;
 mod gateway;
 mod lab;
 mod namespace;

@@ -57,6 +57,11 @@ impl Namespace {
         namespace
     }
 
+    /// Another handle on the same namespace.
+    pub fn share(&self) -> Self {
+        Self(self.0.try_clone().expect("a descriptor can be copied"))
+    }
+
     /// Moves the calling thread, and the threads that it then starts, into the namespace.
     pub fn enter(&self) {
         setns(&self.0, CloneFlags::CLONE_NEWNET).expect("root can enter a namespace");

@@ -25,6 +25,7 @@ const USAGE: &str = "Usage: cargo xtask COMMAND
   lint             Run rustfmt, clippy, ruff and mypy on all code
   bench [PART]     Measure against plain forwarding and nftables; `bench --help` lists the parts
   chaos [KILLS]    Kill the agent 200 times under traffic, and count what was lost
+  failover [N]     Take a cluster of two gateways through 50 faults, and count what was lost
   upgrade          Build the first release, upgrade from it under traffic, and go back
   fuzz [SECONDS]   Run each fuzz target, by default for 600 seconds; `fuzz 60 ng sdp` runs some
   vm [KERNEL]      Run the SCTP, VLAN and data-plane tests on Linux 6.1 and 6.12 under QEMU;
@@ -44,6 +45,7 @@ fn main() -> ExitCode {
         "demo" => demo(rest),
         "bench" => bench(rest),
         "chaos" => setup::lab().and_then(|()| lab_program("chaos", "release", rest)),
+        "failover" => setup::cluster().and_then(|()| lab_program("failover", "release", rest)),
         "upgrade" => upgrade::run(),
         "test" => test(rest),
         "lint" => lint(),

@@ -15,7 +15,7 @@ use crate::{
 const PROGRAMS: [&str; 2] = ["rwgate", "rwgate-pdpe"];
 
 /// From the checkout to the package. A folder stands for its files.
-const FILES: [(&str, &str); 15] = [
+const FILES: [(&str, &str); 16] = [
     ("deploy/rwgate.toml", "etc/rwgate"),
     ("deploy/rwgate.service", "lib/systemd/system"),
     ("deploy/rwgate-pdpe.toml", "etc/rwgate"),
@@ -28,6 +28,7 @@ const FILES: [(&str, &str); 15] = [
     ("deploy/wireshark", "usr/share/rwgate/wireshark"),
     ("deploy/debian", "DEBIAN"),
     ("docs", "usr/share/doc/rwgate"),
+    ("deploy/keepalived.conf", "usr/share/doc/rwgate/examples"),
     ("pdpe/examples", "usr/share/doc/rwgate/examples"),
     ("LICENSE-MIT", "usr/share/doc/rwgate"),
     ("LICENSE-APACHE", "usr/share/doc/rwgate"),

@@ -6,6 +6,7 @@ mod authority;
 mod call;
 mod captures;
 mod erlang;
+mod etcd;
 mod failover;
 mod gx;
 mod network;

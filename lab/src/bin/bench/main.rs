@@ -3,6 +3,7 @@
 mod calls;
 mod cases;
 mod chart;
+mod cluster;
 mod contestants;
 mod control;
 mod figures;
@@ -45,6 +46,8 @@ enum Part {
     Memory,
     /// A million sessions: memory, restart, reload and the growth of costs
     Scale,
+    /// On etcd: decisions a second beside SQLite, the spreading of a latch, and a new member's catching up
+    Cluster,
 }
 
 /// Measures rwgate side by side with others, on a machine that should be otherwise idle
@@ -56,7 +59,7 @@ struct Options {
     /// Each contestant runs this often, in turn with the others
     #[arg(long, default_value_t = 9, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
-    /// Only the trunk workload on IPv4, and no search for the most calls
+    /// Only the trunk workload on IPv4, no search for the most calls, and no cluster of a million
     #[arg(long)]
     quick: bool,
     /// Only the workloads whose names hold one of these, such as "mixed" or "IPv6".
@@ -116,6 +119,7 @@ fn main() {
             Part::Calls => calls::all(&options),
             Part::Requests => requests::all(&options),
             Part::Memory => memory::all(),
+            Part::Cluster => cluster::all(&options),
             Part::Scale => scale::all(&options),
         };
         let noise = steal.to_string();

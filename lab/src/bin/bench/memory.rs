@@ -14,7 +14,7 @@ use crate::{
 
 const MIB: f64 = 1_048_576.0;
 
-fn number(line: &str, field: &str) -> Option<u64> {
+pub(crate) fn number(line: &str, field: &str) -> Option<u64> {
     line.strip_prefix(field)?.split_whitespace().next()?.parse().ok()
 }
 
