@@ -29,6 +29,9 @@ pub struct Config {
     pub timers: Timers,
     /// Whether an answer with a faulty AVP reaches the application, which can take what is sound.
     pub takes_faulty_answers: bool,
+    /// Whether a connection that stays silent after a probe yields to a new one from the same peer,
+    /// which may be a stand-by that has taken its name. Otherwise it holds until it is suspect.
+    pub expects_stand_bys: bool,
     /// Judges a connection on which nothing but its own word says who the peer is.
     pub screen: Option<Arc<dyn Screen>>,
 }
@@ -59,6 +62,7 @@ impl Config {
             tls: None,
             timers: Timers::default(),
             takes_faulty_answers: false,
+            expects_stand_bys: false,
             screen: None,
         }
     }

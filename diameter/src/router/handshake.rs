@@ -10,7 +10,7 @@ use super::peer::Peer;
 use super::watchdog::{Verdict, Watchdog};
 use crate::limits::MAX_PEERS;
 use crate::transport::certificate_names;
-use crate::{Event, Fault, Message, PeerConfig, PeerInfo, ResultCode, application};
+use crate::{Event, Fault, Message, PeerConfig, PeerInfo, PeerState, ResultCode, application};
 
 impl Router {
     pub(super) fn on_cer(&mut self, now: Instant, id: LinkId, cer: &Message) {
@@ -122,7 +122,9 @@ impl Router {
                 return Ok(());
             }
             Some((old, Phase::Open(watchdog))) => {
-                if !restarted && !watchdog.contest(now) {
+                let yields = watchdog.state() == PeerState::Suspect
+                    || (self.config.expects_stand_bys && watchdog.contest(now));
+                if !restarted && !yields {
                     // If the old connection is dead at the far end, this draws the reset that
                     // clears the way for the peer's next attempt.
                     self.obey(now, old, Verdict::Probe);

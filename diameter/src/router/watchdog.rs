@@ -68,7 +68,7 @@ impl Watchdog {
     /// Notes that the peer tries to connect anew, and tells whether this connection must yield. A
     /// host that has died sends no reset, and its stand-by should not have to wait for Tw.
     pub(super) fn contest(&mut self, now: Instant) -> bool {
-        self.state == State::Suspect || *self.contested_at.get_or_insert(now) + CONTEST <= now
+        *self.contested_at.get_or_insert(now) + CONTEST <= now
     }
 
     /// Takes any message. Returns the verdict, and the round trip if it answers our DWR.

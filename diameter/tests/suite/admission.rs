@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use rwgate_diameter::limits::{MAX_PEERS, MAX_STRANGERS};
-use rwgate_diameter::{Builder, Message, Origin, PeerConfig, PeerState, application, avp, command};
+use rwgate_diameter::{
+    Builder, Config, Message, Origin, PeerConfig, PeerState, ResultCode, application, avp, command,
+};
 
 use crate::captures::capture;
-use crate::fixture::{Fixture, base_request, called, caller, cer};
+use crate::fixture::{Fixture, answer, base_request, called, caller, cer, origin};
 
 fn result_of(fixture: &mut Fixture, from: &str, cer: Message) -> u32 {
     let link = fixture.call_from(from);
@@ -166,4 +168,27 @@ fn a_second_connection_replaces_the_first_only_if_the_peer_has_restarted() {
     assert_eq!(fixture.aborted, [first]);
     assert_eq!(fixture.events(), ["pd up", "pd down", "pd restarted"]);
     assert_eq!(fixture.peer(0).state, PeerState::Reopen);
+}
+
+#[test]
+fn a_silent_connection_yields_to_a_stand_by_only_where_one_is_expected() {
+    for (expects_stand_bys, is_silent, yields) in
+        [(true, true, true), (true, false, false), (false, true, false)]
+    {
+        let mut config = Config::new(origin("pe"));
+        (config.peers, config.expects_stand_bys) = (vec![caller("pd")], expects_stand_bys);
+        let mut fixture = Fixture::with(config);
+        let first = fixture.call_from("192.0.2.9");
+        fixture.exchange(first, cer("pd", application::RW, 7));
+        assert_eq!(result_of(&mut fixture, "192.0.2.9", cer("pd", application::RW, 7)), 5012);
+        let probe = fixture.one_sent(first);
+        if !is_silent {
+            fixture.receive(first, answer(&probe, "pd", ResultCode::SUCCESS).finish());
+        }
+        fixture.now += Duration::from_millis(500);
+        let second = fixture.call_from("192.0.2.9");
+        fixture.receive(second, cer("pd", application::RW, 7));
+        assert_eq!(fixture.sent(second)[0].result().unwrap().is_success(), yields);
+        assert_eq!(fixture.aborted.contains(&first), yields);
+    }
 }

@@ -65,7 +65,10 @@ pub(crate) struct Fixture {
 impl Fixture {
     /// The router is the gateway "pe".
     pub(crate) fn new(peers: impl IntoIterator<Item = PeerConfig>) -> Self {
-        let config = Config { peers: peers.into_iter().collect(), ..Config::new(origin("pe")) };
+        Self::with(Config { peers: peers.into_iter().collect(), ..Config::new(origin("pe")) })
+    }
+
+    pub(crate) fn with(config: Config) -> Self {
         let now = Instant::now();
         let router = Router::new(config, 1, now);
         let mut fixture = Self { router, now, attempts: HashMap::new(), aborted: Vec::new() };

@@ -67,6 +67,7 @@ impl Options {
                 reconnect_max: Duration::from_millis(200),
                 ..Timers::default()
             },
+            expects_stand_bys: true,
             ..Config::new(self.origin.clone())
         }
     }

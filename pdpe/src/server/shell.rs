@@ -108,6 +108,7 @@ impl Service {
                     .collect(),
                 commands: served.collect(),
                 tls: config.tls.clone(),
+                expects_stand_bys: true,
                 ..rwgate_diameter::Config::new(config.origin())
             })
         };
