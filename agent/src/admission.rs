@@ -42,10 +42,14 @@ impl Applicant<'_> {
         }
         if !head.is_whole {
             let leader = view.leader.as_ref();
-            return if leader.is_none_or(|it| it.node == self.node) && self.has_sessions {
+            let loses_nothing = self.has_sessions || head.sessions == 0;
+            return if leader.is_none_or(|it| it.node == self.node) && loses_nothing {
                 Admission::Found
             } else {
-                Admission::Wait("a member has begun to write its sessions to etcd".into())
+                Admission::Wait(format!(
+                    "a member has begun to write its sessions to etcd. If it is gone for good, run \
+                     `etcdctl del --prefix {prefix}`"
+                ))
             };
         }
         if is_member {
@@ -67,11 +71,12 @@ impl Applicant<'_> {
     /// Why its settings keep it from joining, or from leading. A member's become the cluster's if
     /// all others that are there have them too, or if it was the last leader and is alone.
     pub(crate) fn objection(&self, view: &View) -> Option<String> {
-        if view.settings == *self.settings || view.head.as_ref().is_none_or(|it| !it.is_whole) {
-            return None;
-        }
+        let head =
+            view.head.as_ref().filter(|it| it.is_whole && view.settings != *self.settings)?;
         let others = || view.members.iter().filter(|(node, _)| *node != self.node);
-        let has_led = self.place.is_some_and(|place| place.has_led);
+        let has_led = self.place.is_some_and(|place| {
+            place.has_led && (head.writer == self.node || head.serial <= place.serial)
+        });
         let own = digest(self.settings);
         let is_agreed = others().all(|(_, other)| other.settings == own);
         if self.is_member(view) && is_agreed && (has_led || others().next().is_some()) {
@@ -85,8 +90,8 @@ impl Applicant<'_> {
 }
 
 pub(crate) fn differences(own: &Settings, theirs: &Settings) -> String {
-    let names: std::collections::BTreeSet<_> = own.keys().chain(theirs.keys()).collect();
-    let mut all = names.into_iter().filter_map(|name| {
+    let keys: std::collections::BTreeSet<_> = own.keys().chain(theirs.keys()).collect();
+    let mut all = keys.into_iter().filter_map(|name| {
         let how = match (own.get(name), theirs.get(name)) {
             (Some(own), Some(theirs)) if own == theirs => return None,
             (Some(own), Some(_)) if own.starts_with('#') => "is defined otherwise there".into(),
@@ -139,6 +144,18 @@ mod tests {
     }
 
     #[test]
+    fn a_founding_that_was_cut_short_is_done_anew_unless_that_would_lose_its_sessions() {
+        let settings = &ports("1-9");
+        let ask = |has_sessions, sessions| {
+            let mut view = cluster(sessions);
+            view.head.as_mut().unwrap().is_whole = false;
+            Applicant { node: "a", place: None, has_sessions, settings }.admission(&view, true, "/")
+        };
+        assert_eq!([ask(false, 0), ask(true, 5)], [Admission::Found, Admission::Found]);
+        assert!(matches!(ask(false, 5), Admission::Wait(why) if why.contains("etcdctl del")));
+    }
+
+    #[test]
     fn other_settings_prevail_only_for_a_lone_last_leader_or_when_all_members_agree() {
         let settings = &ports("2-9");
         let prevails = |place, other: Option<&str>| {
@@ -151,6 +168,7 @@ mod tests {
         assert!(prevails(Some(member(10, true)), None));
         assert!(prevails(Some(member(10, false)), Some("2-9")));
         assert!(!prevails(Some(member(10, false)), None));
+        assert!(!prevails(Some(member(9, true)), None), "another has led since");
         assert!(!prevails(Some(member(10, true)), Some("1-9")));
         assert!(!prevails(None, Some("2-9")));
     }

@@ -4,6 +4,7 @@
 
 pub mod chaos;
 pub mod cluster;
+mod disk;
 mod gateway;
 mod lab;
 mod namespace;
@@ -22,6 +23,7 @@ mod wire;
 
 use std::time::{Duration, Instant};
 
+pub use disk::SmallDisk;
 pub use gateway::{Gateway, NAPT};
 pub use lab::*;
 pub use namespace::{Namespace, output};

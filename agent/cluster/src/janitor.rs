@@ -51,18 +51,20 @@ pub(crate) async fn run(shared: Arc<Shared>) {
 /// Returns etcd's present revision.
 async fn clean(shared: &Shared, etcd: Etcd, until: Option<i64>) -> Result<i64, Fault> {
     let mut kv = etcd.kv();
-    if let Some(revision) = until {
+    let found = kv.get(shared.keys.of(keys::HEAD), None).await?;
+    let present = found.header().map_or(0, etcd_client::ResponseHeader::revision);
+    // An etcd that was emptied or restored has yet to reach it.
+    if let Some(revision) = until.filter(|&until| until <= present) {
         match kv.compact(revision, None).await.map_err(Fault::from) {
             // Another user of this etcd has been there first.
             Ok(_) | Err(Fault::Compacted) => {}
             Err(fault) => return Err(fault),
         }
     }
-    let found = kv.get(shared.keys.of(keys::HEAD), None).await?;
     if let Some(head) = found.kvs().first().map(Head::read).transpose()? {
         delete_unnamed_parts(shared, &etcd, &head).await?;
     }
-    Ok(found.header().map_or(0, etcd_client::ResponseHeader::revision))
+    Ok(present)
 }
 
 async fn delete_unnamed_parts(shared: &Shared, etcd: &Etcd, head: &Head) -> Result<(), Fault> {

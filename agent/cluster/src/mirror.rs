@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use etcd_client::{Event, EventType, WatchOptions, WatchStream};
+use etcd_client::{Event, EventType, GetOptions, WatchOptions, WatchStream};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
@@ -20,6 +20,8 @@ use crate::{
 };
 
 const RETRY: Duration = Duration::from_millis(200);
+/// The agent asks again for as long as it cannot read a record.
+const READINGS_APART: Duration = Duration::from_secs(1);
 
 /// They come as a [`Hello`], what its [`Plan`] asks for, the latches, `CaughtUp`, and then changes.
 /// Another `Hello` may come at any time.
@@ -44,8 +46,11 @@ pub struct Hello {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Plan {
-    /// The member has all up to the head with this revision.
-    After(i64),
+    /// The member has all up to the head with this revision and stamp.
+    After {
+        revision: i64,
+        stamp: u64,
+    },
     Copy,
     AskAgain,
 }
@@ -81,10 +86,15 @@ pub(crate) async fn run(shared: Arc<Shared>, updates: mpsc::Sender<Update>) {
         pending: (0, Vec::new()),
         must_copy: false,
     };
+    let mut next_reading = tokio::time::Instant::now();
     while !mirror.updates.is_closed() {
         let ended = tokio::select! {
             ended = mirror.follow() => ended,
-            () = shared.read_again.notified() => continue,
+            () = shared.read_again.notified() => {
+                tokio::time::sleep_until(next_reading).await;
+                next_reading = tokio::time::Instant::now() + READINGS_APART;
+                continue;
+            }
         };
         match ended {
             Ok(()) => continue,
@@ -109,15 +119,20 @@ impl Mirror {
         let view = shared.connection.call(|etcd| View::read(etcd, &shared.keys)).await?;
         let (plan, planned) = oneshot::channel();
         self.send(Update::Hello(Box::new(Hello { view: view.clone(), asked_at, plan }))).await;
-        let (Ok(plan @ (Plan::After(_) | Plan::Copy)), Some(head)) = (planned.await, &view.head)
+        let (Ok(plan @ (Plan::After { .. } | Plan::Copy)), Some(head)) =
+            (planned.await, &view.head)
         else {
             tokio::time::sleep(RETRY).await;
             return Ok(());
         };
         let mut is_behind = false;
         match plan {
-            Plan::After(own) if own >= head.revision => self.reached = (own, view.revision),
-            Plan::After(own) if !self.must_copy => {
+            Plan::After { revision: own, .. } if own >= head.revision => {
+                self.reached = (own, view.revision);
+            }
+            Plan::After { revision: own, stamp }
+                if !self.must_copy && self.had_head(own, stamp).await? =>
+            {
                 is_behind = true;
                 if own != self.reached.0 {
                     self.reached = (own, own);
@@ -128,6 +143,8 @@ impl Mirror {
         self.must_copy = false;
         self.pending.1.clear();
         let mut turns = shared.connection.turns();
+        let start = self.reached.1;
+        let is_new = |event: &&Event| event.kv().is_some_and(|it| it.mod_revision() > start);
         let mut stream = self.watch().await?;
         if !is_behind {
             self.finish_catching_up(view.revision).await?;
@@ -144,7 +161,7 @@ impl Mirror {
                 return Err(Fault::Unanswered("it has cancelled the watch".into()));
             }
             let mut changes = Vec::new();
-            for event in response.events() {
+            for event in response.events().iter().filter(is_new) {
                 if !self.take(event, &view, &mut changes).await? {
                     return Ok(());
                 }
@@ -160,11 +177,28 @@ impl Mirror {
         }
     }
 
+    /// Whether etcd's history has this head, as far as that can still be told.
+    async fn had_head(&self, revision: i64, stamp: u64) -> Result<bool, Fault> {
+        let key = self.shared.keys.of(keys::HEAD);
+        let then = GetOptions::new().with_revision(revision);
+        let get = async |etcd: Etcd| Ok(etcd.kv().get(key, Some(then)).await?);
+        match self.shared.connection.call(get).await {
+            Ok(found) => {
+                let head = found.kvs().first().map(Head::read).transpose()?;
+                Ok(head.is_some_and(|head| head.stamp == stamp))
+            }
+            Err(Fault::Compacted) => Ok(revision == self.reached.0),
+            Err(fault) => Err(fault),
+        }
+    }
+
+    /// It starts a revision early. A watch from the very revision of a compaction lacks that
+    /// revision's deletions in etcd 3.4, and reports no error.
     async fn watch(&self) -> Result<WatchStream, Fault> {
         let keys = &self.shared.keys;
         let options = WatchOptions::new()
             .with_range(keys.of(keys::PARTS))
-            .with_start_revision(self.reached.1 + 1)
+            .with_start_revision(self.reached.1)
             .with_fragment();
         let watch =
             async |etcd: Etcd| Ok(etcd.watcher().watch(keys.prefix(), Some(options)).await?);

@@ -25,8 +25,11 @@ pub struct Head {
     pub is_whole: bool,
     /// Counts the writes.
     pub serial: u64,
-    /// Drawn for each transaction, so that its writer can tell whether it took place.
+    /// Drawn for each transaction, so that its writer can tell whether it took place, and a member
+    /// whether etcd's history is the one that it has followed.
     pub stamp: u64,
+    /// The member that wrote it.
+    pub writer: String,
     pub origin_state_id: u32,
     pub sessions: u64,
     /// The agent's own record of the ids that it has given out.
@@ -87,5 +90,17 @@ impl Head {
 impl Leader {
     pub(crate) fn read(entry: &KeyValue) -> Self {
         Self { node: text(entry), lease: entry.lease() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_of_format_1_reads_and_writes_as_released() {
+        let text = r#"{"format":1,"id":2,"founding":3,"is_whole":true,"serial":4,"stamp":5,"writer":"gw-a","origin_state_id":6,"sessions":7,"ids":[1,8]}"#;
+        let head: Head = serde_json::from_str(text).unwrap();
+        assert_eq!(encode(&head), text.as_bytes());
     }
 }

@@ -39,7 +39,7 @@ impl Daemon {
     }
 
     /// Has a server try again. An answer is dropped, since a leader asks anew.
-    fn put_off(&mut self, event: Event, reason: &str) {
+    pub(super) fn put_off(&mut self, event: Event, reason: &str) {
         let event = self.member.as_mut().and_then(|member| member.unless_in_doubt(event));
         if let Some(Event::Request { peer, request, reply }) = event {
             reply.send(self.signalling.put_off(self.clock.now(), &peer, &request, reason));
@@ -97,7 +97,9 @@ impl Daemon {
         let mut dispatches = self.signalling.rollback(self.clock.now(), &mut self.engine, &reason);
         self.note_unwritten(fault);
         let (NotWritten::InDoubt(_), Some(member)) = (fault, &mut self.member) else {
-            requests.into_iter().for_each(|request| self.put_off(request, &reason));
+            for request in requests {
+                self.put_off(request, &reason);
+            }
             return dispatches;
         };
         member.hold_in_doubt(requests);

@@ -133,6 +133,20 @@ fn start_diagnostics(dataplane: &mut Dataplane) -> Result<()> {
     Ok(())
 }
 
+fn open_maps(plane: &rwgate_dataplane::Config, host: &Host) -> Result<Dataplane> {
+    let mut dataplane = heap::without_hoarding(|| Dataplane::open(plane.clone(), Clock::start()))?;
+    dataplane.verify_ahead(host);
+    Ok(dataplane)
+}
+
+/// Reading the maps and reading the store each take seconds at a million sessions.
+fn beside<A: Send, B>(first: impl FnOnce() -> A + Send, second: impl FnOnce() -> B) -> (A, B) {
+    std::thread::scope(|scope| {
+        let (first, second) = (scope.spawn(first), second());
+        (first.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), second)
+    })
+}
+
 impl Daemon {
     pub(super) fn start(file: &Path, config: Config, log: Log) -> Result<(Self, Inputs)> {
         let signals = Signals::catch()?;
@@ -142,17 +156,8 @@ impl Daemon {
         refuse_early(&config, &host)?;
         let folder = Folder::lock(&config.state.dir)?;
 
-        // Reading the maps and reading the store each take seconds at a million sessions.
-        let (dataplane, restored) = std::thread::scope(|scope| {
-            let dataplane = scope.spawn(|| {
-                let mut dataplane =
-                    heap::without_hoarding(|| Dataplane::open(plane.clone(), Clock::start()))?;
-                dataplane.verify_ahead(&host);
-                anyhow::Ok(dataplane)
-            });
-            let restored = restore(&config, folder);
-            (dataplane.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)), restored)
-        });
+        let (dataplane, restored) =
+            beside(|| open_maps(&plane, &host), || restore(&config, folder));
         let ((mut store, clock, mut engine, restored), mut dataplane) = (restored?, dataplane?);
         dataplane.set_clock(clock.clock);
         let uncounted = without_counters(&engine, &restored, &dataplane);

@@ -11,6 +11,7 @@ pub(crate) struct Place {
     /// These are as in the last head whose records the store has.
     pub(crate) id: u64,
     pub(crate) founding: u64,
+    pub(crate) stamp: u64,
     pub(crate) origin_state_id: u32,
     /// It is 0 while a copy is under way.
     pub(crate) serial: u64,

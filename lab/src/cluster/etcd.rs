@@ -94,6 +94,15 @@ impl Etcd {
         }
     }
 
+    /// Copies the first member's data from one folder to another, with a restart. Its own is `etcd0`.
+    pub fn copy_data(&mut self, from: &str, to: &str) {
+        self.kill(0);
+        let [from, to] = [from, to].map(|name| self.folder.path().join(name));
+        drop(std::fs::remove_dir_all(&to));
+        crate::output(Command::new("cp").arg("-a").args([from, to]), "");
+        self.start_all();
+    }
+
     pub fn signal(&self, member: usize, signal: Signal) {
         self.process(member).signal(signal);
     }

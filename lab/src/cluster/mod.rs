@@ -90,7 +90,9 @@ impl Site {
              address add 198.19.0.22/24 dev eth0
              route add default via 198.19.0.1");
         if mode.is_xdp() {
-            [&subscriber, &core].into_iter().for_each(|host| prepare_for_xdp(host, "eth0"));
+            for host in [&subscriber, &core] {
+                prepare_for_xdp(host, "eth0");
+            }
         }
         let options = Options {
             listen: Some(SERVER.parse().expect("it is valid")),

@@ -6,31 +6,20 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use rwgate_dataplane::layout::Verdict;
 use rwgate_lab::{
-    Gateway, Ip, Mode,
+    Gateway, Ip, Mode, SmallDisk,
     steps::{Bound, Ends, abort, bind, install, modify, rule, step},
     until,
 };
 
 use crate::refusal;
 
-struct SmallDisk<'a>(&'a Path);
-
-impl Drop for SmallDisk<'_> {
-    fn drop(&mut self) {
-        umount2(self.0, MntFlags::MNT_DETACH).unwrap();
-    }
-}
-
 #[test]
 fn a_full_disk_refuses_new_decisions_and_leaves_the_old_ones_enforced() {
     let mut gateway = Gateway::prepare(Mode::XDP_DIRECT, "");
     let state = gateway.path("state");
-    fs::create_dir(&state).unwrap();
-    mount(Some("tmpfs"), &state, Some("tmpfs"), MsFlags::empty(), Some("size=1m")).unwrap();
-    let _disk = SmallDisk(&state);
+    let _disk = SmallDisk::mount(state.clone());
     gateway.launch();
     let old = Ends::new(&gateway, Ip::V4, 5000);
     let new = Ends::new(&gateway, Ip::V4, 5002);

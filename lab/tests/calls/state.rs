@@ -8,7 +8,7 @@ use std::{
 
 use nix::sys::signal::Signal;
 use rwgate_dataplane::layout::Verdict;
-use rwgate_lab::{Mode, NAPT, binary, output, until};
+use rwgate_lab::{Mode, NAPT, SmallDisk, binary, output, until};
 use serde_json::{Value, json};
 
 use crate::chain::{Chain, command, serve};
@@ -168,23 +168,6 @@ fn a_full_disk_refuses_new_calls_lets_old_ones_end_and_loses_none() {
     chain.restart(&options);
     assert_eq!(proxy.list(), json!(["stays", "waits"]));
     alice.talks_with(&chain.gateway, &bob, ports[0]);
-}
-
-struct SmallDisk(std::path::PathBuf);
-
-impl SmallDisk {
-    fn mount(folder: std::path::PathBuf) -> Self {
-        fs::create_dir(&folder).unwrap();
-        let flags = nix::mount::MsFlags::empty();
-        nix::mount::mount(Some("tmpfs"), &folder, Some("tmpfs"), flags, Some("size=1m")).unwrap();
-        Self(folder)
-    }
-}
-
-impl Drop for SmallDisk {
-    fn drop(&mut self) {
-        nix::mount::umount2(&self.0, nix::mount::MntFlags::MNT_DETACH).unwrap();
-    }
 }
 
 #[test]

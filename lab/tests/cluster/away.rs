@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 use rwgate_dataplane::layout::Verdict;
 use rwgate_lab::{
-    Ip, Mode,
+    Ip, Mode, SmallDisk,
     cluster::{LISTENING, Site, leads, wait_until_ready},
     steps::{EVERYTHING, abort, between, binding, bound, install},
     until,
@@ -126,4 +126,57 @@ fn an_etcd_that_has_lost_its_data_gets_it_back_from_the_member_that_knows_most()
         wait_until_ready(member);
     }
     push(&site, &abort("1"));
+}
+
+#[test]
+fn a_member_drops_a_history_that_a_restored_etcd_has_outgrown() {
+    let mut site = Site::new(Mode::TC_KERNEL, 1);
+    let mut a = site.member(0, "");
+    push(&site, &install("kept", EVERYTHING));
+    site.etcd.copy_data("etcd0", "backup");
+    push(&site, &install("undone", EVERYTHING));
+    a.stop();
+    site.etcd.copy_data("backup", "etcd0");
+    let b = site.member(1, "");
+    for number in 0..40 {
+        push(&site, &install(&format!("new{number}"), EVERYTHING));
+    }
+    a.launch();
+    wait_until_ready(&a);
+    assert_eq!(sessions(&a), sessions(&b));
+    assert_eq!(sessions(&a).len(), 41);
+}
+
+#[test]
+fn a_member_that_was_cut_off_is_ready_only_once_it_has_caught_up() {
+    let site = Site::new(Mode::TC_KERNEL, 1);
+    let (_a, b) = (site.member(0, ""), site.member(1, ""));
+    push(&site, &install("ended", EVERYTHING));
+    wait_for_sessions(&b, &["ended"]);
+    site.cut(1, &["ctl0"], true);
+    wait_for_problem(&b, "etcd is away");
+    push(&site, &abort("ended"));
+    site.cut(1, &["ctl0"], false);
+    wait_until_ready(&b);
+    assert_eq!(sessions(&b), [""; 0]);
+}
+
+#[test]
+fn a_leader_whose_disk_is_full_goes_on_and_stores_everything_later() {
+    let site = Site::new(Mode::TC_KERNEL, 1);
+    let mut a = site.host(0, "");
+    let disk = SmallDisk::mount(a.path("state"));
+    Site::launch(&mut a);
+    wait_until_ready(&a);
+    push(&site, &install("old", EVERYTHING));
+    std::fs::write(disk.0.join("filler"), vec![0; 2 << 20]).unwrap_err();
+    push(&site, &abort("old"));
+    push(&site, &install("new", EVERYTHING));
+    wait_for_problem(&a, "disk is full");
+    std::fs::remove_file(disk.0.join("filler")).unwrap();
+    until("the store is whole", || a.agent().log().contains("has all of the cluster's sessions"));
+    a.kill();
+    site.cut(0, &["ctl0"], true);
+    a.launch();
+    assert_eq!(sessions(&a), ["new"]);
 }

@@ -149,3 +149,17 @@ fn a_section_that_can_never_work_is_refused_with_its_key() {
         assert!(!gateway.run("check").status.success(), "{keys}");
     }
 }
+
+#[test]
+fn a_last_leader_that_has_missed_a_successor_cannot_impose_its_old_pool() {
+    let site = Site::new(Mode::TC_KERNEL, 1);
+    let (mut a, mut b) = (site.member(0, ""), site.member(1, ""));
+    a.kill();
+    until("the other leads", || leads(&b));
+    b.stop();
+    b.configure(&site.settings(1, "napt.ports = '40000-40999'"));
+    b.launch();
+    push(&site, &install("s", EVERYTHING));
+    b.stop();
+    assert!(refusal(&a).contains("napt.ports"));
+}

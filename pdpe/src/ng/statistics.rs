@@ -55,10 +55,10 @@ impl<'a> Report<'a> {
 
     /// It follows [`Self::tags`].
     pub(super) fn totals<'w>(&self, out: &'w mut Writer) -> &'w mut Writer {
-        let [rtp, rtcp] = self.totals;
+        let [media, control] = self.totals;
         out.dictionary(|out| {
-            stats(out.text("RTCP"), rtcp);
-            stats(out.text("RTP"), rtp);
+            stats(out.text("RTCP"), control);
+            stats(out.text("RTP"), media);
         })
     }
 

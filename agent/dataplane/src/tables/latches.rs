@@ -38,13 +38,13 @@ pub(super) fn move_latch(
     if cell.compare_exchange(before, claimed, Ordering::SeqCst, Ordering::SeqCst).is_err() {
         return false;
     }
-    let (latched, spare) = match from.state.latched {
+    let (side, spare) = match from.state.latched {
         Latched::ToFirst => (Latched::ToSecond, &mut moved.second),
         Latched::No | Latched::ToSecond => (Latched::ToFirst, &mut moved.first),
     };
     *spare = endpoint;
     latches.set(slot, moved);
-    cell.store(word(LatchState { latched, ..state }), Ordering::SeqCst);
+    cell.store(word(LatchState { latched: side, ..state }), Ordering::SeqCst);
     true
 }
 

@@ -117,7 +117,7 @@ impl Engine {
             }
             Some(Key::Digests(run)) => self.digests.follow(run, stored.map(decode).transpose()?),
             Some(Key::Servers) => {
-                self.servers = stored.map(decode).transpose()?.unwrap_or_default()
+                self.servers = stored.map(decode).transpose()?.unwrap_or_default();
             }
             Some(Key::Retiring(_)) | None => {
                 return Err(FormatError::Damaged("its key is of no known kind".into()));

@@ -64,3 +64,16 @@ fn the_deny_list_becomes_flows() {
         flows.iter().map(|flow| (flow.direction, flow.destination.ports.len())).collect();
     assert_eq!(ports, [(Direction::Uplink, 1), (Direction::Downlink, 0)]);
 }
+
+#[test]
+fn the_digests_that_a_cluster_compares_are_the_same_in_every_release() {
+    let shared = settings(
+        "predefined = [{ name = 'dns', filters = ['permit both 17 from assigned to any 53'] }]
+         rule_base = [{ name = 'basic', rules = ['dns'] }]",
+    )
+    .shared();
+    assert_eq!(
+        [&shared["predefined \"dns\""], &shared["rule_base \"basic\""]],
+        ["#654bc1b11b99c993", "#6ee8decf246e3d2f"]
+    );
+}

@@ -1,6 +1,6 @@
 //! Takes what etcd has into the engine, the maps and the store.
 
-use std::{collections::BTreeSet, ops::RangeInclusive};
+use std::{cmp::Ordering, collections::BTreeSet, ops::RangeInclusive};
 
 use rwgate_cluster::{Change, Head, Hello, Leader, Plan, Record, Update};
 use rwgate_policy::{FormatError, is_shared};
@@ -58,7 +58,7 @@ impl Daemon {
         let why = match admission {
             Admission::Follow => {
                 // The connection may have failed meanwhile.
-                _ = plan.send(self.plan());
+                _ = plan.send(self.plan(is_fresh));
                 return;
             }
             Admission::Found => None,
@@ -74,19 +74,26 @@ impl Daemon {
         }
     }
 
-    fn plan(&mut self) -> Plan {
+    fn plan(&mut self, is_fresh: bool) -> Plan {
         let Some(member) = &mut self.member else { return Plan::AskAgain };
         let Some(head) = member.view.head.clone() else { return Plan::AskAgain };
         member.progress = Progress::CatchingUp;
         let is_copy = |place: &Place| {
+            // An etcd that was restored from a backup uses the same revisions for other writes.
+            let is_forked = match place.revision.cmp(&head.revision) {
+                Ordering::Greater => is_fresh,
+                Ordering::Equal => place.stamp != head.stamp,
+                Ordering::Less => false,
+            };
             (place.etcd_id, place.founding) == (member.view.etcd_id, head.founding)
                 && place.revision != 0
+                && !is_forked
         };
         if let Some(place) = member.place.filter(is_copy) {
             if place.revision == head.revision {
                 member.head = head;
             }
-            return Plan::After(place.revision);
+            return Plan::After { revision: place.revision, stamp: place.stamp };
         }
         self.step_down("it must copy the cluster anew");
         if let Some(member) = &mut self.member {

@@ -28,7 +28,8 @@ impl Member {
     ) -> Result<Head, NotWritten> {
         let has_news = self.role != Role::Follower && self.view.settings != self.settings;
         let settings = has_news.then(|| self.settings.clone());
-        let head = Head { sessions: session_count(engine), ids: engine.ids(), ..self.head.clone() };
+        let (sessions, writer) = (session_count(engine), self.node.clone());
+        let head = Head { sessions, writer, ids: engine.ids(), ..self.head.clone() };
         let written =
             self.cluster.write(Write { claim, lease: self.lead.0, records, head, settings });
         self.wrote_at = Some(Instant::now());
@@ -98,6 +99,9 @@ impl Daemon {
         member.next_review = Instant::now();
         self.engine.step_down();
         self.signalling.forget_sent();
+        for request in self.signalling.withdraw() {
+            self.put_off(request, why);
+        }
     }
 
     pub(super) fn campaign(&mut self) {
@@ -211,10 +215,13 @@ impl Daemon {
                     sessions,
                     "founding the cluster in etcd with this gateway's sessions"
                 );
+                // It is a member from here on, even if it never hears that its last write has worked.
+                member.reach(Head { revision: 0, ..head.clone() });
                 member.head = head;
                 member.role = Role::Founder(0);
                 member.view.settings.clear();
                 member.next_review = Instant::now();
+                self.end_batch();
             }
             Err(fault) => tracing::debug!("cannot found the cluster: {fault}"),
         }

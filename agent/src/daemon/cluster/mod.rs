@@ -175,16 +175,26 @@ impl Member {
         self.view.members.keys().any(|node| *node != self.node)
     }
 
+    /// It may have missed anything, so it is not current before it has read etcd anew.
+    fn fall_behind(&mut self) {
+        self.is_current = false;
+        if self.progress == Progress::CaughtUp {
+            self.progress = Progress::CatchingUp;
+        }
+        self.cluster.read_again();
+    }
+
     /// Its records are now those of this head.
     fn reach(&mut self, head: Head) {
         self.place = Some(Place {
             etcd_id: self.view.etcd_id,
             id: head.id,
             founding: head.founding,
+            stamp: head.stamp,
             origin_state_id: head.origin_state_id,
             serial: head.serial,
             revision: head.revision,
-            has_led: self.has_led(),
+            has_led: self.has_led() && head.writer == self.node,
         });
         self.head = head;
     }
@@ -196,7 +206,9 @@ impl Daemon {
         let Some(member) = &mut self.member else { return };
         member.next_review = Instant::now() + REVIEW;
         member.presence = member.cluster.presence();
-        member.is_current &= member.presence.is_in_touch();
+        if member.is_current && !member.presence.is_in_touch() {
+            member.fall_behind();
+        }
         member.is_current |= member.presence.is_in_touch() && member.progress == Progress::CaughtUp;
         if member.view.leader.is_some() {
             member.led_at = Instant::now();

@@ -104,7 +104,7 @@ impl Daemon {
         let (protocol, sender, receiver) = packet;
         match self.member.as_ref().filter(|member| member.role != Role::Leader) {
             Some(member) => {
-                member.cluster.tell(&serde_json::to_string(&packet).unwrap_or_default())
+                member.cluster.tell(&serde_json::to_string(&packet).unwrap_or_default());
             }
             None => _ = self.engine.first_packet(self.clock.now(), protocol, sender, receiver),
         }

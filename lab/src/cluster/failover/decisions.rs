@@ -235,10 +235,14 @@ impl Decisions {
         let (mut live, ended): (BTreeSet<u16>, BTreeSet<u16>) =
             self.sockets.keys().partition(|port| self.live.contains_key(port));
         self.forbidden_sent += ended.len() as u64;
-        ended.iter().for_each(|port| self.sockets[port].send(sink.address, b"ended"));
+        for port in &ended {
+            self.sockets[port].send(sink.address, b"ended");
+        }
         let start = Instant::now();
         while !live.is_empty() && start.elapsed() < SPREADING {
-            live.iter().for_each(|port| self.sockets[port].send(sink.address, b"live"));
+            for port in &live {
+                self.sockets[port].send(sink.address, b"live");
+            }
             thread::sleep(Duration::from_millis(20));
             for datagram in sink.drain() {
                 self.forbidden_passed += u64::from(datagram.payload == b"ended");

@@ -153,7 +153,9 @@ impl Pair {
                 thread::sleep(LONG);
             }
             Fault::QuorumLost => {
-                [etcd, (etcd + 1) % 3].into_iter().for_each(|member| self.site.etcd.kill(member));
+                for member in [etcd, (etcd + 1) % 3] {
+                    self.site.etcd.kill(member);
+                }
                 thread::sleep(LONG);
                 self.site.etcd.start(etcd);
             }

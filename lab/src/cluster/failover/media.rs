@@ -90,7 +90,9 @@ impl Media {
         forbidden.push(stream("", &stranger, announcement.access, &speaker));
         // By then every member has both latches.
         thread::sleep(Duration::from_secs(1));
-        forbidden.iter().for_each(|it| drop(it.receiver.drain()));
+        for flow in &forbidden {
+            drop(flow.receiver.drain());
+        }
         Self { permitted, forbidden }
     }
 
@@ -122,7 +124,9 @@ impl Media {
         for (stream, (_, rounds)) in self.permitted.iter().zip(&mut heard.arrived) {
             for datagram in stream.receiver.drain() {
                 let round = datagram.payload.try_into().map(u32::from_be_bytes);
-                round.iter().for_each(|&round| rounds[round as usize] = true);
+                if let Ok(round) = round {
+                    rounds[round as usize] = true;
+                }
             }
         }
         let passed = self.forbidden.iter().map(|stream| stream.receiver.drain().len() as u64);
