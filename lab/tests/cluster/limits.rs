@@ -106,3 +106,16 @@ fn a_full_etcd_refuses_by_name_and_loses_nothing() {
         until("it has the new one", || sessions(member).len() == taken.len() + 1);
     }
 }
+
+#[test]
+fn a_leader_compacts_history_after_a_minute_and_its_followers_go_on() {
+    let site = Site::new(Mode::TC_KERNEL, 1);
+    let (_a, b) = (site.member(0, ""), site.member(1, ""));
+    push(&site, &install("old", EVERYTHING));
+    until("the first revision is gone", || {
+        std::thread::sleep(std::time::Duration::from_secs(1));
+        String::from_utf8_lossy(&site.etcd.try_ctl("get - --rev=1").stderr).contains("compacted")
+    });
+    push(&site, &install("new", EVERYTHING));
+    wait_for_sessions(&b, &["old", "new"]);
+}
